@@ -1,0 +1,1 @@
+"""The measurements type, and readers and writers for users' files."""

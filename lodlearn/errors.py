@@ -1,0 +1,43 @@
+"""The error that bad input raises, and checks that every layer shares."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the remedy."""
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; choose one of {', '.join(choices)}.")
+
+
+def require_integer(name: str, value: Any, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, but is {value!r}.")
+    return int(value)
+
+
+def require_number(name: str, value: Any, minimum: float = -math.inf, *, strict: bool = False) -> float:
+    """A finite real number of at least `minimum`, or above it if `strict`."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or value < minimum or (strict and value == minimum):
+        bound = f" {'above' if strict else 'of at least'} {minimum:g}" if math.isfinite(minimum) else ""
+        raise InputError(f"{name} must be a finite number{bound}, but is {value!r}.")
+    return float(value)
+
+
+def real_array(name: str, values: Any) -> np.ndarray:
+    """`values` as a float64 array, with NaN for masked entries; text and complex numbers are refused."""
+    try:
+        array = np.asanyarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
+    return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))

@@ -1,0 +1,1 @@
+"""Sparse products, factorisations and conjugate gradients. Knows nothing of PDEs."""

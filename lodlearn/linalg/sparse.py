@@ -1,0 +1,83 @@
+"""Products with sparse matrices whose structure is fixed and whose values change."""
+
+import warnings
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+
+
+def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        return torch.sparse_csr_tensor(row_starts, columns, values, shape, check_invariants=False)
+
+
+def csr_product(matrix: Tensor, dense: Tensor) -> Tensor:
+    # With `out`, torch skips the zero-filled copy that it makes for `matrix @ dense`.
+    out = dense.new_empty(matrix.shape[0], dense.shape[1])
+    return torch.addmm(out, matrix, dense.contiguous(), beta=0, out=out) if out.numel() else out
+
+
+class ConstantMatrix(nn.Module):
+    """A SciPy matrix as a differentiable linear map of (columns, q) tensors."""
+
+    row_starts: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        super().__init__()
+        matrix = sparse.csr_array(matrix).sorted_indices()
+        self.shape = matrix.shape
+        self.register_buffer("row_starts", torch.tensor(matrix.indptr, dtype=torch.int32), persistent=False)
+        self.register_buffer("columns", torch.tensor(matrix.indices, dtype=torch.int32), persistent=False)
+        self.register_buffer("values", torch.tensor(matrix.data, dtype=torch.float64), persistent=False)
+
+    def forward(self, dense: Tensor) -> Tensor:
+        matrix = csr_tensor(self.row_starts, self.columns, self.values.to(dense.dtype), self.shape)
+        return matrix @ dense if dense.requires_grad else csr_product(matrix, dense)
+
+
+class SymmetricStructure(nn.Module):
+    """A symmetric matrix of the given size, parametrised by its entries at (rows ≤ columns)."""
+
+    rows: Tensor
+    columns: Tensor
+    csr_row_starts: Tensor
+    csr_columns: Tensor
+    csr_entries: Tensor
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+        super().__init__()
+        self.size = size
+        upper = sparse.csr_array((np.arange(1, len(rows) + 1), (rows, columns)), shape=(size, size))
+        numbered = sparse.csr_array(upper + sparse.triu(upper, 1).T).sorted_indices()
+        self._row_starts = numbered.indptr
+        for name, indices, dtype in (
+            ("rows", rows, torch.int64),
+            ("columns", columns, torch.int64),
+            ("csr_row_starts", numbered.indptr, torch.int32),
+            ("csr_columns", numbered.indices, torch.int32),
+            ("csr_entries", numbered.data - 1, torch.int64),
+        ):
+            self.register_buffer(name, torch.tensor(indices, dtype=dtype), persistent=False)
+
+    def product(self, entries: Tensor, dense: Tensor, num_rows: int | None = None) -> Tensor:
+        """The first `num_rows` rows of S(entries) · dense, for a (size, q) tensor."""
+        num_rows = self.size if num_rows is None else num_rows
+        values = entries.index_select(0, self.csr_entries[: self._row_starts[num_rows]])
+        return csr_product(self._leading_rows(values, num_rows), dense)
+
+    def sample(self, left: Tensor, right: Tensor) -> Tensor:
+        """The gradient of ⟨left, S(entries) · right⟩ in the entries; `left` may lack trailing rows."""
+        count = self._row_starts[len(left)]
+        sampled = self._leading_rows(left.new_zeros(count), len(left))
+        if left.numel():
+            sampled = torch.sparse.sampled_addmm(sampled, left.contiguous(), right.contiguous().T, beta=0)
+        return left.new_zeros(len(self.rows)).index_add_(0, self.csr_entries[:count], sampled.values())
+
+    def _leading_rows(self, values: Tensor, num_rows: int) -> Tensor:
+        row_starts, columns = self.csr_row_starts[: num_rows + 1], self.csr_columns[: len(values)]
+        return csr_tensor(row_starts, columns, values, (num_rows, self.size))

@@ -1,0 +1,1 @@
+"""Grids, the ℓ-pattern and Q1 assembly, written once for every dimension."""

@@ -1,0 +1,94 @@
+"""The ℓ-pattern: which pairs of nodes a quasi-local matrix couples."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from lodlearn.errors import InputError, require_integer
+from lodlearn.limits import MAX_ELL, require_memory
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.q1 import assemble
+
+
+class Pattern:
+    """The independent entries of a symmetric matrix that couples nodes up to ℓ + 1 cells apart.
+
+    Distance is counted through active cells, so nothing couples across a gap in the sample.
+    Pairs of two Dirichlet nodes never reach a solution and are left out.
+
+    Attributes:
+        nodes: the sample's nodes in solver order: the free ones, narrowest band first, then the Dirichlet ones.
+        rows, columns: positions in `nodes` of each entry, with rows ≤ columns. The `num_edges`
+            off-diagonal entries come first, then the diagonal of the free nodes.
+        distance: cells between the two nodes of each entry.
+    """
+
+    def __init__(self, grid: Grid, ell: int) -> None:
+        self.grid, self.ell = grid, require_ell(ell)
+        if not grid.free.any():
+            raise InputError(f"All {grid.shape} nodes are Dirichlet nodes, so nothing is unknown. Use a finer grid.")
+        require_memory(
+            matrix_bytes(grid, ell), f"A matrix with ℓ = {ell} on {grid.cells} cells", "Lower ℓ or coarsen the grid."
+        )
+        longest_axis_first = np.argsort([-count for count in grid.shape], kind="stable")
+        order = np.arange(grid.num_nodes).reshape(grid.shape).transpose(longest_axis_first).ravel()
+        self.free_nodes, self.boundary_nodes = order[grid.free.ravel()[order]], np.flatnonzero(grid.prescribed)
+        self.nodes = np.concatenate([self.free_nodes, self.boundary_nodes])
+        self.num_free = len(self.free_nodes)
+
+        pairs = sparse.triu(cell_distances(grid, ell + 1)[self.free_nodes][:, self.nodes], 1, format="csr")
+        pairs.sort_indices()
+        pairs, diagonal = pairs.tocoo(), np.arange(self.num_free)
+        self.num_edges = pairs.nnz
+        self.rows, self.columns = np.concatenate([pairs.row, diagonal]), np.concatenate([pairs.col, diagonal])
+        self.distance = np.concatenate([pairs.data.astype(int), np.zeros_like(diagonal)])
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def entries_of(self, matrix: sparse.sparray) -> np.ndarray:
+        """The values that an m × m matrix has on this pattern."""
+        return np.asarray(sparse.csr_array(matrix)[self.nodes[self.rows], self.nodes[self.columns]], float).ravel()
+
+    def matrix_of(self, entries: np.ndarray) -> sparse.csr_array:
+        """The symmetric m × m matrix with these entries."""
+        rows, columns, edges = self.nodes[self.rows], self.nodes[self.columns], slice(self.num_edges)
+        places = np.concatenate([rows, columns[edges]]), np.concatenate([columns, rows[edges]])
+        return sparse.csr_array((np.concatenate([entries, entries[edges]]), places), shape=(self.grid.num_nodes,) * 2)
+
+    def midpoints(self) -> np.ndarray:
+        """(entries, d) points halfway between the two nodes of each entry, in cells."""
+        positions = self.grid.positions(self.nodes)
+        return (positions[self.rows] + positions[self.columns]) / 2
+
+
+def require_ell(ell: int) -> int:
+    if require_integer("ell", ell, 0) > MAX_ELL:
+        raise InputError(f"ell is {ell}, past the limit of {MAX_ELL}. Values from 0 to 3 are usual.")
+    return int(ell)
+
+
+def cell_distances(grid: Grid, reach: int) -> sparse.csr_array:
+    """m × m matrix of the number of active cells to cross between two nodes, where that is at most `reach`."""
+    neighbours = assemble(grid, np.ones((1, 1))).astype(bool)
+    reached, times_reached = neighbours, neighbours.astype(np.int8)
+    for _ in range(reach - 1):
+        reached = reached @ neighbours
+        times_reached = times_reached + reached.astype(np.int8)
+    times_reached.data = reach + 1 - times_reached.data
+    return times_reached
+
+
+def entries_per_node(grid: Grid, ell: int) -> float:
+    return math.prod(min(2 * ell + 3, count) for count in grid.shape) / 2
+
+
+def bandwidth(grid: Grid, ell: int) -> float:
+    free = int(grid.free.sum())
+    return min(free, (ell + 1) * free / max(grid.shape) + 32)
+
+
+def matrix_bytes(grid: Grid, ell: int) -> float:
+    """Estimated memory of a matrix on the ℓ-pattern with its indices and its banded factorisation."""
+    return int(grid.free.sum()) * (200 * entries_per_node(grid, ell) + 20 * bandwidth(grid, ell))

@@ -1,0 +1,106 @@
+"""Q1 finite elements on a `Grid`: stiffness, mass and evaluation matrices."""
+
+import itertools
+from functools import reduce
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from lodlearn.errors import InputError, real_array
+from lodlearn.mesh.grid import Grid
+
+_MASS = np.array([[2.0, 1.0], [1.0, 2.0]]) / 6
+_STIFFNESS = np.array([[1.0, -1.0], [-1.0, 1.0]])
+_SLOPE_TIMES_VALUE = np.array([[-1.0, -1.0], [1.0, 1.0]]) / 2
+
+
+def element_gradients(spacing: np.ndarray) -> np.ndarray:
+    """(d, d, 2^d, 2^d) integrals of ∂_a φ_i ∂_b φ_j over one cell."""
+
+    def factor(axis: int, a: int, b: int) -> np.ndarray:
+        if axis == a == b:
+            return _STIFFNESS / spacing[axis]
+        if axis in (a, b):
+            return _SLOPE_TIMES_VALUE if axis == a else _SLOPE_TIMES_VALUE.T
+        return _MASS * spacing[axis]
+
+    axes = range(len(spacing))
+    return np.array([[reduce(np.kron, [factor(axis, a, b) for axis in axes]) for b in axes] for a in axes])
+
+
+def element_stiffness(grid: Grid, coefficient: ArrayLike) -> np.ndarray:
+    """(cells, 2^d, 2^d) matrices for a coefficient that is a number, (*cells) or (*cells, d, d)."""
+    values, gradients = np.asarray(coefficient, float), element_gradients(grid.spacing)
+    if values.ndim == grid.dim + 2:
+        tensors = np.broadcast_to(values, (*grid.cells, grid.dim, grid.dim)).reshape(-1, grid.dim, grid.dim)
+        return np.einsum("cab,abij->cij", tensors, gradients)
+    return np.broadcast_to(values, grid.cells).reshape(-1, 1, 1) * np.trace(gradients)
+
+
+def assemble(grid: Grid, elements: np.ndarray) -> sparse.csr_array:
+    """Sum element matrices, one for all cells or one per cell, over the active cells."""
+    active, corners = grid.active.ravel(), 2**grid.dim
+    nodes = grid.cell_nodes[active]
+    values = np.broadcast_to(elements, (active.size, corners, corners))[active]
+    rows, columns = np.repeat(nodes, corners, axis=1), np.tile(nodes, corners)
+    return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(grid.num_nodes,) * 2)
+
+
+def stiffness_matrix(grid: Grid, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
+    """S[i, j] = ∫ A ∇φ_j · ∇φ_i."""
+    return assemble(grid, element_stiffness(grid, coefficient))
+
+
+def mass_matrix(grid: Grid, weight: ArrayLike = 1.0) -> sparse.csr_array:
+    """M[i, j] = ∫ c φ_j φ_i, for a weight c that is a number or one value per cell."""
+    element = reduce(np.kron, [_MASS * length for length in grid.spacing])
+    return assemble(grid, np.reshape(weight, (-1, 1, 1)) * element)
+
+
+def cell_average_matrix(grid: Grid) -> sparse.csr_array:
+    """(cells, m) matrix from nodal values to their mean over each cell."""
+    nodes = grid.cell_nodes
+    rows = np.repeat(np.arange(len(nodes)), nodes.shape[1])
+    values = np.full(nodes.size, 1 / nodes.shape[1])
+    return sparse.csr_array((values, (rows, nodes.ravel())), shape=(len(nodes), grid.num_nodes))
+
+
+def interpolation_matrix(grid: Grid, points: ArrayLike) -> sparse.csr_array:
+    """(k, m) matrix from nodal values to the values at k points, given as a (k, d) array."""
+    places = real_array("sensor_positions", points)
+    if places.ndim != 2 or places.shape[1] != grid.dim:
+        raise InputError(f"sensor_positions has shape {places.shape}, but must be (sensors, {grid.dim}).")
+    scaled = np.nan_to_num(places / grid.spacing, nan=-1.0, posinf=-1.0, neginf=-1.0)
+    scaled = np.where(np.abs(scaled - scaled.round()) < 1e-6, scaled.round(), scaled)
+    cell = np.clip(np.floor(scaled), 0, np.array(grid.cells) - 1).astype(int)
+    corners = np.array(list(itertools.product((0, 1), repeat=grid.dim)))
+    fraction = (scaled - cell)[:, None]
+    weights = np.where(corners, fraction, 1 - fraction).prod(axis=2)
+    nodes = grid.cell_nodes[np.ravel_multi_index(tuple(cell.T), grid.cells)]
+    outside = ((scaled < 0) | (scaled > grid.cells)).any(axis=1)
+    outside |= ((weights != 0) & ~grid.in_sample.ravel()[nodes]).any(axis=1)
+    if outside.any():
+        raise InputError(
+            f"Sensor {outside.argmax()} at {places[outside.argmax()].tolist()} lies outside the sample. "
+            f"Positions run from 0 to the extent {grid.extent.tolist()} and must be in active cells."
+        )
+    rows = np.repeat(np.arange(len(places)), len(corners))
+    matrix = sparse.csr_array((weights.ravel(), (rows, nodes.ravel())), shape=(len(places), grid.num_nodes))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def prolongation_matrix(coarse: Grid, fine: Grid) -> sparse.csr_array:
+    """(fine nodes, coarse nodes) matrix whose columns are the coarse hat functions."""
+
+    def along_axis(coarse_cells: int, fine_cells: int) -> sparse.csr_array:
+        places = np.arange(fine_cells + 1)[:, None] / fine_cells
+        return interpolation_matrix(Grid([coarse_cells]), places)
+
+    return kron(list(map(along_axis, coarse.cells, fine.cells)))
+
+
+def kron(factors: list[sparse.csr_array]) -> sparse.csr_array:
+    """The tensor product of one matrix per axis, for nodes in C order."""
+    return sparse.csr_array(reduce(lambda left, right: sparse.kron(left, right, format="csr"), factors))

@@ -1,0 +1,1 @@
+"""Everything that knows the microstructure: media, the fine-scale solver, synthetic data and LOD."""

@@ -1,0 +1,1 @@
+"""The learned matrix and the differentiable layer that solves with it."""

@@ -1,0 +1,107 @@
+"""The learned matrix."""
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+
+from lodlearn.errors import InputError
+from lodlearn.linalg.banded import BandedLayout
+from lodlearn.linalg.factorization import Factor, factorize
+from lodlearn.linalg.sparse import SymmetricStructure
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.pattern import Pattern
+from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.nn.parametrization import Parametrization
+
+
+class SparseStiffness(nn.Module):
+    """A symmetric matrix on the ℓ-pattern, whose one parameter `weights` holds its independent entries.
+
+    It starts as the Q1 matrix of the coefficient 1, in float64. Calling it returns the entries.
+
+    >>> stiffness = SparseStiffness(Grid((4, 4)), ell=0)
+    >>> stiffness.widen(1).to_scipy().shape
+    (25, 25)
+    """
+
+    def __init__(self, grid: Grid, ell: int = 0) -> None:
+        super().__init__()
+        self.pattern = pattern = Pattern(grid, ell)
+        self.grid, self.ell = grid, pattern.ell
+        self.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes))
+        self.layout = BandedLayout(pattern.rows, pattern.columns, pattern.num_free)
+        self.weights = nn.Parameter(torch.from_numpy(pattern.entries_of(stiffness_matrix(grid))))
+        self.parametrization = Parametrization.identity(self.weights.detach())
+
+    @classmethod
+    def from_scipy(cls, grid: Grid, matrix: sparse.sparray, ell: int | None = None) -> "SparseStiffness":
+        """Take the entries of a symmetric m × m matrix; by default on the narrowest pattern that holds them.
+
+        Entries between two Dirichlet nodes are dropped. Any other entry outside the pattern is an error.
+        """
+        matrix = checked_matrix(grid, matrix)
+        entries, free = matrix.tocoo(), grid.free.ravel()
+        relevant = (entries.data != 0) & (free[entries.row] | free[entries.col])
+        reach = np.abs(grid.positions(entries.row[relevant]) - grid.positions(entries.col[relevant])).max(initial=1)
+        stiffness = cls(grid, int(reach) - 1 if ell is None else ell)
+        pattern = stiffness.pattern
+        covered = pattern.matrix_of(np.ones(len(pattern)))
+        if relevant.any() and not covered[entries.row[relevant], entries.col[relevant]].all():
+            if ell is None:
+                # The path around an inactive region is longer than the straight distance.
+                return cls._on_wider_pattern(grid, matrix, stiffness.ell + 1)
+            raise InputError(
+                f"The matrix has entries outside the pattern of ℓ = {ell}: it couples nodes {reach} cells apart. "
+                f"Use ell={max(reach - 1, ell + 1)} or more."
+            )
+        stiffness.weights.data.copy_(torch.from_numpy(pattern.entries_of(matrix)))
+        return stiffness
+
+    @classmethod
+    def _on_wider_pattern(cls, grid: Grid, matrix: sparse.sparray, first: int) -> "SparseStiffness":
+        for ell in range(first, 2 * first + 2):
+            try:
+                return cls.from_scipy(grid, matrix, ell)
+            except InputError:
+                continue
+        raise InputError("The matrix couples nodes across or outside the active cells. Check `active`.")
+
+    def to_scipy(self) -> sparse.csr_array:
+        """The m × m matrix, nodes in C order."""
+        matrix = self.pattern.matrix_of(self().detach().cpu().double().numpy())
+        if self.parametrization.num_edges is None:
+            return matrix
+        # The edge form also defines the diagonal of the Dirichlet nodes.
+        return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1) * self.grid.prescribed.ravel()))
+
+    def widen(self, ell: int) -> "SparseStiffness":
+        """A new module with the same matrix on a pattern at least as wide."""
+        wider = SparseStiffness.from_scipy(self.grid, self.to_scipy(), ell) if ell >= self.ell else None
+        if wider is None:
+            raise InputError(f"Cannot widen a pattern from ℓ = {self.ell} to ℓ = {ell}; choose at least {self.ell}.")
+        return wider.to(self.weights.device, self.weights.dtype)
+
+    def forward(self) -> Tensor:
+        return self.parametrization.to_entries(self.structure, self.parametrization.coefficients(self.weights))
+
+    def reparametrize(self, parametrization: Parametrization, weights: Tensor) -> None:
+        self.parametrization, self.weights = parametrization, nn.Parameter(weights)
+
+    def factorize(self, entries: Tensor, definite: bool = False) -> Factor:
+        return factorize(self.structure, self.layout, entries.detach(), definite)
+
+    def extra_repr(self) -> str:
+        return f"{self.grid}, ell={self.ell}, weights={len(self.weights)}"
+
+
+def checked_matrix(grid: Grid, matrix: sparse.sparray) -> sparse.csr_array:
+    """`matrix` in CSR form, if it is finite, symmetric and of the grid's size."""
+    matrix = sparse.csr_array(matrix, dtype=np.float64)
+    if matrix.shape != (grid.num_nodes,) * 2:
+        raise InputError(f"The matrix has shape {matrix.shape}, but the grid has {grid.num_nodes} nodes {grid.shape}.")
+    if not np.isfinite(matrix.data).all():
+        raise InputError("The matrix has entries that are NaN or infinite.")
+    if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
+        raise InputError("The matrix is not symmetric. Use (S + Sᵀ)/2, or for LOD the variant galerkin.")
+    return matrix

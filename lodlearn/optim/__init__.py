@@ -1,0 +1,1 @@
+"""The Gauss–Newton optimizer and its parts."""

@@ -1,0 +1,161 @@
+"""Damped, matrix-free Gauss–Newton with Armijo backtracking."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lodlearn.errors import InputError, require_integer, require_number
+from lodlearn.linalg.cg import conjugate_gradients
+from lodlearn.optim.problem import AutogradResiduals, LeastSquares, Penalized, Penalty, flatten
+
+_ARMIJO = 1e-4
+_MAX_HALVINGS = 12
+
+
+@dataclass(frozen=True)
+class StepReport:
+    """What a step did. A step size of 0 means that no trial lowered the loss and the parameters are unchanged."""
+
+    loss_before: float
+    loss: float
+    step_size: float
+    damping: float = 0.0
+    cg_steps: int = 0
+    cg_residual: float = 0.0
+
+
+class GaussNewton(torch.optim.Optimizer):
+    """Minimises ½‖r(θ)‖² + ½ Σ γ (θ − reference)².
+
+    Each step solves (JᵀJ + γ + η) p = −gradient by conjugate gradients, without forming J, and halves
+    the step until the Armijo condition holds. `last_step` tells how that went.
+
+    Args:
+        params: one group of parameters.
+        damping: η.
+        adaptive: whether η follows the quality of each step, as in Levenberg–Marquardt.
+        gamma: γ, a number or one value per parameter entry.
+        reference: the flattened parameters that γ pulls towards; the initial ones by default.
+        max_step: the largest change of an entry in one step, a number or one value per entry.
+        cg_steps, cg_tolerance: the most products per step, and the relative residual that ends them sooner.
+
+    >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    >>> optimizer = GaussNewton([x], damping=0.0)
+    >>> loss = optimizer.step(lambda: 2 * x - 1)
+    >>> x.tolist()
+    [0.5, 0.5]
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        damping: float = 1e-3,
+        adaptive: bool = True,
+        gamma: float | Tensor = 0.0,
+        reference: Tensor | None = None,
+        max_step: float | Tensor = math.inf,
+        cg_steps: int = 50,
+        cg_tolerance: float = 1e-3,
+    ) -> None:
+        defaults = {
+            "damping": require_number("damping", damping, 0),
+            "adaptive": adaptive,
+            "gamma": gamma if isinstance(gamma, Tensor) else require_number("gamma", gamma, 0),
+            "max_step": max_step,
+            "cg_steps": require_integer("cg_steps", cg_steps, 1),
+            "cg_tolerance": require_number("cg_tolerance", cg_tolerance, 0),
+        }
+        super().__init__(params, defaults)
+        group = self.param_groups[0]
+        initial = flatten(group["params"]).detach()
+        group["reference"] = initial if reference is None else reference.detach().flatten().clone()
+        if group["reference"].shape != initial.shape:
+            raise InputError(f"The reference has {len(group['reference'])} entries, the parameters {len(initial)}.")
+        self.last_step: StepReport | None = None
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups:
+            raise InputError("GaussNewton solves for all parameters together; pass them as one group.")
+        super().add_param_group(param_group)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Tensor | LeastSquares]) -> float:  # type: ignore[override]
+        """Take one step and return the loss after it.
+
+        `closure` returns the tensor of residuals, without calling `backward`; or a `LeastSquares`
+        problem, which supplies its own products and preconditioner.
+        """
+        group = self.param_groups[0]
+        start = flatten(group["params"])
+        problem = self._problem(closure, start)
+        loss, damping = problem.loss(), group["damping"]
+        if not math.isfinite(loss):
+            raise InputError("The loss is not finite at the start of the step. Check the data and the initial matrix.")
+
+        equations = problem.normal_equations()
+        direction, cg_steps, cg_residual = conjugate_gradients(
+            lambda vector: equations.product(vector).add(vector, alpha=damping),
+            -equations.gradient,
+            equations.preconditioner(torch.full_like(start, damping)),
+            group["cg_steps"],
+            group["cg_tolerance"],
+        )
+        # For an iterate of CG, the undamped quadratic model falls by this much.
+        predicted = 0.5 * float(direction @ (damping * direction - equations.gradient))
+        gradient, limit = problem.gradient(), torch.as_tensor(group["max_step"]).to(start)
+        del equations
+
+        step_size, reached = self._backtrack(problem, start, loss, gradient, direction, limit)
+        if group["adaptive"] and predicted > 0:
+            group["damping"] = _adapted(damping, step_size, (loss - reached) / predicted)
+        self.last_step = StepReport(loss, reached, step_size, damping, cg_steps, cg_residual)
+        return reached
+
+    def _problem(self, closure: Callable[[], Any], start: Tensor) -> LeastSquares:
+        if closure is None:
+            raise InputError("GaussNewton.step needs a closure that returns the residuals.")
+        group = self.param_groups[0]
+        with torch.enable_grad():
+            problem = closure()
+        if isinstance(problem, Tensor):
+            if problem.ndim == 0 or not problem.requires_grad:
+                raise InputError("The closure must return the differentiable tensor of residuals, not a summed loss.")
+            problem = AutogradResiduals(closure, group["params"], problem)
+        gamma = torch.as_tensor(group["gamma"], dtype=start.dtype, device=start.device)
+        if not gamma.any():
+            return problem
+        return Penalized(problem, Penalty.weighted(group["reference"].to(start), gamma), group["params"])
+
+    def _backtrack(
+        self, problem: LeastSquares, start: Tensor, loss: float, gradient: Tensor, direction: Tensor, limit: Tensor
+    ) -> tuple[float, float]:
+        """The accepted step size and its loss; (0, loss), with the parameters restored, if there is none."""
+        try:
+            for halvings in range(_MAX_HALVINGS):
+                change = (0.5**halvings * direction).clamp(-limit, limit)
+                slope = float(gradient @ change)
+                if slope < 0:
+                    self._assign(start + change)
+                    trial = problem.loss()
+                    if trial <= loss + _ARMIJO * slope:
+                        start = start + change
+                        return 0.5**halvings, trial
+            return 0.0, loss
+        finally:
+            self._assign(start)
+
+    def _assign(self, vector: Tensor) -> None:
+        parameters = self.param_groups[0]["params"]
+        for parameter, values in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
+            parameter.copy_(values.view_as(parameter))
+
+
+def _adapted(damping: float, step_size: float, gain: float) -> float:
+    """The next η, from the accepted step size and the ratio of the actual to the predicted decrease."""
+    if step_size < 1:
+        return damping * (10 if step_size < 0.25 else 4)
+    return damping * (0.2 if gain > 0.6 else 1 if gain > 0.25 else 2)

@@ -1,0 +1,117 @@
+"""What `GaussNewton` needs to know about a least-squares problem."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from lodlearn.linalg.banded import FactorizationError
+from lodlearn.linalg.cg import LinearMap
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """product(p) = −gradient, in the flattened parameters.
+
+    `preconditioner` takes a vector that is added to the diagonal, and approximates the inverse of that sum.
+    """
+
+    gradient: Tensor
+    product: LinearMap
+    preconditioner: Callable[[Tensor], LinearMap]
+
+
+class LeastSquares(Protocol):
+    """Each method refers to the values that the parameters have when it is called."""
+
+    def loss(self) -> float:
+        """Half the sum of squares, or infinity where the parameters are not admissible."""
+
+    def gradient(self) -> Tensor: ...
+
+    def normal_equations(self) -> NormalEquations:
+        """The equations for a search direction. They may rest on a part of the data only."""
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+class AutogradResiduals:
+    """½‖r‖² for a function r of the parameters, with Jacobian products from double backward passes."""
+
+    def __init__(self, function: Callable[[], Tensor], parameters: Sequence[Tensor], residuals: Tensor) -> None:
+        self._function, self._parameters, self._residuals = function, parameters, residuals
+
+    def loss(self) -> float:
+        try:
+            with torch.enable_grad():
+                return 0.5 * float(self._function().detach().square().sum())
+        except FactorizationError:
+            return math.inf
+
+    def gradient(self) -> Tensor:
+        return self._transpose_product(self._residuals.detach())
+
+    def normal_equations(self) -> NormalEquations:
+        with torch.enable_grad():
+            probe = torch.zeros_like(self._residuals, requires_grad=True)
+            pulled_back = self._transpose_product(probe)
+
+        def product(direction: Tensor) -> Tensor:
+            return self._transpose_product(torch.autograd.grad(pulled_back, probe, direction, retain_graph=True)[0])
+
+        return NormalEquations(self.gradient(), product, lambda shift: torch.clone)
+
+    def _transpose_product(self, vector: Tensor) -> Tensor:
+        return flatten(
+            torch.autograd.grad(
+                self._residuals,
+                self._parameters,
+                vector,
+                retain_graph=True,
+                create_graph=vector.requires_grad,
+                materialize_grads=True,
+            )
+        )
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """½ (θ − reference)ᵀ P (θ − reference), with P given by its product and, roughly, its diagonal."""
+
+    reference: Tensor
+    product: LinearMap
+    diagonal: Tensor
+
+    @classmethod
+    def weighted(cls, reference: Tensor, weights: Tensor) -> "Penalty":
+        return cls(reference, weights.mul, weights)
+
+
+class Penalized:
+    """The sum of a problem and a penalty on its parameters."""
+
+    def __init__(self, problem: LeastSquares, penalty: Penalty, parameters: Sequence[Tensor]) -> None:
+        self._problem, self._penalty, self._parameters = problem, penalty, parameters
+
+    def loss(self) -> float:
+        offset = self._offset()
+        return self._problem.loss() + 0.5 * float(offset @ self._penalty.product(offset))
+
+    def gradient(self) -> Tensor:
+        return self._problem.gradient() + self._penalty.product(self._offset())
+
+    def normal_equations(self) -> NormalEquations:
+        inner, penalty = self._problem.normal_equations(), self._penalty
+        return NormalEquations(
+            inner.gradient + penalty.product(self._offset()),
+            lambda direction: inner.product(direction) + penalty.product(direction),
+            lambda shift: inner.preconditioner(shift + penalty.diagonal),
+        )
+
+    def _offset(self) -> Tensor:
+        return flatten(self._parameters).detach() - self._penalty.reference

@@ -1,0 +1,1 @@
+"""From measurements to a simulator: objective, noise, priors, recipes, Lightning and checkpoints."""
