@@ -7,9 +7,9 @@ from lodlearn.linalg.sparse import SymmetricStructure
 
 
 class Parametrization(nn.Module):
-    """Coefficients c = centre + scale · (exp(growth · θ) − 1) / growth, and the entries they stand for.
+    """Coefficients c, and the entries they stand for.
 
-    growth = 0 is the additive form centre + scale · θ; growth = 1 with scale = centre is centre · exp(θ).
+    A coefficient is centre + scale · θ, or centre · exp(scale · θ) where `logarithmic` is true.
 
     In edge form S = Σ c_e (e_i − e_j)(e_i − e_j)ᵀ over the pattern's `num_edges` pairs, so rows sum to zero.
     Any further coefficients are a reaction term on the diagonal. Otherwise the coefficients are the entries.
@@ -17,29 +17,31 @@ class Parametrization(nn.Module):
 
     centre: Tensor
     scale: Tensor
-    growth: Tensor
+    logarithmic: Tensor
 
-    def __init__(self, centre: Tensor, scale: Tensor, growth: Tensor, num_edges: int | None = None) -> None:
+    def __init__(self, centre: Tensor, scale: Tensor, logarithmic: Tensor, num_edges: int | None = None) -> None:
         super().__init__()
         self.num_edges = num_edges
         self.register_buffer("centre", centre)
         self.register_buffer("scale", scale)
-        self.register_buffer("growth", growth)
+        self.register_buffer("logarithmic", logarithmic)
 
     @classmethod
     def identity(cls, like: Tensor) -> "Parametrization":
-        return cls(torch.zeros_like(like), torch.ones_like(like), torch.zeros_like(like))
+        return cls(torch.zeros_like(like), torch.ones_like(like), torch.zeros_like(like, dtype=torch.bool))
 
     def coefficients(self, weights: Tensor) -> Tensor:
-        additive = self.growth == 0
-        # Written around the lower bound, so that tiny conductances keep their digits.
-        amplitude = torch.where(additive, 0, self.scale / self.growth)
-        exponential = (self.centre - amplitude) + amplitude * torch.exp(self.growth * weights)
-        return torch.where(additive, self.centre + self.scale * weights, exponential)
+        scaled = self.scale * weights
+        return torch.where(self.logarithmic, self.centre * (scaled * self.logarithmic).exp(), self.centre + scaled)
+
+    def weights_for(self, coefficients: Tensor) -> Tensor:
+        """The inverse of `coefficients`."""
+        logarithms = (coefficients / self.centre).clamp(min=1e-30).log()
+        return torch.where(self.logarithmic, logarithms, coefficients - self.centre) / self.scale
 
     def slopes(self, weights: Tensor) -> Tensor:
         """dc/dθ."""
-        return self.scale * torch.exp(self.growth * weights)
+        return self.scale * torch.where(self.logarithmic, self.coefficients(weights), 1)
 
     def to_entries(self, structure: SymmetricStructure, coefficients: Tensor) -> Tensor:
         """The linear map from coefficients to the pattern's entries."""

@@ -23,6 +23,7 @@ class StepReport:
     loss_before: float
     loss: float
     step_size: float
+    predicted_decrease: float = 0.0
     damping: float = 0.0
     cg_steps: int = 0
     cg_residual: float = 0.0
@@ -40,7 +41,7 @@ class GaussNewton(torch.optim.Optimizer):
         adaptive: whether η follows the quality of each step, as in Levenberg–Marquardt.
         gamma: γ, a number or one value per parameter entry.
         reference: the flattened parameters that γ pulls towards; the initial ones by default.
-        max_step: the largest change of an entry in one step, a number or one value per entry.
+        soft_limit: changes beyond this size grow only logarithmically; a number or one value per entry.
         cg_steps, cg_tolerance: the most products per step, and the relative residual that ends them sooner.
 
     >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
@@ -57,7 +58,7 @@ class GaussNewton(torch.optim.Optimizer):
         adaptive: bool = True,
         gamma: float | Tensor = 0.0,
         reference: Tensor | None = None,
-        max_step: float | Tensor = math.inf,
+        soft_limit: float | Tensor = math.inf,
         cg_steps: int = 50,
         cg_tolerance: float = 1e-3,
     ) -> None:
@@ -65,7 +66,7 @@ class GaussNewton(torch.optim.Optimizer):
             "damping": require_number("damping", damping, 0),
             "adaptive": adaptive,
             "gamma": gamma if isinstance(gamma, Tensor) else require_number("gamma", gamma, 0),
-            "max_step": max_step,
+            "soft_limit": soft_limit,
             "cg_steps": require_integer("cg_steps", cg_steps, 1),
             "cg_tolerance": require_number("cg_tolerance", cg_tolerance, 0),
         }
@@ -106,13 +107,14 @@ class GaussNewton(torch.optim.Optimizer):
         )
         # For an iterate of CG, the undamped quadratic model falls by this much.
         predicted = 0.5 * float(direction @ (damping * direction - equations.gradient))
-        gradient, limit = problem.gradient(), torch.as_tensor(group["max_step"]).to(start)
+        gradient, limit = problem.gradient(), torch.as_tensor(group["soft_limit"]).to(start)
         del equations
 
         step_size, reached = self._backtrack(problem, start, loss, gradient, direction, limit)
         if group["adaptive"] and predicted > 0:
-            group["damping"] = _adapted(damping, step_size, (loss - reached) / predicted)
-        self.last_step = StepReport(loss, reached, step_size, damping, cg_steps, cg_residual)
+            curvature = 2 * predicted / float(direction @ direction) - damping
+            group["damping"] = _adapted(damping, curvature, step_size, (loss - reached) / predicted)
+        self.last_step = StepReport(loss, reached, step_size, predicted, damping, cg_steps, cg_residual)
         return reached
 
     def _problem(self, closure: Callable[[], Any], start: Tensor) -> LeastSquares:
@@ -136,7 +138,7 @@ class GaussNewton(torch.optim.Optimizer):
         """The accepted step size and its loss; (0, loss), with the parameters restored, if there is none."""
         try:
             for halvings in range(_MAX_HALVINGS):
-                change = (0.5**halvings * direction).clamp(-limit, limit)
+                change = _compress(0.5**halvings * direction, limit)
                 slope = float(gradient @ change)
                 if slope < 0:
                     self._assign(start + change)
@@ -154,8 +156,14 @@ class GaussNewton(torch.optim.Optimizer):
             parameter.copy_(values.view_as(parameter))
 
 
-def _adapted(damping: float, step_size: float, gain: float) -> float:
-    """The next η, from the accepted step size and the ratio of the actual to the predicted decrease."""
+def _compress(change: Tensor, limit: Tensor) -> Tensor:
+    """For a logarithmic parameter and the limit 1, the step p multiplies or divides by 1 + |p|."""
+    return torch.where(limit.isinf(), change, change.sign() * limit * (change.abs() / limit).log1p())
+
+
+def _adapted(damping: float, curvature: float, step_size: float, gain: float) -> float:
+    """The next η, from the curvature along the step, its accepted size, and actual over predicted decrease."""
     if step_size < 1:
-        return damping * (10 if step_size < 0.25 else 4)
+        # Jump towards the damping that would have shortened the step as the line search did.
+        return max(4 * damping, 0.1 * curvature / max(step_size, 0.1))
     return damping * (0.2 if gain > 0.6 else 1 if gain > 0.25 else 2)

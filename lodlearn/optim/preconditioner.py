@@ -16,6 +16,8 @@ from lodlearn.linalg.banded import FactorizationError, definite_inverse
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.mesh.pattern import Pattern
 
+# Larger tiles save fewer products than they cost to invert.
+_TILE_SIZE = 128
 # Values per temporary array; larger chunks fall out of the cache.
 _CHUNK_VALUES = 2**20
 
@@ -23,8 +25,8 @@ _CHUNK_VALUES = 2**20
 class Tiles:
     """The first `count` entries of a pattern, split into equally large groups of neighbours."""
 
-    def __init__(self, pattern: Pattern, count: int, size: int, device: torch.device) -> None:
-        self.count, number = count, -(-count // size)
+    def __init__(self, pattern: Pattern, count: int, device: torch.device) -> None:
+        self.count, number = count, -(-count // _TILE_SIZE)
         self.size = -(-count // number)
         order = _bisect(pattern.midpoints(), np.arange(count), self.size)
         # The last tile is filled up with repeats, which `BlockJacobi` gives the slope 0.

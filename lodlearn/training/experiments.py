@@ -7,17 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.errors import InputError
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.q1 import mass_matrix
 from lodlearn.nn.observation import Observation
+from lodlearn.training.holdout import split
 from lodlearn.training.ranks import Ranks
+from lodlearn.training.recipe import Recipe
 
-# The noise model has three parameters, so a sample of this size is plenty.
-_PROBE_SIZE = 6000
-MIN_EXPERIMENTS_TO_HOLD_OUT = 10
+_COLUMNS = ("boundary", "load", "values", "measured", "fitted", "held_out", "scored")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Units:
     """u = offset + field · (training value), and S = stiffness · (training matrix)."""
 
@@ -27,46 +28,58 @@ class Units:
 
 
 class Experiments(nn.Module):
-    """This process's share of the measurements.
+    """All experiments, until `keep_share` leaves this process with its own.
 
     Attributes:
         boundary, load: (Dirichlet nodes, q) values and (free nodes, q) loads M f.
         values, measured: (observations, q) values, zero where the mask `measured` is false.
-        training: the measured values that are not held out.
-        held_out: (q,) mask of the experiments that are held out entirely.
+        fitted, held_out, scored: see `Split`.
+        positions: (observations, d) place of each observation, in cells.
     """
 
     boundary: Tensor
     load: Tensor
     values: Tensor
     measured: Tensor
-    training: Tensor
+    fitted: Tensor
     held_out: Tensor
+    scored: Tensor
 
-    def __init__(
-        self, data: Measurements, pattern: Pattern, units: Units, holdout: float, seed: int, ranks: Ranks
-    ) -> None:
+    def __init__(self, data: Measurements, pattern: Pattern, recipe: Recipe) -> None:
         super().__init__()
-        self.ranks, self.units, self.count = ranks, units, len(data)
-        operator, values = data.observations(pattern.free_nodes)
+        grid, self.count, self.ranks = data.grid, len(data), Ranks()
+        operator, observed = data.observations(pattern.free_nodes)
         self.observation = Observation(pattern, operator)
-        measured = np.isfinite(values.T)
-        boundary = data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T
-        self.squared_norm = float(np.nansum(values**2) + np.sum(boundary**2))
-        values = np.where(measured, (values.T - units.offset) / units.field, 0.0)
+        self.positions = operator @ grid.positions(np.arange(grid.num_nodes))
+        values, boundary = observed.T, data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T
+        measured = np.isfinite(values)
+        self.squared_norm = float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
+        self.units = units = _field_units(values[measured], boundary, recipe)
+        values = np.where(measured, (values - units.offset) / units.field, 0.0)
+        sources = np.broadcast_to(data.f, data.f.shape or grid.shape).reshape(-1, grid.num_nodes)
+        load = mass_matrix(grid)[pattern.free_nodes] @ sources.T
 
-        held_out, training, self._probe = _split(measured, holdout, np.random.default_rng(seed))
-        self.num_held_out, self.has_holdout = int(held_out.sum()), bool((measured & ~training).any())
-        self.probe_values = values[self._probe]
-        for name, array in {
-            "boundary": (boundary - units.offset) / units.field,
-            "load": loads(data, pattern) / (units.field * units.stiffness),
-            "values": values,
-            "measured": measured,
-            "training": training,
-            "held_out": held_out,
-        }.items():
-            self.register_buffer(name, torch.from_numpy(array[..., ranks.share].copy()), persistent=False)
+        parts = split(measured, boundary, recipe.holdout, recipe.seed)
+        self.num_held_out, self.has_holdout = int(parts.held_out.sum()), bool(parts.scored.any())
+        self._probe, self.probe_values = parts.probe, values[parts.probe]
+        boundary, load = (boundary - units.offset) / units.field, load / units.field
+        load = np.broadcast_to(load, (pattern.num_free, len(data)))
+        arrays = boundary, load, values, measured, parts.fitted, parts.held_out, parts.scored
+        for name, array in zip(_COLUMNS, arrays, strict=True):
+            self.register_buffer(name, torch.from_numpy(np.array(array, order="C")), persistent=False)
+
+    def rescale_stiffness(self, unit: float) -> None:
+        self.units.stiffness *= unit
+        self.load /= unit
+
+    def keep_share(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+        for name in _COLUMNS:
+            setattr(self, name, getattr(self, name)[..., ranks.share].contiguous())
+
+    def sum(self, values: Tensor) -> float:
+        """The sum over the values of all processes."""
+        return float(self.ranks.total(values.sum(dtype=torch.float64)))
 
     def probe(self, predictions: Tensor) -> np.ndarray:
         """The predictions of all processes at the places of `probe_values`."""
@@ -76,27 +89,29 @@ class Experiments(nn.Module):
         sample[mine] = predictions[rows[mine], columns[mine] // self.ranks.count]
         return self.ranks.total(sample).cpu().numpy()
 
+    def functional(self, predictions: Tensor) -> float:
+        """The paper's J_H = ½ ‖data − model‖² / ‖data‖² over all experiments, in the user's units."""
+        misfit = self.sum((predictions - self.values).square_().mul_(self.measured))
+        return 0.5 * self.units.field**2 * misfit / self.squared_norm
 
-def loads(data: Measurements, pattern: Pattern) -> np.ndarray:
-    """(free nodes, q) products M f."""
-    sources = np.broadcast_to(data.f, data.f.shape or data.grid.shape).reshape(-1, data.grid.num_nodes)
-    return np.broadcast_to(mass_matrix(data.grid)[pattern.free_nodes] @ sources.T, (pattern.num_free, len(data)))
+    def held_out_places(self) -> Tensor:
+        """The held-out experiments or, where none could be spared, the held-out values."""
+        return self.measured & self.held_out if self.num_held_out else self.scored
+
+    def relative_error(self, squares: Tensor, weights: Tensor) -> float:
+        """The root of the weighted sum of `squares`, relative to that of the squared values."""
+        return (self.sum(squares * weights) / (self.sum(self.values.square() * weights) or 1.0)) ** 0.5
 
 
-def _split(
-    measured: np.ndarray, fraction: float, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-    """The held-out experiments, the training mask, and the places of the values that estimate the noise.
-
-    Those values are held out as well, so that overfitting cannot pass for low noise. With too few
-    experiments to spare one, they are all that is held out.
-    """
-    usable = np.flatnonzero(measured.any(axis=0))
-    count = min(round(fraction * len(usable)), len(usable) - 1) if len(usable) >= MIN_EXPERIMENTS_TO_HOLD_OUT else 0
-    held_out = np.isin(np.arange(measured.shape[1]), random.choice(usable, count, replace=False))
-    training = measured & ~held_out
-    places = np.flatnonzero(training)
-    size = int(fraction * len(places) * (1 if count else 1.5))
-    probe = np.unravel_index(random.choice(places, min(size or len(places), _PROBE_SIZE), replace=False), measured.shape)
-    training[probe] = size == 0
-    return held_out, training, probe
+def _field_units(values: np.ndarray, boundary: np.ndarray, recipe: Recipe) -> Units:
+    if np.ptp(np.concatenate([values, boundary.ravel()])) == 0:
+        raise InputError(
+            f"All values are {values[0]:g}, which says nothing about the sample. "
+            "Measure with boundary data that vary, or with a source."
+        )
+    # Only a matrix whose rows sum to zero is blind to an offset; otherwise it is part of the model.
+    offset = recipe.ambient if recipe.reaction else float(np.median(boundary)) if recipe.rescale else 0.0
+    if not recipe.rescale:
+        return Units(offset)
+    sizes = np.abs(values - offset)
+    return Units(offset, float(np.quantile(sizes, 0.75) or sizes.max() or np.abs(boundary - offset).max()))

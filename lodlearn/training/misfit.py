@@ -18,11 +18,9 @@ from lodlearn.optim.preconditioner import BlockJacobi, Tiles
 from lodlearn.optim.problem import NormalEquations
 from lodlearn.training.experiments import Experiments
 
-import os
-_SKETCH_RANK = int(os.environ.get("RANK_",64))
-_TILE_SIZE = int(os.environ.get("TILE_",128))
-# Up to this ratio between diagonal entries, float32 products give the same search directions.
-_SINGLE_PRECISION_CONTRAST = float(os.environ.get("C_",1e4))
+_SKETCH_RANK = 128
+# Up to this ratio between diagonal entries, float32 products give equally good search directions.
+_SINGLE_PRECISION_CONTRAST = 1e6
 
 
 @dataclass
@@ -42,15 +40,15 @@ class Misfit:
     With `definite`, matrices that are not positive definite on the free nodes have an infinite loss.
     """
 
-    def __init__(self, stiffness: SparseStiffness, experiments: Experiments, definite: bool) -> None:
+    def __init__(self, stiffness: SparseStiffness, experiments: Experiments, tiles: Tiles, definite: bool) -> None:
         self.stiffness, self.experiments, self._definite = stiffness, experiments, definite
-        self._tiles = Tiles(stiffness.pattern, len(stiffness.weights), _TILE_SIZE, stiffness.weights.device)
+        self._tiles = tiles
         self._solution: Solution | None = None
         self.reweight(experiments.measured.double())
 
-    def reweight(self, weights: Tensor, batch: Tensor | None = None, batch_weight: float = 1.0) -> None:
+    def reweight(self, weights: Tensor, batch: Tensor | None = None) -> None:
         """Set the (observations, q) weights, and a mask of the experiments that give the search direction."""
-        self._weights, self._batch, self._batch_weight = weights, batch, batch_weight
+        self._weights, self._batch = weights, batch
         self._gradient: tuple[Solution, Tensor] | None = None
 
     @torch.no_grad()
@@ -72,6 +70,10 @@ class Misfit:
             return math.inf
         return 0.5 * float(self.experiments.ranks.total(residuals.square_().mul_(self._weights).sum()))
 
+    def size_of_data(self) -> float:
+        """The weighted sum of the squared measurements."""
+        return self.experiments.sum(self.experiments.values.square().mul_(self._weights))
+
     def gradient(self) -> Tensor:
         solution = self.solution()
         if self._gradient is None or self._gradient[0] is not solution:
@@ -81,7 +83,7 @@ class Misfit:
     def normal_equations(self) -> NormalEquations:
         solution, stiffness, observation = self.solution(), self.stiffness, self.experiments.observation
         structure, parametrization, num_free = stiffness.structure, stiffness.parametrization, len(self.experiments.load)
-        weights = self._weights if self._batch is None else self._weights * (self._batch_weight * self._batch)
+        weights = self._weights if self._batch is None else self._weights * self._batch
         gradient = self.gradient() if self._batch is None else self._gradient_for(weights)
 
         dtype, used = self._product_precision(), weights.any(dim=0)

@@ -7,10 +7,10 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-# Residuals count in full up to this many standard deviations, and logarithmically beyond.
+# In standard deviations.
 OUTLIER_THRESHOLD = 3.0
 # In units of the field's size. Exact data have no noise to estimate, and the weights must stay finite.
-_SMALLEST_DEVIATION = 1e-5
+SMALLEST_DEVIATION = 1e-5
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,17 @@ class Noise:
     def variance(self, values: Tensor) -> Tensor:
         return (values - self.zero).square_().mul_(self.relative**2).add_(self.absolute**2)
 
-
-def robust_weights(squares: Tensor) -> Tensor:
-    """Weights of the quadratic that touches `robust_loss` from above at these squared, standardised residuals."""
-    return (OUTLIER_THRESHOLD**2 / squares).clamp_(max=1)
+    def towards(self, other: "Noise", share: float) -> "Noise":
+        """The model that lies `share` of the way to `other`."""
+        return Noise(
+            self.absolute ** (1 - share) * other.absolute**share,
+            self.relative + share * (other.relative - self.relative),
+            self.zero + share * (other.zero - self.zero),
+        )
 
 
 def robust_loss(squares: Tensor) -> Tensor:
+    """Half the squared standardised residuals, growing only logarithmically past the threshold."""
     limit = OUTLIER_THRESHOLD**2
     return 0.5 * (squares.clamp(max=limit) + limit * (squares / limit).clamp(min=1).log())
 
@@ -41,7 +45,7 @@ def estimate_noise(predictions: np.ndarray, values: np.ndarray, smallest_ratio: 
     The point at which relative noise vanishes is estimated too, so an offset in u changes nothing.
     """
     limit = OUTLIER_THRESHOLD**2 if robust else np.inf
-    squares = (predictions - values) ** 2 + _SMALLEST_DEVIATION**2
+    squares = (predictions - values) ** 2 + SMALLEST_DEVIATION**2
 
     def likelihood(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         log_level, log_ratio, zero = parameters
@@ -58,7 +62,7 @@ def estimate_noise(predictions: np.ndarray, values: np.ndarray, smallest_ratio: 
         gradient = [slope.mean(), in_ratio.mean(), tie * zero - (slope * distance / shape).mean()]
         return 0.5 * (loss.mean() + tie * zero**2), np.array(gradient)
 
-    lowest = np.log(np.clip(smallest_ratio, 1e-3, 1e3))
+    lowest = np.log(np.clip(smallest_ratio, 1e-2, 1e3))
     start = [0.5 * np.log(np.median(squares)), max(lowest, 0.0), 0.0]
     bounds = [(-30.0, 30.0), (lowest, np.log(1e4)), (-1e3, 1e3)]
     found = minimize(likelihood, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-12)

@@ -1,0 +1,60 @@
+"""The effective conductivity tensor that a stiffness matrix stands for.
+
+An edge of conductance c = −S_ij and span δ stores the energy c (g · δ)² in a field with gradient g.
+Hence A ≈ Σ c δ δᵀ / volume, with each edge shared among the cells that it crosses.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.q1 import stiffness_matrix
+
+_POINTS_PER_EDGE = 4
+
+
+def conductivity_tensors(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
+    """(*cells, d, d) tensors, NaN in inactive cells; exact for the Q1 matrix of a constant tensor."""
+    first, second = np.triu_indices(grid.dim)
+    basis = np.zeros((len(first), grid.dim, grid.dim))
+    basis[np.arange(len(first)), first, second] = basis[np.arange(len(first)), second, first] = 1
+    # Edges between Dirichlet nodes are never learned. Calibrating on constant tensors makes up for them.
+    constants = [stiffness_matrix(grid, tensor[(None,) * grid.dim]) for tensor in basis]
+    calibration = np.stack([_moments(grid, constant)[:, first, second] for constant in constants], axis=2)
+    moments = _moments(grid, matrix)[:, first, second]
+    # A corner cell has too few edges to determine a tensor, so the cells around it settle what is left open.
+    pooled = _solve(_with_neighbours(grid, calibration), _with_neighbours(grid, moments))
+    components = pooled + _solve(calibration, moments - np.einsum("cij,cj->ci", calibration, pooled))
+    tensors = np.einsum("ck,kab->cab", components, basis).reshape(*grid.cells, grid.dim, grid.dim)
+    tensors[~grid.active] = np.nan
+    return tensors
+
+
+def _moments(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
+    """(cells, d, d) sums of c δ δᵀ."""
+    edges, free = sparse.triu(matrix, 1, format="coo"), grid.free.ravel()
+    learned = free[edges.row] | free[edges.col]
+    start, end = grid.positions(edges.row[learned]), grid.positions(edges.col[learned])
+    numbers, padded = np.arange(len(start)), np.pad(grid.active, 1)
+    shares = sparse.csr_array((grid.active.size, len(start)))
+    for fraction in (np.arange(_POINTS_PER_EDGE) + 0.5) / _POINTS_PER_EDGE:
+        # A point on a face belongs to the active cells on both sides.
+        for nudge in itertools.product((-1e-6, 1e-6), repeat=grid.dim):
+            cell = np.floor(start + fraction * (end - start) + nudge).astype(int)
+            inside = padded[tuple(cell.T + 1)]
+            places = np.ravel_multi_index(tuple(cell[inside].T), grid.cells), numbers[inside]
+            shares = shares + sparse.csr_array((np.ones(inside.sum()), places), shape=shares.shape)
+    span, weights = (end - start) * grid.spacing, -edges.data[learned] / np.maximum(shares.sum(axis=0), 1)
+    products = np.einsum("e,ea,eb->eab", weights, span, span).reshape(len(span), -1)
+    return (shares @ products).reshape(-1, grid.dim, grid.dim)
+
+
+def _with_neighbours(grid: Grid, values: np.ndarray) -> np.ndarray:
+    field = values.reshape(*grid.cells, -1)
+    return ndimage.uniform_filter(field, (*[3] * grid.dim, 1), mode="constant").reshape(values.shape)
+
+
+def _solve(matrices: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
+    return np.einsum("cij,cj->ci", np.linalg.pinv(matrices, rcond=1e-8), right_sides)

@@ -1,0 +1,86 @@
+"""The self-contained HTML report of a training run."""
+
+import base64
+import io
+from html import escape
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.data.summary import summarize
+from lodlearn.report import figures
+from lodlearn.training.simulator import Simulator
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 62rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere }
+img { max-width: 100% }
+.verdict { background: #f1f5f9; border-left: 4px solid #2563eb; padding: .8rem 1rem .8rem 2rem }
+table { border-collapse: collapse }
+td, th { padding: .15rem .8rem; border-bottom: 1px solid #ddd; text-align: left }
+"""
+
+
+def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
+    metrics, grid = simulator.metrics, simulator.grid
+    shown = figures.spread_choice(len(data), 3)
+    # The training sources are safe to simulate, however weakly they fix the scale.
+    plain = Simulator(grid, simulator.matrix, ell=simulator.ell, offset=simulator.offset)
+    predicted = plain.simulate(data.u[shown], np.broadcast_to(data.f, data.u.shape)[shown])
+    units = "up to an unknown factor" if simulator.scale == "unknown" else "in the units of the data"
+    sections = [
+        f"<h1>lodlearn run {escape(name)}</h1><h2>Verdict</h2>{_list(metrics['verdict'], 'verdict')}",
+        f"<h2>Data</h2>{_list(summarize(data), 'data')}",
+        _section(
+            "Effective conductivity",
+            f"The tensor that S stands for in each cell, {units}. Grey cells are inactive or not positive. "
+            "Structure finer than a cell shows only as its average effect.",
+            figures.conductivity_figure(grid, simulator.conductivity()),
+        ),
+        _section(
+            "Measured and predicted fields, and residuals",
+            "These experiments took part in the final fit. Residuals with a visible pattern are model error; "
+            "speckle is noise.",
+            figures.comparison_figure(data, shown, predicted),
+        ),
+        _section(
+            "Convergence",
+            "One colour per stage. Trials run without the held-out data; the best is then repeated on all data.",
+            figures.convergence_figure(metrics["history"]),
+        ),
+        _stage_table(metrics["stages"]),
+        _section(
+            "Decay of the entries with distance",
+            "A quasi-local matrix has entries that fall quickly with the distance between their nodes.",
+            figures.decay_figure(grid, simulator.matrix),
+        ),
+    ]
+    return (
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>lodlearn run {escape(name)}</title><style>{_STYLE}</style></head>"
+        f"<body>{''.join(sections)}</body></html>"
+    )
+
+
+def _list(lines: list[str], kind: str) -> str:
+    return f'<ul class="{kind}">{"".join(f"<li>{escape(line)}</li>" for line in lines)}</ul>'
+
+
+def _section(title: str, explanation: str, figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return f'<h2>{title}</h2><p>{explanation}</p><img alt="{title}" src="{source}">'
+
+
+def _stage_table(stages: list[dict[str, Any]]) -> str:
+    rows = ["<tr><th>stage<th>ℓ<th>prior width<th>steps<th>held-out error<th>end"]
+    for stage in stages:
+        error = "all data" if stage["all_data"] else f"{stage['held_out_error']:.2%}"
+        kind = "log" if stage["logarithmic"] else "signed"
+        cells = kind, stage["ell"], f"{stage['width']:.2g}", stage["steps"], error, stage["status"]
+        rows.append("<tr>" + "".join(f"<td>{escape(str(cell))}" for cell in cells))
+    return f"<table>{''.join(rows)}</table>"

@@ -1,0 +1,129 @@
+"""Each stage's parametrisation, scaled so that its prior is standard normal, and the penalties on it."""
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from lodlearn.nn.parametrization import Parametrization
+from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.optim.problem import LeastSquares, NormalEquations, Penalty
+from lodlearn.training.recipe import Recipe
+from lodlearn.training.schedule import Stage
+
+# Standard deviations of a log conductance and of a log reaction coefficient.
+_LOG_WIDTH, _REACTION_WIDTH = 3.0, 1.0
+# Stretched cells have negative Q1 conductances; the log stage lifts them to this share of the mean.
+_LOG_FLOOR = 0.3
+# The signed prior narrows by this factor with every further cell that an edge spans.
+_DECAY = 0.35
+
+
+def coefficients_of(stiffness: SparseStiffness, matrix: sparse.sparray, edge_form: bool, reaction: bool) -> Tensor:
+    """The coefficients that give `matrix`, as far as the form can represent it."""
+    pattern = stiffness.pattern
+    entries = torch.from_numpy(pattern.entries_of(matrix)).to(stiffness.weights)
+    if not edge_form:
+        return entries
+    edges = -entries[: pattern.num_edges]
+    if not reaction:
+        return edges
+    row_sums = torch.from_numpy(matrix.sum(axis=1)[pattern.free_nodes]).to(entries)
+    # The reaction is learned in logarithms, so it cannot start from zero.
+    return torch.cat([edges, row_sums.clamp(min=1e-9 * entries[pattern.num_edges :].abs())])
+
+
+def parametrization_for(
+    stiffness: SparseStiffness, stage: Stage, recipe: Recipe, centre_matrix: sparse.sparray
+) -> Parametrization:
+    edge_form, count = recipe.edge_form or stage.logarithmic, stiffness.pattern.num_edges
+    centre = coefficients_of(stiffness, centre_matrix, edge_form, recipe.reaction)
+    scale, logarithmic = torch.ones_like(centre), torch.full_like(centre, stage.logarithmic, dtype=torch.bool)
+    if stage.logarithmic:
+        edges = centre[:count]
+        lifted = edges.clamp(min=_LOG_FLOOR * _typical_conductance(stiffness, edges)[:count])
+        centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), _LOG_WIDTH
+    elif recipe.prior:
+        distance = torch.from_numpy(stiffness.pattern.distance).to(centre)
+        typical = _typical_conductance(stiffness, centre[:count]) * _DECAY ** (distance - 1).clamp(min=0)
+        scale = stage.width * torch.hypot(typical[: len(centre)], centre)
+    if edge_form:
+        logarithmic[count:], scale[count:] = True, _REACTION_WIDTH
+    return Parametrization(centre, scale, logarithmic, count if edge_form else None)
+
+
+def prior_for(stiffness: SparseStiffness, stage: Stage) -> Penalty:
+    """θ ~ N(0, 1); in the log stage an edge also stays close to the mean of those that share its nodes."""
+    zero = torch.zeros_like(stiffness.weights.detach())
+    if not stage.logarithmic:
+        return Penalty.weighted(zero, zero + 1)
+    count, strength = stiffness.pattern.num_edges, (_LOG_WIDTH / stage.width) ** 2
+    first, second = stiffness.structure.rows[:count], stiffness.structure.columns[:count]
+    degree = _node_sums(stiffness, zero[:count] + 1).clamp(min=1)
+
+    def product(weights: Tensor) -> Tensor:
+        means, result = _node_sums(stiffness, weights[:count]) / degree, weights.clone()
+        result[:count] += strength * (weights[:count] - (means[first] + means[second]) / 2)
+        # The overall scale is the data's alone: thousands of edges would otherwise all vote for the start.
+        result[:count] -= (1 - 1 / count) * weights[:count].mean()
+        return result
+
+    diagonal = zero + 1
+    diagonal[:count] += strength * (1 - (1 / degree[first] + 1 / degree[second]) / 2)
+    return Penalty(zero, product, diagonal)
+
+
+class ReferencePull:
+    """A problem plus the paper's ½ γ ‖S_reg − S‖², in the Frobenius norm, under any parametrisation."""
+
+    def __init__(self, problem: LeastSquares, stiffness: SparseStiffness, reference: sparse.sparray, gamma: float):
+        self._problem, self._stiffness = problem, stiffness
+        self._reference = torch.from_numpy(stiffness.pattern.entries_of(reference)).to(stiffness.weights)
+        # An off-diagonal entry occurs twice in the matrix.
+        self._weights = gamma * (1 + (stiffness.structure.rows != stiffness.structure.columns).to(self._reference))
+
+    def loss(self) -> float:
+        return self._problem.loss() + 0.5 * float(self._weights @ self._difference().square())
+
+    def gradient(self) -> Tensor:
+        return self._problem.gradient() + self._pull_back(self._difference())
+
+    def normal_equations(self) -> NormalEquations:
+        inner, stiffness = self._problem.normal_equations(), self._stiffness
+        slopes = self._slopes()
+
+        def product(direction: Tensor) -> Tensor:
+            change = stiffness.parametrization.to_entries(stiffness.structure, slopes * direction)
+            return inner.product(direction) + self._pull_back(change)
+
+        return NormalEquations(
+            inner.gradient + self._pull_back(self._difference()),
+            product,
+            lambda shift: inner.preconditioner(shift + self._weights[: len(slopes)] * slopes**2),
+        )
+
+    def _difference(self) -> Tensor:
+        return self._stiffness().detach() - self._reference
+
+    def _slopes(self) -> Tensor:
+        return self._stiffness.parametrization.slopes(self._stiffness.weights.detach())
+
+    def _pull_back(self, entries: Tensor) -> Tensor:
+        form, structure = self._stiffness.parametrization, self._stiffness.structure
+        return self._slopes() * form.from_entries_gradient(structure, self._weights * entries)
+
+
+def _typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
+    """For every entry, the harmonic mean over its two nodes of their mean local conductance.
+
+    The weaker node sets the scale, so a step along a strong neighbour cannot make its row indefinite.
+    """
+    local = torch.from_numpy(stiffness.pattern.distance[: len(edges)] == 1).to(edges)
+    means = _node_sums(stiffness, edges.abs() * local) / _node_sums(stiffness, local).clamp(min=1)
+    means = torch.where(means > 0, means, means.mean())
+    return 2 / (1 / means[stiffness.structure.rows] + 1 / means[stiffness.structure.columns])
+
+
+def _node_sums(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
+    structure = stiffness.structure
+    sums = edges.new_zeros(structure.size).index_add_(0, structure.rows[: len(edges)], edges)
+    return sums.index_add_(0, structure.columns[: len(edges)], edges)

@@ -1,0 +1,127 @@
+"""Everything that decides which model a set of measurements gives."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from scipy import sparse
+
+from lodlearn.errors import InputError, require_choice, require_integer, require_number
+from lodlearn.mesh.pattern import require_ell
+
+AUTO = "auto"
+METHODS = ("gauss_newton", "half_batch", "adam", "lbfgs")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The settings of a fit; docs/configuration.md describes each. `Recipe.named("paper")` is the paper's."""
+
+    ell: int | str = AUTO
+    reaction: bool = False
+    ambient: float = 0.0
+    reference_conductivity: float | None = None
+    method: str = "gauss_newton"
+    seed: int = 0
+
+    start: str | sparse.sparray = "constant"
+    rescale: bool = True
+    edge_form: bool = True
+    definite: bool = True
+    log_stage: bool = True
+    signed_stage: bool = True
+    prior: bool = True
+    roughness: float | str = AUTO
+    width: float | str = AUTO
+    gamma: float = 0.0
+    reference: sparse.sparray | None = None
+    weighted: bool = True
+    noise_relative: float | None = None
+    noise_absolute: float | None = None
+    robust: bool = True
+    holdout: float = 0.1
+    max_ell: int = 3
+    damping: float = 1.0
+    adaptive_damping: bool = True
+    cg_steps: int = 25
+    cg_tolerance: float = 0.03
+    learning_rate: float = 0.02
+    max_steps: int = 80
+    tolerance: float = 5e-4
+
+    @classmethod
+    def named(cls, name: "str | Recipe" = "default", **changes: Any) -> "Recipe":
+        """The recipe "default" or "paper", or a given one, with some settings changed."""
+        if not isinstance(name, Recipe):
+            require_choice("recipe", name, _NAMED)
+            name = cls(**_NAMED[name])
+        known = [field.name for field in fields(cls)]
+        for key in changes.keys() - known:
+            raise InputError(f"There is no setting {key!r}. The settings are {', '.join(known)}.")
+        return replace(name, **changes)
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        if not sparse.issparse(self.start):
+            require_choice("start, unless it is a matrix,", self.start, ("constant", "unit", "random"))
+        if self.reference is not None and not sparse.issparse(self.reference):
+            raise InputError("reference must be a SciPy sparse matrix.")
+        # Plain Python numbers keep checkpoints loadable with weights_only=True.
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.type is bool:
+                if value not in (True, False):
+                    raise InputError(f"{field.name} must be true or false, but is {value!r}.")
+                object.__setattr__(self, field.name, bool(value))
+            elif field.name in _CHECKS and not (field.default in (AUTO, None) and value == field.default):
+                object.__setattr__(self, field.name, _CHECKS[field.name](field.name, value))
+        if self.holdout > 0.5:
+            raise InputError(f"holdout is the share of the data kept back and at most 0.5, but is {self.holdout}.")
+        if not self.signed_stage and not (self.log_stage and self.ell in (AUTO, 0)):
+            raise InputError("Without signed_stage only the log stage runs: it needs log_stage=true and ell 0 or auto.")
+        if self.gamma and self.reference is None:
+            raise InputError("gamma pulls towards a reference matrix; give one as `reference`.")
+        if self.noise_is_given and not self.weighted:
+            raise InputError("A given noise level only sets the weights; use it with weighted=true.")
+
+    @property
+    def noise_is_given(self) -> bool:
+        return self.noise_relative is not None or self.noise_absolute is not None
+
+
+def _positive(name: str, value: Any) -> float:
+    return require_number(name, value, 0, strict=True)
+
+
+_CHECKS: dict[str, Any] = {
+    "ell": lambda name, value: require_ell(value),
+    "max_ell": lambda name, value: require_ell(require_integer(name, value, 0)),
+    "seed": lambda name, value: require_integer(name, value, 0),
+    "ambient": require_number,
+    **dict.fromkeys(("cg_steps", "max_steps"), lambda name, value: require_integer(name, value, 1)),
+    **dict.fromkeys(("reference_conductivity", "roughness", "width", "learning_rate"), _positive),
+    **dict.fromkeys(
+        ("gamma", "noise_relative", "noise_absolute", "holdout", "damping", "cg_tolerance", "tolerance"),
+        lambda name, value: require_number(name, value, 0),
+    ),
+}
+
+_NAMED: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {
+        "start": "unit",
+        "rescale": False,
+        "edge_form": False,
+        "definite": False,
+        "log_stage": False,
+        "prior": False,
+        "weighted": False,
+        "robust": False,
+        "holdout": 0.0,
+        "damping": 1e-3,
+        "adaptive_damping": False,
+        "cg_steps": 100,
+        "cg_tolerance": 1e-3,
+        "max_steps": 20,
+        "tolerance": 0.0,
+    },
+}

@@ -1,0 +1,105 @@
+"""The order of the stages, and the search for ℓ and the priors' strengths."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+from lodlearn.training.recipe import AUTO, Recipe
+
+_ROUGHNESSES = (1.4, 0.5)
+_WIDTH, _WIDTH_FACTOR, _WIDTH_TRIALS = 0.15, 3.0, 2
+# With nothing held out, "auto" takes the smallest ℓ that the paper found sufficient.
+_UNTESTED_ELL = 2
+# The share by which the held-out score must fall before a search goes on.
+_GAIN = 2e-3
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One minimisation. `centre` and `start` number earlier stages; None is the initial matrix or the centre.
+
+    `width` is the prior's: for the log stage the roughness, for the signed stage the relative deviation.
+    """
+
+    logarithmic: bool
+    ell: int
+    width: float
+    all_data: bool = False
+    centre: int | None = None
+    start: int | None = None
+
+    def describe(self) -> str:
+        kind = "log" if self.logarithmic else "signed"
+        return f"{kind} ℓ={self.ell}" + ("" if self.all_data else f" trial {self.width:.2g}")
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished stage, its number and its held-out score; lower is better."""
+
+    stage: Stage
+    index: int
+    score: float
+
+
+Search = Generator[Stage, Result, Result]
+
+
+def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage, Result, Result | None]:
+    """Yields each stage and is sent its result. Returns the trial that the final model repeats on all data."""
+    local = Stage(True, 0, _ROUGHNESSES[0] if recipe.roughness == AUTO else float(recipe.roughness))
+    ell = min(1 if has_holdout else _UNTESTED_ELL, max_ell) if recipe.ell == AUTO else int(recipe.ell)
+    signed = Stage(False, ell, _WIDTH if recipe.width == AUTO else float(recipe.width))
+    chosen = None
+    if has_holdout and recipe.log_stage:
+        chosen = yield local
+        if recipe.prior and recipe.roughness == AUTO:
+            smoother = yield replace(local, width=_ROUGHNESSES[1], start=chosen.index)
+            chosen = min(chosen, smoother, key=_score)
+        local, signed = replace(chosen.stage, start=chosen.index), replace(signed, centre=chosen.index)
+    if has_holdout and recipe.signed_stage:
+        chosen = yield signed
+        if recipe.prior and recipe.width == AUTO:
+            chosen = yield from _search_width(chosen)
+        if recipe.ell == AUTO:
+            chosen = yield from _search_ell(chosen, max_ell)
+        signed = replace(chosen.stage, start=None if recipe.log_stage else chosen.index)
+
+    if recipe.log_stage:
+        signed = replace(signed, centre=(yield replace(local, all_data=True)).index)
+    if recipe.signed_stage:
+        yield replace(signed, all_data=True)
+    return chosen
+
+
+def _search_width(first: Result) -> Search:
+    best = first
+    for factor in (_WIDTH_FACTOR, 1 / _WIDTH_FACTOR):
+        for _ in range(_WIDTH_TRIALS):
+            # A narrower prior starts afresh, because undoing an overfit takes longer than fitting.
+            trial = yield replace(best.stage, width=best.stage.width * factor, start=best.index if factor > 1 else None)
+            clearly_better, best = _improves(trial, best), min(best, trial, key=_score)
+            if not clearly_better:
+                break
+        if best is not first:
+            break
+    return best
+
+
+def _search_ell(first: Result, max_ell: int) -> Search:
+    best = first
+    while best.stage.ell < max_ell:
+        trial = yield replace(best.stage, ell=best.stage.ell + 1, start=best.index)
+        if not _improves(trial, best):
+            break
+        best = trial
+    if best is first and first.stage.ell > 0:
+        best = min(first, (yield replace(first.stage, ell=0, start=None)), key=_score)
+    return best
+
+
+def _score(result: Result) -> float:
+    return result.score
+
+
+def _improves(trial: Result, best: Result) -> bool:
+    return trial.score < (1 - _GAIN) * best.score
