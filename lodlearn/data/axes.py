@@ -1,0 +1,87 @@
+"""Finding the axis that counts the experiments, and bringing it to the front."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lodlearn.data.formats.contents import Contents
+from lodlearn.errors import InputError
+
+# Fields are smooth in space. If another reading makes them this many times smoother, the user has to decide.
+_SUSPICIOUS_ROUGHNESS = 4.0
+
+
+def experiments_first(
+    arrays: dict[str, Any],
+    contents: Contents,
+    axis: int | str | None,
+    expected: tuple[int, ...] | None,
+    extent: ArrayLike | None,
+) -> tuple[dict[str, Any], np.ndarray | None]:
+    """The arrays in the layout of `Measurements`, and the file's spacing along the grid's axes.
+
+    `expected` is the shape of one experiment, if a model fixes it.
+    """
+    u = arrays["u"]
+    if u.ndim == 0:
+        raise InputError("u is a single number, but must be an array of (experiments, N₁, …, N_d) values.")
+    if axis is None:
+        axis = _detect(arrays, contents, expected, np.size(arrays.get("extent", ()) if extent is None else extent))
+    if axis != "none" and (isinstance(axis, bool) or not isinstance(axis, int) or not -u.ndim <= axis < u.ndim):
+        raise InputError(f"experiment_axis is {axis!r}; for shape {u.shape} it must be 0 to {u.ndim - 1}, -1 or none.")
+
+    def arranged(array: np.ndarray) -> np.ndarray:
+        moved = array[None] if isinstance(axis, str) else np.moveaxis(array, axis, 0)
+        # An axis of length 1 is the thickness of a slice, or MATLAB's padding of a vector.
+        return moved.reshape(len(moved), *(count for count in moved.shape[1:] if count != 1))
+
+    result = {key: array if key.startswith("sensor") else np.squeeze(array) for key, array in arrays.items()}
+    result["u"] = arranged(u)
+    for key in ("f", "boundary", "cell_averages"):
+        # Anything smaller is one field for all experiments.
+        if key in arrays and arrays[key].ndim == u.ndim and (key == "cell_averages" or arrays[key].size >= u.size):
+            result[key] = arranged(arrays[key])
+    if not 2 <= result["u"].ndim <= 4:
+        raise InputError(f"u has shape {u.shape}, but needs an axis for the experiments and 1 to 3 for the grid.")
+    if "sensor_values" in arrays and not isinstance(axis, str) and axis % u.ndim:
+        result["sensor_values"] = arrays["sensor_values"].T
+    if contents.spacing is None:
+        return result, None
+    spatial = [index for index in range(u.ndim) if u.shape[index] != 1 and (isinstance(axis, str) or index != axis % u.ndim)]
+    return result, contents.spacing[spatial]
+
+
+def _detect(arrays: dict[str, Any], contents: Contents, expected: tuple[int, ...] | None, dim: int) -> int | str:
+    u = arrays["u"]
+    usual = contents.experiment_axis or 0
+    if expected is not None and u.squeeze().shape == expected and u.ndim == len(expected):
+        return "none"
+    if contents.experiment_axis is not None:
+        return usual
+    if u.ndim == 1 or (expected is None and dim == u.ndim) or contents.is_picture:
+        return "none"
+    confirmed = expected or (np.squeeze(arrays["dirichlet"]).shape if "dirichlet" in arrays else None)
+    fitting = [axis for axis in range(u.ndim) if np.take(u, 0, axis).squeeze().shape == confirmed] if u.size else []
+    if fitting == [0]:
+        return 0
+    if len(fitting) == 1:
+        raise _ambiguous(u, f"Only axis {fitting[0]} leaves fields of the grid's shape {confirmed}")
+    roughness = [_roughness(np.moveaxis(u, axis, 0)) for axis in range(u.ndim)]
+    smoothest = int(np.argmin(roughness))
+    if u.ndim > 2 and np.isfinite(roughness[0]) and roughness[0] > _SUSPICIOUS_ROUGHNESS * roughness[smoothest]:
+        raise _ambiguous(u, f"The values look like fields if it is axis {smoothest}, and not if it is the usual axis 0")
+    return usual
+
+
+def _roughness(fields: np.ndarray) -> float:
+    """The mean squared second difference among the inner nodes; infinite if there are too few to tell."""
+    inner = fields[:, *[slice(1, -1)] * (fields.ndim - 1)].astype(float)
+    if min(inner.shape[1:]) < 3:
+        return np.inf
+    squares = np.concatenate([np.diff(inner, 2, axis).ravel() ** 2 for axis in range(1, inner.ndim)])
+    return float(squares[np.isfinite(squares)].mean()) if np.isfinite(squares).any() else np.inf
+
+
+def _ambiguous(u: np.ndarray, reason: str) -> InputError:
+    return InputError(f"Which axis of {u.shape} counts the experiments? {reason}. Set data.experiment_axis.")

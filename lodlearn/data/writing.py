@@ -1,0 +1,69 @@
+"""Writing fields and matrices, in the format that the file's ending names."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.io import mmwrite
+
+from lodlearn.data.atomic import atomic_path
+from lodlearn.data.files import ending
+from lodlearn.data.formats.hdf5 import write_hdf5
+from lodlearn.data.formats.long_table import write_long_table
+from lodlearn.data.formats.matlab import write_matlab
+from lodlearn.data.formats.nifti import write_nifti
+from lodlearn.data.formats.numpy_files import write_npz
+from lodlearn.data.formats.vtk import write_vti, write_vtk
+from lodlearn.data.measurements import Measurements
+from lodlearn.errors import InputError
+from lodlearn.mesh.grid import Grid, outer_boundary
+from lodlearn.mesh.q1 import mass_matrix
+
+_COMPLETE_WRITERS = {".npz": write_npz, ".mat": write_matlab, ".h5": write_hdf5, ".hdf5": write_hdf5}
+FIELD_WRITERS = _COMPLETE_WRITERS | {
+    ".csv": write_long_table,
+    ".nii": write_nifti,
+    ".nii.gz": write_nifti,
+    ".vtk": write_vtk,
+    ".vti": write_vti,
+}
+MATRIX_ENDINGS = (".mtx", ".npz", ".mat")
+
+
+def write_measurements(path: Path, data: Measurements) -> None:
+    kind, grid = ending(path), data.grid
+    if kind not in _COMPLETE_WRITERS:
+        if data.cell_averages is not None or data.sensor_values is not None:
+            raise InputError(f"A {kind} file cannot hold cell averages or sensors. Use {', '.join(_COMPLETE_WRITERS)}.")
+        lost = {
+            "f": kind != ".csv" and data.has_source(),
+            "dirichlet": (grid.dirichlet != outer_boundary(grid.shape)).any(),
+            "active": not grid.active.all(),
+        }
+        if any(lost.values()) and kind not in (".vtk", ".vti"):
+            keys = ", ".join(f"data.{key}" for key, is_lost in lost.items() if is_lost)
+            warnings.warn(f"A {kind} file holds only part of the setup. To read it back, set {keys}.", stacklevel=2)
+    with atomic_path(path) as temporary:
+        FIELD_WRITERS[kind](temporary, data.arrays())
+
+
+def write_matrices(path: Path, grid: Grid, stiffness: sparse.sparray) -> list[Path]:
+    """Write S with the mass matrix and the node order: in one MATLAB file, or as three files side by side."""
+    mass, nodes = mass_matrix(grid), grid.coordinates().reshape(grid.dim, -1).T
+    masks = {"dirichlet": grid.prescribed.ravel(), "free": grid.free.ravel()}
+    if ending(path) == ".mat":
+        with atomic_path(path) as temporary:
+            write_matlab(temporary, {"S": stiffness, "M": mass, "nodes": nodes, "shape": grid.shape} | masks)
+        return [path]
+    mass_path, nodes_path = path.with_suffix(f".mass{path.suffix}"), path.with_suffix(".nodes.csv")
+    for target, matrix in ((mass_path, mass), (path, stiffness)):
+        with atomic_path(target) as temporary, temporary.open("wb") as stream:
+            if ending(path) == ".npz":
+                sparse.save_npz(stream, sparse.csr_array(matrix))
+            else:
+                mmwrite(stream, sparse.coo_array(matrix), comment=f" Nodes of a {grid.shape} grid in C order")
+    with atomic_path(nodes_path) as temporary:
+        table = np.column_stack([np.arange(grid.num_nodes), nodes, *masks.values()])
+        np.savetxt(temporary, table, "%.17g", ",", header=",".join(["node", *"xyz"[: grid.dim], *masks]), comments="")
+    return [path, mass_path, nodes_path]
