@@ -48,7 +48,9 @@ def experiments_first(
         result["sensor_values"] = arrays["sensor_values"].T
     if contents.spacing is None:
         return result, None
-    spatial = [index for index in range(u.ndim) if u.shape[index] != 1 and (isinstance(axis, str) or index != axis % u.ndim)]
+    spatial = [
+        index for index in range(u.ndim) if u.shape[index] != 1 and (isinstance(axis, str) or index != axis % u.ndim)
+    ]
     return result, contents.spacing[spatial]
 
 

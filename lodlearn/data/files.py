@@ -87,7 +87,9 @@ def main_array(arrays: dict[str, np.ndarray], name: str | None, usual: str, key:
     candidates = [stored for stored, array in arrays.items() if array.size > 3] or list(arrays)
     if found is None and (name is not None or len(candidates) != 1):
         listed = ", ".join(f"{stored} {array.shape}" for stored, array in arrays.items()) or "no numeric arrays"
-        raise InputError(f"The file has no variable {name or usual!r}; it holds {listed}. Name the right one with {key}.")
+        raise InputError(
+            f"The file has no variable {name or usual!r}; it holds {listed}. Name the right one with {key}."
+        )
     return found or candidates[0]
 
 
@@ -103,10 +105,12 @@ def _read_stack(path: Path, text: TextOptions, colours_as_labels: bool) -> Conte
     files = [file for file in files if file.is_file() and not file.name.startswith((".", "~$"))]
     files.sort(key=lambda file: (natural_key(str(file.with_suffix(""))), str(file)))
     if not files:
-        raise InputError(f"{path} does not exist or holds no CSV or TIFF file. Check the path.")
+        raise InputError(f"{path} {'holds no CSV or TIFF file' if path.is_dir() else 'does not exist'}. Check the path.")
     kinds = sorted({".tif" if ending(file) in TIFF else ending(file) for file in files})
     if len(kinds) > 1:
-        raise InputError(f"{path} holds files of the kinds {', '.join(kinds)}. Choose one with a glob like *{kinds[0]}.")
+        raise InputError(
+            f"{path} holds files of the kinds {', '.join(kinds)}. Choose one with a glob like *{kinds[0]}."
+        )
     grids: list[np.ndarray] = []
     for file in files:
         contents = read_contents(file, text, colours_as_labels=colours_as_labels)
@@ -116,6 +120,8 @@ def _read_stack(path: Path, text: TextOptions, colours_as_labels: bool) -> Conte
         grids.append(grid.squeeze())
         require_array_size(str(path), (len(files), *grid.shape))
         if grids[-1].shape != grids[0].shape:
-            raise InputError(f"{file} has shape {grids[-1].shape}, but {files[0]} has {grids[0].shape}. They must agree.")
+            raise InputError(
+                f"{file} has shape {grids[-1].shape}, but {files[0]} has {grids[0].shape}. They must agree."
+            )
     spacing = None if contents.spacing is None else np.array([1.0, *contents.spacing[np.array(grid.shape) > 1]])
     return Contents({"u": np.stack(grids)}, spacing, experiment_axis=0)

@@ -46,7 +46,11 @@ def _assign_phases(labels: np.ndarray, phases: Mapping[int, float] | Sequence[fl
     if isinstance(phases, Mapping):
         table = {float(label): value for label, value in phases.items()}
     else:
-        table = dict(zip(present, phases, strict=True)) if isinstance(phases, Sequence) and len(phases) == len(present) else {}
+        table = (
+            dict(zip(present, phases, strict=True))
+            if isinstance(phases, Sequence) and len(phases) == len(present)
+            else {}
+        )
     if not all(label in table for label in present):
         listed = ", ".join(f"{label:.0f}" for label in present[:8]) + ", …" * (len(present) > 8)
         raise InputError(

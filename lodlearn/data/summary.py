@@ -21,7 +21,11 @@ def summarize(data: Measurements) -> list[str]:
         f"Boundary data: {_range(boundary)}; they span {rank} of {size} dimensions ({rank / size:.0%}).",
     ]
     cells = None if data.cell_averages is None else data.cell_averages[:, grid.active]
-    for name, values in (("u on free nodes", data.u[:, grid.free]), ("Cell averages", cells), ("Sensors", data.sensor_values)):
+    for name, values in (
+        ("u on free nodes", data.u[:, grid.free]),
+        ("Cell averages", cells),
+        ("Sensors", data.sensor_values),
+    ):
         if values is not None and values.size:
             gaps = np.isnan(values)
             lines.append(f"{name}: {_range(values)}; {gaps.sum()} of {gaps.size} values missing ({gaps.mean():.1%}).")

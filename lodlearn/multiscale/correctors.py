@@ -56,7 +56,7 @@ class _Patches:
     def __init__(self, coarse: Grid, fine: Grid, elements: np.ndarray, ell: int) -> None:
         self._coarse, self._fine, self._elements, self._ell = coarse, fine, elements, ell
         self._ratio, self._span = np.array(fine.cells) // coarse.cells, np.minimum(2 * ell + 1, coarse.cells)
-        window = Grid(self._span * self._ratio)
+        window = Grid((self._span * self._ratio).tolist())
         size, constraints = int(window.free.sum()), math.prod(self._span + 1)
         self.bytes_each = 8.0 * size * (4 * size / max(window.cells) + 6 * constraints)
         require_memory(
@@ -73,7 +73,7 @@ class _Patches:
         self._layout = BandedLayout(self._pairs.row, self._pairs.col, len(inner))
         self._matrix = assemble(fine, elements)
         self._interpolations = list(map(interpolation_along_axis, coarse.cells, fine.cells))
-        self._element = Grid(self._ratio)
+        self._element = Grid(self._ratio.tolist())
         self._local_hats = prolongation_matrix(Grid([1] * coarse.dim), self._element).toarray()
 
     def correctors(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -105,7 +105,9 @@ class _Patches:
     def _loads(self, cells: np.ndarray, corner: np.ndarray) -> np.ndarray:
         """(batch, window nodes, 2^d) values a_T(Λ, φ) for the hats Λ at the corners of each element T."""
         offsets, corners = np.argwhere(self._element.active), itertools.product((0, 1), repeat=cells.shape[1])
-        fine_cells = np.ravel_multi_index(tuple(np.moveaxis((cells * self._ratio)[:, None] + offsets, -1, 0)), self._fine.cells)
+        fine_cells = np.ravel_multi_index(
+            tuple(np.moveaxis((cells * self._ratio)[:, None] + offsets, -1, 0)), self._fine.cells
+        )
         forces = self._elements[fine_cells] @ self._local_hats[self._element.cell_nodes]
         # One spare row takes what falls on the window's boundary.
         loads, batch = np.zeros((len(cells), len(self._places) + 1, forces.shape[-1])), np.arange(len(cells))[:, None]

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
+from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import kron, mass_matrix, prolongation_matrix
-from lodlearn.errors import InputError
 from lodlearn.multiscale.fine import FineSolver
 
 

@@ -59,7 +59,9 @@ class FineSolver:
         for start in range(0, len(data), _BATCH):
             batch = slice(start, start + _BATCH)
             fields = self._extension @ boundary[batch].T
-            fields[self._free] = self._solve(self._boundary_load @ boundary[batch].T + self._source_load @ source[batch].T)
+            fields[self._free] = self._solve(
+                self._boundary_load @ boundary[batch].T + self._source_load @ source[batch].T
+            )
             fields[~self.fine_grid.in_sample.ravel()] = np.nan
             fields = fields.reshape(*self.fine_grid.shape, -1)[tuple(slice(None, None, step) for step in strides)]
             results.append(np.moveaxis(fields, -1, 0).copy())

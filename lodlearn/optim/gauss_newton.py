@@ -108,7 +108,6 @@ class GaussNewton(torch.optim.Optimizer):
         # For an iterate of CG, the undamped quadratic model falls by this much.
         predicted = 0.5 * float(direction @ (damping * direction - equations.gradient))
         gradient, limit = problem.gradient(), torch.as_tensor(group["soft_limit"]).to(start)
-        del equations
 
         step_size, reached = self._backtrack(problem, start, loss, gradient, direction, limit)
         if group["adaptive"] and predicted > 0:

@@ -39,12 +39,13 @@ class StepBar(Callback):
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
         done = len(learner.fitting.progress.history) - 1
-        self._bar = tqdm(unit=" steps", initial=done, disable=not trainer.is_global_zero, mininterval=0.5)
+        layout = "step {n} [{elapsed}] {desc}{postfix}"
+        self._bar = tqdm(bar_format=layout, initial=done, disable=not trainer.is_global_zero, mininterval=0.5)
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         record = learner.fitting.progress.history[-1]
         held_out = f", held-out {record['held_out_error']:.2%}" if "held_out_error" in record else ""
-        self._bar.set_description(learner.fitting.stage.describe(), refresh=False)
+        self._bar.set_description_str(learner.fitting.stage.describe(), refresh=False)
         self._bar.set_postfix_str(f"J_H {record['functional']:.2e}{held_out}", refresh=False)
         self._bar.update()
 

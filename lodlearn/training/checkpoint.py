@@ -26,7 +26,9 @@ def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     if not path.is_file():
-        raise InputError(f"The checkpoint {path} does not exist. Training writes it to model.ckpt in its output folder.")
+        raise InputError(
+            f"The checkpoint {path} does not exist. Training writes it to model.ckpt in its output folder."
+        )
     damaged = f"{path} is truncated, damaged or not a lodlearn checkpoint. Copy it again, or train again."
     try:
         with zipfile.ZipFile(path) as archive:

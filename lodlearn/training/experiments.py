@@ -34,6 +34,7 @@ class Experiments(nn.Module):
         boundary, load: (Dirichlet nodes, q) values and (free nodes, q) loads M f.
         values, measured: (observations, q) values, zero where the mask `measured` is false.
         fitted, held_out, scored: see `Split`.
+        extrapolates: whether held-out experiments drive boundary nodes that no fitted one does.
         positions: (observations, d) place of each observation, in cells.
     """
 
@@ -61,6 +62,7 @@ class Experiments(nn.Module):
 
         parts = split(measured, boundary, recipe.holdout, recipe.seed)
         self.num_held_out, self.has_holdout = int(parts.held_out.sum()), bool(parts.scored.any())
+        self.extrapolates = bool((measured & ~parts.fitted & ~parts.scored).any())
         self._probe, self.probe_values = parts.probe, values[parts.probe]
         boundary, load = (boundary - units.offset) / units.field, load / units.field
         load = np.broadcast_to(load, (pattern.num_free, len(data)))

@@ -239,10 +239,10 @@ class Fitting:
         earlier, *recent = (record["score"] for record in self.progress.history[-window - 1 :])
         return min(recent) > (1 - 10 * self.recipe.tolerance) * earlier
 
-    def _held_out_error(self, predictions: torch.Tensor) -> float:
+    def _held_out_error(self, predictions: torch.Tensor, places: torch.Tensor | None = None) -> float:
         experiments = self.experiments
-        places = experiments.held_out_places() * self.assessment.trust
-        return experiments.relative_error((predictions - experiments.values).square_(), places)
+        trusted = (experiments.held_out_places() if places is None else places) * self.assessment.trust
+        return experiments.relative_error((predictions - experiments.values).square_(), trusted)
 
     def _is_negligible(self, report: StepReport) -> bool:
         """Whether the step gained little beside the loss that noise alone would leave."""
@@ -269,6 +269,7 @@ class Fitting:
         if not self.stage.all_data:
             record["score"] = self._score(Noise(**(progress.stages or [record])[0]["spread"]))
             record["held_out_error"] = self._held_out_error(predictions)
+            record["value_error"] = self._held_out_error(predictions, experiments.scored & ~experiments.held_out)
             constant = self.constant.predictions[:, experiments.ranks.share].to(predictions)
             record["constant_error"] = self._held_out_error(constant)
         progress.stages.append(record)

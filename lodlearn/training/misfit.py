@@ -82,7 +82,11 @@ class Misfit:
 
     def normal_equations(self) -> NormalEquations:
         solution, stiffness, observation = self.solution(), self.stiffness, self.experiments.observation
-        structure, parametrization, num_free = stiffness.structure, stiffness.parametrization, len(self.experiments.load)
+        structure, parametrization, num_free = (
+            stiffness.structure,
+            stiffness.parametrization,
+            len(self.experiments.load),
+        )
         weights = self._weights if self._batch is None else self._weights * self._batch
         gradient = self.gradient() if self._batch is None else self._gradient_for(weights)
 

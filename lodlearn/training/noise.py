@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 # In standard deviations.
 OUTLIER_THRESHOLD = 3.0
 # In units of the field's size. Exact data have no noise to estimate, and the weights must stay finite.
 SMALLEST_DEVIATION = 1e-5
+_THREAD_POOLS = ThreadpoolController().select(internal_api="openblas")
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,9 @@ def estimate_noise(predictions: np.ndarray, values: np.ndarray, smallest_ratio: 
     lowest = np.log(np.clip(smallest_ratio, 1e-2, 1e3))
     start = [0.5 * np.log(np.median(squares)), max(lowest, 0.0), 0.0]
     bounds = [(-30.0, 30.0), (lowest, np.log(1e4)), (-1e3, 1e3)]
-    found = minimize(likelihood, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-12)
+    # SciPy's BLAS threads would keep spinning afterwards, and halve the speed of torch's.
+    with _THREAD_POOLS.limit(limits=1, user_api="blas"):
+        found = minimize(likelihood, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-12)
     level, ratio = np.exp(found.x[:2])
     relative = level / np.hypot(1, ratio)
     return Noise(float(relative * ratio), float(relative), float(found.x[2]))

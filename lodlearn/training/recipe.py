@@ -10,6 +10,7 @@ from lodlearn.mesh.pattern import require_ell
 
 AUTO = "auto"
 METHODS = ("gauss_newton", "half_batch", "adam", "lbfgs")
+STARTS = ("constant", "unit", "random")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,7 @@ class Recipe:
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
         if not sparse.issparse(self.start):
-            require_choice("start, unless it is a matrix,", self.start, ("constant", "unit", "random"))
+            require_choice("start, unless it is a matrix,", self.start, STARTS)
         if self.reference is not None and not sparse.issparse(self.reference):
             raise InputError("reference must be a SciPy sparse matrix.")
         # Plain Python numbers keep checkpoints loadable with weights_only=True.

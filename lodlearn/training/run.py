@@ -27,7 +27,7 @@ from lodlearn.training.module import StiffnessLearner, describe_origin, require_
 from lodlearn.training.recipe import Recipe
 from lodlearn.training.simulator import Simulator, load
 
-_RUN_FILES = ("model.ckpt", "metrics.json", "report.html", "config.yaml", "events.out.tfevents.*")
+_RUN_FILES = ("model.ckpt", "metrics.json", "report.html", "config.yaml", "hparams.yaml", "events.out.tfevents.*")
 
 
 def fit(

@@ -67,11 +67,13 @@ class Simulator:
                 f"Give (experiments, {', '.join(map(str, grid.shape))})."
             )
         source = checked_source(grid, f, boundary.size // grid.num_nodes)
-        source = np.array(source * self._source_factor(source.any(), reference_conductivity))
+        source = np.array(source * self._source_factor(bool(source.any()), reference_conductivity))
         shifted = np.ascontiguousarray(boundary - self.offset)
         try:
             with torch.no_grad():
-                fields = self._layer(torch.from_numpy(shifted), torch.from_numpy(source)).numpy().reshape(boundary.shape)
+                fields = (
+                    self._layer(torch.from_numpy(shifted), torch.from_numpy(source)).numpy().reshape(boundary.shape)
+                )
         except FactorizationError as error:
             raise InputError(f"This model cannot simulate. {error} Train it again.") from error
         fields = np.where(grid.free, fields + self.offset, boundary)

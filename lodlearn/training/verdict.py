@@ -39,6 +39,8 @@ def _metrics(fitting: Fitting) -> dict[str, Any]:
         "steps": len(progress.history) - 1,
         "held_out_error": trial.get("held_out_error"),
         "constant_error": trial.get("constant_error"),
+        "held_out_value_error": trial.get("value_error"),
+        "held_out_extrapolates": experiments.extrapolates,
         "held_out_experiments": experiments.num_held_out,
         "constant_conductivity": fitting.constant.conductivity if signal else None,
         "noise": {
@@ -92,6 +94,11 @@ def _verdict(metrics: dict[str, Any], has_reference: bool) -> list[str]:
             f"Held-out error: {metrics['held_out_error']:.2%} on {places}, noise included; "
             f"the best constant coefficient has {metrics['constant_error']:.2%}."
         )
+        if metrics["held_out_extrapolates"]:
+            lines.append(
+                "That figure is pessimistic: those experiments drive boundary nodes that no other does, and the "
+                f"final fit includes them. Single held-out values have {metrics['held_out_value_error']:.2%}."
+            )
         if metrics["held_out_error"] > 0.95 * metrics["constant_error"]:
             lines.append("The model is no better than a constant: the sample is uniform, or the data are too poor.")
     lines.append(

@@ -32,7 +32,9 @@ def read_permx(path: Path, cells: Sequence[int] | None, encoding: str | None = N
     shape = [require_integer("medium.cells", count, 1) for count in cells or map(int, declared[0][:3])]
     require_array_size("PERMX", shape)
     if sum(counts) != np.prod(shape):
-        raise InputError(f"PERMX has {sum(counts)} values, but {shape} cells need {np.prod(shape)}. Check medium.cells.")
+        raise InputError(
+            f"PERMX has {sum(counts)} values, but {shape} cells need {np.prod(shape)}. Check medium.cells."
+        )
     for keyword in set(re.findall(r"(?m)^\s*(BOX|EQUALS|MULTIPLY|ADD|ACTNUM)\b", text)):
         warnings.warn(f"The keyword {keyword} in {path} is not applied; only PERMX is read.", stacklevel=2)
     return np.repeat(values, counts).reshape(shape, order="F")

@@ -46,7 +46,10 @@ def table_from_rows(rows: list[Row], columns: dict[str, int], delimiter: str, op
         warnings.warn(f"These columns are not used: {', '.join(unused)}.", stacklevel=2)
     names = [name for name in COLUMNS[1:] if name in columns]
     picked = [(line, [cells[columns[name]] for name in names]) for line, cells in rows]
-    table, lines = dict(zip(names, to_numbers(picked, delimiter, options.decimal).T, strict=True)), [row[0] for row in rows]
+    table, lines = (
+        dict(zip(names, to_numbers(picked, delimiter, options.decimal).T, strict=True)),
+        [row[0] for row in rows],
+    )
 
     # A constant or empty coordinate only says which plane was measured.
     axes = [name for name in "xyz" if name in table and len(np.unique(table[name])) > 1]
@@ -57,7 +60,7 @@ def table_from_rows(rows: list[Row], columns: dict[str, int], delimiter: str, op
     shape = tuple(int(index.max()) + 1 for index in places)
     require_array_size("The grid that the table spans", shape)
     _require_distinct(np.ravel_multi_index(places, shape), lines)
-    arrays = {name: np.full(shape, np.nan) for name in ("u", "f") if name in table}
+    arrays: dict[str, np.ndarray] = {name: np.full(shape, np.nan) for name in ("u", "f") if name in table}
     for name, array in arrays.items():
         array[places] = table[name]
     if "f" in arrays:
@@ -91,7 +94,9 @@ def _body(rows: list[Row], columns: dict[str, int]) -> list[Row]:
     lengths = {line: len(cells) for line, cells in rows}
     for line, cells in body:
         # Exports drop empty cells at the end of a row, but one before the value must not shift it.
-        if any(cells[len(header) :]) or lengths[line] < max(columns.values()) - ("f" in columns and columns["f"] > columns["u"]):
+        if any(cells[len(header) :]) or lengths[line] < max(columns.values()) - (
+            "f" in columns and columns["f"] > columns["u"]
+        ):
             raise InputError(f"Line {line} has {lengths[line]} cells, but the header has {len(header)}.")
     return body
 
@@ -117,9 +122,10 @@ def _grid_indices(name: str, values: np.ndarray, lines: list[int]) -> tuple[np.n
     count = np.round(steps / np.quantile(steps, 0.5, method="lower")).sum()
     spacing = float(offsets.max() / count)
     deviation = np.abs(offsets / spacing - np.round(offsets / spacing))
-    if deviation.max() > _TOLERANCE:
+    worst = deviation.argmax()
+    if deviation[worst] > _TOLERANCE:
         raise InputError(
-            f"Line {lines[deviation.argmax()]}: {name} = {values[deviation.argmax()]:g} is not on an evenly spaced grid. "
+            f"Line {lines[worst]}: {name} = {values[worst]:g} is not on an evenly spaced grid. "
             "Print more digits, or give scattered points as sensor_positions and sensor_values in an .npz file."
         )
     return np.round(offsets / spacing).astype(np.int64), spacing

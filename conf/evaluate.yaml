@@ -1,0 +1,11 @@
+defaults:
+  - parts/common
+  - parts/data
+  - _self_
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+checkpoint: ???
+input: ???
+output: null  # a JSON file for the errors
+reference_conductivity: null

@@ -1,0 +1,13 @@
+defaults:
+  - parts/common
+  - parts/data
+  - _self_
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+checkpoint: ???
+output: ???
+input: null
+boundary: null
+source: null
+reference_conductivity: null

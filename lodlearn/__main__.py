@@ -1,0 +1,5 @@
+import sys
+
+from lodlearn.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,64 @@
+"""The `lodlearn` command. It imports nothing heavy before it knows what to run."""
+
+import sys
+import warnings
+from typing import Any
+
+COMMANDS = {
+    "train": "learn a model: [data.path=FILE] [output_dir=DIR] [recipe=paper] [model.ell=2]",
+    "simulate": "predict fields: checkpoint=CKPT output=FILE, and input=FILE or boundary=FORMULA source=FORMULA",
+    "evaluate": "score a model on further measurements: checkpoint=CKPT input=FILE",
+    "export": "write the stiffness and mass matrices: checkpoint=CKPT output=S.mtx",
+    "inspect": "say what a file of measurements holds, and draw it: input=FILE",
+    "generate": "make synthetic measurements: [medium.path=FILE] coarse_cells=[16,16] output=FILE",
+    "lod": "write the LOD matrix of a known medium: medium.path=FILE coarse_cells=[8,8] output=S.mtx",
+}
+
+
+def usage() -> str:
+    commands = "\n".join(f"  {name:10}{text}" for name, text in COMMANDS.items())
+    return f"Usage: lodlearn COMMAND key=value ...\n\n{commands}\n\n`lodlearn COMMAND --help` lists a command's keys."
+
+
+def main(arguments: list[str] | None = None) -> int:
+    command, *words = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "help"):
+        print(usage())
+        return 0
+    if command == "--version":
+        from importlib.metadata import version
+
+        print(f"lodlearn {version('lodlearn')}")
+        return 0
+    if command not in COMMANDS:
+        return _fail(f"There is no command {command!r}. Choose one of {', '.join(COMMANDS)}.")
+
+    from lodlearn.cli.launch import launch
+    from lodlearn.errors import InputError
+
+    for stream in (sys.stdout, sys.stderr):
+        # A legacy console has no ℓ; that must not end a run.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            launch(command, words)
+    except (InputError, OSError) as error:
+        return _fail(str(error))
+    except MemoryError:
+        return _fail("Out of memory. Lower ℓ, coarsen the grid or use fewer experiments.")
+    except KeyboardInterrupt:
+        advice = " Repeat the command with resume=true and this output_dir to continue." if command == "train" else ""
+        print(f"Interrupted.{advice}", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return 2
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,79 @@
+"""`lodlearn train`."""
+
+import itertools
+import os
+import time
+from pathlib import Path
+
+from lodlearn.cli.inputs import GENERATE_KEYS, Settings, measurements_from, synthetic_from
+from lodlearn.data.atomic import atomic_path
+from lodlearn.data.matrices import read_matrix
+from lodlearn.data.summary import headline
+from lodlearn.errors import InputError
+from lodlearn.training.budget import affordable_ell
+from lodlearn.training.recipe import STARTS, Recipe
+
+_SYNTHETIC_KEYS = {*GENERATE_KEYS, "medium", "coarse_cells", "extent", "f"}
+
+
+def train(settings: Settings, changed_keys: set[str]) -> None:
+    recipe, path = recipe_from(settings), settings["data"]["path"]
+    _refuse_unused_keys(changed_keys, is_synthetic=path is None)
+    data = synthetic_from(settings) if path is None else measurements_from(path, settings)
+    affordable_ell(data, recipe, 1)
+    if settings["resume"] and settings["output_dir"] is None:
+        raise InputError("resume=true needs the output_dir of the run to continue.")
+
+    # Importing Lightning takes seconds, which bad input should not have to wait for.
+    from omegaconf import OmegaConf
+
+    from lodlearn.training.run import fit
+
+    is_first = os.environ.get("LOCAL_RANK", "0") == os.environ.get("SLURM_PROCID", "0") == "0"
+    folder = Path(str(settings["output_dir"] or (_new_folder() if is_first else "runs"))).expanduser()
+    if is_first:
+        print(f"Training on {headline(data)}\nOutput folder: {folder}", flush=True)
+    options = {key: settings[key] for key in ("resume", "overwrite", "progress", "trainer")}
+    simulator = fit(data, recipe=recipe, output_dir=folder, **options)
+    if is_first:
+        with atomic_path(folder / "config.yaml") as temporary:
+            temporary.write_text(OmegaConf.to_yaml(settings), encoding="utf-8")
+        print("", *simulator.metrics["verdict"], sep="\n")
+        print(f"\nResults are in {folder}: model.ckpt, metrics.json, report.html and TensorBoard events.")
+
+
+def recipe_from(settings: Settings) -> Recipe:
+    recipe = settings["recipe"] | settings["model"] | {key: settings[key] for key in ("method", "seed")}
+    if recipe["start"] not in STARTS:
+        recipe["start"] = read_matrix(str(recipe["start"]))
+    if recipe["reference"] is not None:
+        recipe["reference"] = read_matrix(str(recipe["reference"]))
+    return Recipe.named(**recipe)
+
+
+def _refuse_unused_keys(keys: set[str], is_synthetic: bool) -> None:
+    for key in sorted(keys):
+        group = key.partition(".")[0]
+        if is_synthetic and group == "data" and key != "data.path":
+            raise InputError(f"{key} describes a file of measurements; give the file as data.path.")
+        if not is_synthetic and group in _SYNTHETIC_KEYS:
+            meant = {
+                "extent": "data.extent",
+                "f": "data.f",
+                "reaction": "model.reaction",
+                "noise": "recipe.noise_relative",
+            }
+            remedy = f"Use {meant[key]}." if key in meant else "Leave it out."
+            raise InputError(f"{key} describes the synthetic problem and has no effect with data.path. {remedy}")
+
+
+def _new_folder() -> Path:
+    stamp = time.strftime("%Y%m%d-%H%M%S")
+    for attempt in itertools.count():
+        folder = Path("runs", f"{stamp}-{attempt}" if attempt else stamp)
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        break
+    return folder
