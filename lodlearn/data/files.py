@@ -105,7 +105,9 @@ def _read_stack(path: Path, text: TextOptions, colours_as_labels: bool) -> Conte
     files = [file for file in files if file.is_file() and not file.name.startswith((".", "~$"))]
     files.sort(key=lambda file: (natural_key(str(file.with_suffix(""))), str(file)))
     if not files:
-        raise InputError(f"{path} {'holds no CSV or TIFF file' if path.is_dir() else 'does not exist'}. Check the path.")
+        raise InputError(
+            f"{path} {'holds no CSV or TIFF file' if path.is_dir() else 'does not exist'}. Check the path."
+        )
     kinds = sorted({".tif" if ending(file) in TIFF else ending(file) for file in files})
     if len(kinds) > 1:
         raise InputError(

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 # Narrower blocks spend their time in the Python loop.
 _MIN_BLOCK = 32
+_BATCHED_LEAF, _SINGLE_LEAF = 80, 256
 
 
 class FactorizationError(ArithmeticError):
@@ -88,12 +89,25 @@ class BandedLayout(nn.Module):
 
 
 def definite_inverse(matrices: Tensor) -> Tensor:
-    factor, failed = torch.linalg.cholesky_ex(matrices)
-    if failed.any():
-        raise FactorizationError("The matrix is not positive definite.")
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    inverse_factor = torch.linalg.solve_triangular(factor, identity, upper=False)
+    inverse_factor = _inverse_cholesky(matrices)
     return inverse_factor.mT @ inverse_factor
+
+
+def _inverse_cholesky(matrices: Tensor) -> Tensor:
+    """L⁻¹ for L Lᵀ = matrices. Halving turns most of the work into matrix products, which are several times faster."""
+    size = matrices.shape[-1]
+    if size <= (_BATCHED_LEAF if matrices.ndim > 2 else _SINGLE_LEAF):
+        factor, failed = torch.linalg.cholesky_ex(matrices)
+        if failed.any():
+            raise FactorizationError("The matrix is not positive definite.")
+        identity = torch.eye(size, dtype=factor.dtype, device=factor.device)
+        return torch.linalg.solve_triangular(factor, identity, upper=False)
+    head, tail, result = slice(size // 2), slice(size // 2, None), torch.zeros_like(matrices)
+    result[..., head, head] = first = _inverse_cholesky(matrices[..., head, head])
+    coupling = matrices[..., tail, head] @ first.mT
+    result[..., tail, tail] = second = _inverse_cholesky(matrices[..., tail, tail] - coupling @ coupling.mT)
+    result[..., tail, head] = -(second @ (coupling @ first))
+    return result
 
 
 def _general_inverse(matrices: Tensor) -> Tensor:

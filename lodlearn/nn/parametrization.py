@@ -30,6 +30,11 @@ class Parametrization(nn.Module):
     def identity(cls, like: Tensor) -> "Parametrization":
         return cls(torch.zeros_like(like), torch.ones_like(like), torch.zeros_like(like, dtype=torch.bool))
 
+    def stretched(self, factor: float) -> "Parametrization":
+        """The parametrisation whose coefficients are `factor` times as large for the same weights."""
+        scale = torch.where(self.logarithmic, self.scale, factor * self.scale)
+        return Parametrization(factor * self.centre, scale, self.logarithmic, self.num_edges)
+
     def coefficients(self, weights: Tensor) -> Tensor:
         scaled = self.scale * weights
         return torch.where(self.logarithmic, self.centre * (scaled * self.logarithmic).exp(), self.centre + scaled)

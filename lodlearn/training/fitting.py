@@ -38,6 +38,7 @@ class Progress:
         history: one record for the start and one for every step.
         stages: one record for every finished stage, and in `entries` its matrix.
         steps, calm, failures: steps in this stage, and the latest run of negligible and of failed ones.
+        stretch: the factor on the last stage's parametrisation, which its prior does not see.
         spread: the variance model of the latest step.
     """
 
@@ -47,6 +48,7 @@ class Progress:
     steps: int = 0
     calm: int = 0
     failures: int = 0
+    stretch: float = 1.0
     spread: dict[str, float] | None = None
 
 
@@ -97,6 +99,11 @@ class Fitting:
         else:
             report = first_order_step(optimizer, self._problem, self.stiffness.weights)
         assert report is not None
+        if recipe.prior and not recipe.gamma and self._is_last_stage():
+            # A smaller S needs smaller corrections, so the prior alone would bias the scale downwards.
+            progress.stretch *= self.misfit.best_stretch()
+            self.stiffness.parametrization = self._form.stretched(progress.stretch)
+            self.misfit.forget_solution()
         progress.steps += 1
         progress.calm = progress.calm + 1 if self._is_negligible(report) else 0
         progress.failures = 0 if report.step_size else progress.failures + 1
@@ -136,6 +143,7 @@ class Fitting:
         self.stage, self.stiffness = stage, self._module(stage.ell)
         stiffness, centre = self.stiffness, self._matrix(stage.centre)
         form = parametrization_for(stiffness, stage, recipe, centre)
+        self._form, form = form, form.stretched(self.progress.stretch)
         weights = torch.zeros_like(form.centre)
         if start is not None:
             edge_form = form.num_edges is not None
@@ -173,7 +181,8 @@ class Fitting:
             damping=recipe.damping,
             adaptive=recipe.adaptive_damping,
             soft_limit=soft_limit,
-            cg_steps=recipe.cg_steps,
+            # Smooth changes of S converge last, and the response to a source depends on them most.
+            cg_steps=recipe.cg_steps * (2 if recipe.prior and self._is_last_stage() else 1),
             cg_tolerance=recipe.cg_tolerance,
         )
 
@@ -260,7 +269,10 @@ class Fitting:
     def _patience(self) -> int:
         if self.recipe.method != "gauss_newton":
             return 4
-        return 2 if self.stage.all_data and not (self.stage.logarithmic and self.recipe.signed_stage) else 1
+        return 2 if self._is_last_stage() else 1
+
+    def _is_last_stage(self) -> bool:
+        return self.stage.all_data and not (self.stage.logarithmic and self.recipe.signed_stage)
 
     def _finish_stage(self, status: str) -> None:
         progress, experiments, predictions = self.progress, self.experiments, self.predictions()

@@ -55,7 +55,7 @@ class Misfit:
     def solution(self) -> Solution:
         stiffness, experiments = self.stiffness, self.experiments
         if self._solution is None or not torch.equal(self._solution.parameters, stiffness.weights):
-            self._solution = self._gradient = None
+            self.forget_solution()
             entries = stiffness()
             factor = stiffness.factorize(entries, self._definite)
             fields = eliminate(entries, experiments.load, experiments.boundary, stiffness.structure, factor)
@@ -69,6 +69,23 @@ class Misfit:
         except FactorizationError:
             return math.inf
         return 0.5 * float(self.experiments.ranks.total(residuals.square_().mul_(self._weights).sum()))
+
+    def source_response(self) -> Tensor:
+        """The part of the predictions that is due to the source."""
+        return self.experiments.observation.of_free(self.solution().factor.solve(self.experiments.load))
+
+    def best_stretch(self) -> float:
+        """The factor on S that fits best, in closed form since it only divides the response to the source."""
+        response, total = self.source_response(), self.experiments.sum
+        weighted = response * self._weights
+        # The 1 is a weak prior that leaves the scale alone where there is no source.
+        excess = total(weighted * (self.experiments.values - self.solution().predictions)) / (
+            total(weighted * response) + 1
+        )
+        return 1 / (1 + min(max(excess, -0.2), 0.2))
+
+    def forget_solution(self) -> None:
+        self._solution = self._gradient = None
 
     def size_of_data(self) -> float:
         """The weighted sum of the squared measurements."""

@@ -14,8 +14,9 @@ from lodlearn.training.schedule import Stage
 _LOG_WIDTH, _REACTION_WIDTH = 3.0, 1.0
 # Stretched cells have negative Q1 conductances; the log stage lifts them to this share of the mean.
 _LOG_FLOOR = 0.3
-# The signed prior narrows by this factor with every further cell that an edge spans.
-_DECAY = 0.35
+# The signed prior narrows by this factor with every further cell that an edge spans, by dimension.
+# In 3D the far edges outnumber the near ones so much that they would soak up the noise.
+_DECAY = {1: 0.35, 2: 0.35, 3: 0.1}
 
 
 def coefficients_of(stiffness: SparseStiffness, matrix: sparse.sparray, edge_form: bool, reaction: bool) -> Tensor:
@@ -44,7 +45,8 @@ def parametrization_for(
         centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), _LOG_WIDTH
     elif recipe.prior:
         distance = torch.from_numpy(stiffness.pattern.distance).to(centre)
-        typical = _typical_conductance(stiffness, centre[:count]) * _DECAY ** (distance - 1).clamp(min=0)
+        decay = _DECAY[stiffness.grid.dim] ** (distance - 1).clamp(min=0)
+        typical = _typical_conductance(stiffness, centre[:count]) * decay
         scale = stage.width * torch.hypot(typical[: len(centre)], centre)
     if edge_form:
         logarithmic[count:], scale[count:] = True, _REACTION_WIDTH

@@ -7,6 +7,8 @@ from lodlearn.training.recipe import AUTO, Recipe
 
 _ROUGHNESSES = (1.4, 0.5)
 _WIDTH, _WIDTH_FACTOR, _WIDTH_TRIALS = 0.15, 3.0, 2
+# The final fit has more data than the trials, and responses to sources favour a wider prior than noisy fields do.
+_FINAL_WIDENING = 1.5
 # With nothing held out, "auto" takes the smallest ℓ that the paper found sufficient.
 _UNTESTED_ELL = 2
 # The share by which the held-out score must fall before a search goes on.
@@ -41,9 +43,6 @@ class Result:
     score: float
 
 
-Search = Generator[Stage, Result, Result]
-
-
 def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage, Result, Result | None]:
     """Yields each stage and is sent its result. Returns the trial that the final model repeats on all data."""
     local = Stage(True, 0, _ROUGHNESSES[0] if recipe.roughness == AUTO else float(recipe.roughness))
@@ -57,12 +56,12 @@ def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage
             chosen = min(chosen, smoother, key=_score)
         local, signed = replace(chosen.stage, start=chosen.index), replace(signed, centre=chosen.index)
     if has_holdout and recipe.signed_stage:
-        chosen = yield signed
+        chosen, width = (yield signed), signed.width
         if recipe.prior and recipe.width == AUTO:
-            chosen = yield from _search_width(chosen)
+            chosen, width = yield from _search_width(chosen)
         if recipe.ell == AUTO:
             chosen = yield from _search_ell(chosen, max_ell)
-        signed = replace(chosen.stage, start=None if recipe.log_stage else chosen.index)
+        signed = replace(chosen.stage, width=width, start=None if recipe.log_stage else chosen.index)
 
     if recipe.log_stage:
         signed = replace(signed, centre=(yield replace(local, all_data=True)).index)
@@ -71,21 +70,29 @@ def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage
     return chosen
 
 
-def _search_width(first: Result) -> Search:
-    best = first
+def _search_width(first: Result) -> Generator[Stage, Result, tuple[Result, float]]:
+    """The best trial, and the width for the final fit."""
+    best, trials = first, [first]
     for factor in (_WIDTH_FACTOR, 1 / _WIDTH_FACTOR):
         for _ in range(_WIDTH_TRIALS):
             # A narrower prior starts afresh, because undoing an overfit takes longer than fitting.
             trial = yield replace(best.stage, width=best.stage.width * factor, start=best.index if factor > 1 else None)
+            trials.append(trial)
             clearly_better, best = _improves(trial, best), min(best, trial, key=_score)
             if not clearly_better:
                 break
         if best is not first:
             break
-    return best
+    trials.sort(key=lambda trial: trial.stage.width)
+    place, width = trials.index(best), best.stage.width
+    if 0 < place < len(trials) - 1:
+        below, above = trials[place - 1].score - best.score, trials[place + 1].score - best.score
+        # The lowest point of the parabola through the three scores.
+        width *= _FINAL_WIDENING * _WIDTH_FACTOR ** ((below - above) / (2 * (below + above) or 1.0))
+    return best, width
 
 
-def _search_ell(first: Result, max_ell: int) -> Search:
+def _search_ell(first: Result, max_ell: int) -> Generator[Stage, Result, Result]:
     best = first
     while best.stage.ell < max_ell:
         trial = yield replace(best.stage, ell=best.stage.ell + 1, start=best.index)

@@ -28,7 +28,7 @@ def _metrics(fitting: Fitting) -> dict[str, Any]:
     units, solution, noise = experiments.units, fitting.misfit.solution(), assessment.noise
     trial = {} if fitting.chosen is None else progress.stages[fitting.chosen.index]
     status = progress.stages[-1]["status"] if fitting.finished else "unfinished"
-    response = experiments.observation.of_free(solution.factor.solve(experiments.load))
+    response = fitting.misfit.source_response()
     signal = experiments.sum(response**2 * experiments.measured / assessment.spread.variance(solution.predictions))
     scale = "unknown" if not signal else "data" if signal >= _CLEAR_SOURCE_SIGNAL**2 else "weak"
     return {

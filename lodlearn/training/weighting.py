@@ -15,7 +15,7 @@ from lodlearn.training.noise import OUTLIER_THRESHOLD, SMALLEST_DEVIATION, Noise
 from lodlearn.training.recipe import Recipe
 
 _QUIET_SHARE = 0.2
-_ANNEALING_STEPS = 12
+_ANNEALING_STEPS = 9
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Weighting:
 
     def _floor(self, step: int) -> float:
         # Relative weights from the first step on trap a high-contrast fit, so it begins nearly unweighted.
-        return 30 * 0.6**step if self._recipe.weighted else 0.0
+        return 30 * 0.5**step if self._recipe.weighted else 0.0
 
     def assess(self, predictions: Tensor, mask: Tensor, noise: Noise) -> Assessment:
         """Judge the residuals; only those in `mask` inform the result."""
