@@ -1,0 +1,79 @@
+"""What only shows in real processes: imports, signals, ranks and sweeps."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import small_data
+
+import lodlearn
+
+COMMAND = [sys.executable, "-m", "lodlearn"]
+
+
+def run(*words):
+    done = subprocess.run([*COMMAND, *words], capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def saved_data(**options):
+    data = small_data(**options)[0]
+    np.savez("data.npz", **data.arrays())
+    return data
+
+
+def test_help_lists_the_commands_without_importing_torch():
+    done = subprocess.run([sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True)
+    assert "simulate" in done.stdout and "lodlearn.cli.main" in done.stderr and "torch" not in done.stderr
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_killed_run_resumes_to_the_same_model(stop, cli):
+    data, words = saved_data(), ["train", "data.path=data.npz", "output_dir=run", "method=half_batch"]
+    # A test runner in the background passes on an ignored SIGINT.
+    process = subprocess.Popen(
+        [*COMMAND, *words],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while process.poll() is None and not Path("run/model.ckpt").exists():
+        time.sleep(0.01)
+    time.sleep(0.3)
+    process.send_signal(stop)
+    assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode != 0 and not Path("run/metrics.json").exists()
+    cli(*words, "resume=true")
+    assert (lodlearn.load("run/model.ckpt").matrix != lodlearn.fit(data, method="half_batch").matrix).nnz == 0
+
+
+@pytest.mark.parametrize(
+    ("settings", "tolerance"),
+    [
+        ({"method": "gauss_newton"}, 1e-3),
+        ({"method": "half_batch"}, 1e-3),
+        ({"method": "half_batch", "recipe": "paper"}, 1e-3),
+    ],
+    ids=str,
+)
+def test_two_ranks_predict_what_one_does(settings, tolerance, monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    data, words = saved_data(experiments=15), [f"{key}={value}" for key, value in settings.items()]
+    printed = run("train", "data.path=data.npz", "trainer.devices=2", "trainer.strategy=ddp", *words)
+    (folder,) = Path("runs").iterdir()
+    shared, single = lodlearn.load(folder / "model.ckpt"), lodlearn.fit(data, **settings)
+    assert printed.count("Results are in") == 1
+    np.testing.assert_allclose(shared.metrics["functional"][:3], single.metrics["functional"][:3], rtol=1e-3)
+    np.testing.assert_allclose(shared.simulate(data.u, data.f), single.simulate(data.u, data.f), atol=tolerance)
+
+
+def test_sweep_runs_each_job_in_its_own_folder():
+    saved_data()
+    run("train", "--multirun", "data.path=data.npz", "model.ell=0,1", "output_dir=my sweep", "hydra.launcher.n_jobs=2")
+    assert [json.loads(Path(f"my sweep/{job}/metrics.json").read_text())["ell"] for job in (0, 1)] == [0, 1]

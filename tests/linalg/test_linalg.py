@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lodlearn.linalg.banded import BandedLayout, FactorizationError, definite_inverse
+from lodlearn.linalg.cg import conjugate_gradients
+from lodlearn.linalg.factorization import factorize
+from lodlearn.linalg.sparse import SymmetricStructure
+
+
+def factor_of(matrix, definite=False):
+    rows, columns = np.nonzero(np.triu(matrix) + np.eye(len(matrix)) * 1e9)
+    structure, layout = SymmetricStructure(rows, columns, len(matrix)), BandedLayout(rows, columns, len(matrix))
+    return factorize(structure, layout, torch.tensor(matrix[rows, columns]), definite)
+
+
+@given(st.integers(1, 200), st.integers(0, 70), st.sampled_from([0.0, 40.0]))
+def test_banded_solve_matches_dense_for_definite_and_indefinite_matrices(size, band, shift):
+    random = np.random.default_rng(size)
+    upper = np.triu(np.tril(random.normal(size=(size, size)), band))
+    matrix, right_sides = upper + upper.T + shift * np.eye(size), random.normal(size=(size, 3))
+    solution = factor_of(matrix).solve(torch.tensor(right_sides)).numpy()
+    np.testing.assert_allclose(matrix @ solution, right_sides, atol=1e-6)
+
+
+@pytest.mark.parametrize("diagonal", [0.0, 1e-13])
+def test_singular_diagonal_block_falls_back_to_full_pivoting(diagonal):
+    matrix = np.kron([[diagonal, 1], [1, 1]], np.eye(40))
+    right_sides = np.random.default_rng(0).normal(size=(80, 2))
+    solution = factor_of(matrix).solve(torch.tensor(right_sides))
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, right_sides), atol=1e-9)
+
+
+def test_indefinite_and_singular_matrices_are_reported():
+    with pytest.raises(FactorizationError, match="not positive definite"):
+        factor_of(np.diag([1.0, -1.0]), definite=True)
+    with pytest.raises(FactorizationError, match="singular"):
+        factor_of(np.ones((2, 2)))
+
+
+@pytest.mark.parametrize("shape", [(3, 171, 171), (301, 301)])
+def test_inverse_by_halving_matches_dense(shape):
+    root = torch.tensor(np.random.default_rng(0).normal(size=shape))
+    matrices = root @ root.mT + torch.eye(shape[-1])
+    torch.testing.assert_close(definite_inverse(matrices), torch.linalg.inv(matrices))
+
+
+def test_conjugate_gradients_converge_and_report_truncation():
+    diagonal, ones = torch.arange(1.0, 21, dtype=torch.float64), torch.ones(20, dtype=torch.float64)
+    torch.testing.assert_close(conjugate_gradients(diagonal.mul, ones, torch.clone, 50, 1e-12)[0], 1 / diagonal)
+    _, steps, residual = conjugate_gradients(diagonal.mul, ones, torch.clone, 2, 1e-12)
+    assert steps == 2 and residual > 0.1
+    assert conjugate_gradients(diagonal.mul, ones, lambda r: r / diagonal, 50, 1e-12)[1] == 1

@@ -1,0 +1,98 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from support import dense_solution, notched_grid
+from torch.func import functional_call
+
+from lodlearn import DirichletElimination, Grid, InputError, SparseStiffness
+from lodlearn.mesh.q1 import stiffness_matrix
+
+
+def perturbed(grid, ell):
+    stiffness = SparseStiffness(grid, ell)
+    stiffness.weights.data += 0.01 * torch.tensor(np.random.default_rng(0).normal(size=len(stiffness.weights)))
+    return stiffness
+
+
+@pytest.mark.parametrize("grid", [Grid([70]), Grid((7, 14), (1, 3)), Grid((4, 6, 5)), notched_grid()], ids=str)
+@pytest.mark.parametrize("ell", [0, 2])
+def test_fields_match_dense_algebra(grid, ell):
+    stiffness, (u, f) = perturbed(grid, ell), np.random.default_rng(1).normal(size=(2, 3, *grid.shape))
+    fields = DirichletElimination(stiffness)(torch.tensor(np.where(grid.prescribed, u, np.nan)), torch.tensor(f))
+    np.testing.assert_allclose(fields.detach(), dense_solution(grid, stiffness.to_scipy(), u, f), atol=1e-9)
+
+
+@pytest.mark.parametrize(("batch", "source_batch"), [((), ()), ((2,), ()), ((2,), (2,))])
+def test_first_and_second_derivatives_match_finite_differences(batch, source_batch):
+    layer, random = DirichletElimination(perturbed(Grid((3, 3)), 1)), np.random.default_rng(2)
+    u, f = (torch.tensor(random.normal(size=(*lead, 4, 4)), requires_grad=True) for lead in (batch, source_batch))
+    inputs = layer.stiffness.weights.detach().clone().requires_grad_(), u, f
+
+    def function(weights, u, f):
+        return functional_call(layer, {"stiffness.weights": weights}, (u, f))
+
+    assert torch.autograd.gradcheck(function, inputs)
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
+
+
+def test_one_factorisation_serves_until_the_entries_change(monkeypatch):
+    layer, calls = DirichletElimination(SparseStiffness(Grid((4, 4)))), []
+    factorize = layer.stiffness.factorize
+    monkeypatch.setattr(layer.stiffness, "factorize", lambda entries: calls.append(1) or factorize(entries))
+    for _ in range(2):
+        layer(torch.zeros(5, 5), 1.0).sum().backward()
+    assert len(calls) == 1
+    before = layer(torch.zeros(5, 5), 1.0).detach()
+    layer.stiffness.weights.data *= 2
+    torch.testing.assert_close(layer(torch.zeros(5, 5), 1.0), before / 2)
+
+
+def test_trains_with_a_stock_optimizer_inside_a_float32_network():
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(
+        torch.nn.Linear(2, 25), torch.nn.Unflatten(1, (5, 5)), DirichletElimination(SparseStiffness(Grid((4, 4))))
+    )
+    optimizer, inputs, losses = torch.optim.Adam(network.parameters(), 0.02), torch.randn(6, 2), []
+    for _ in range(60):
+        optimizer.zero_grad()
+        loss = (network(inputs)[:, 2, 2] - inputs[:, 0]).square().mean()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert losses[-1] < 0.02 * losses[0]
+    assert all(parameter.grad.any() for parameter in network.parameters())
+    assert torch.get_default_dtype() == torch.float32 and network(inputs).dtype == torch.float64
+    assert copy.deepcopy(network).float()(inputs).dtype == torch.float32
+
+
+def test_all_tensors_follow_the_module_to_its_device():
+    layer = DirichletElimination(SparseStiffness(Grid((4, 4)), 1)).to("meta")
+    loose = [value for module in layer.modules() for value in vars(module).values() if torch.is_tensor(value)]
+    assert all(tensor.is_meta for tensor in [*layer.parameters(), *layer.buffers(), *loose])
+
+
+def test_scipy_round_trip_and_widening_keep_the_matrix():
+    grid = notched_grid()
+    stiffness = perturbed(grid, 1)
+    again, wider = SparseStiffness.from_scipy(grid, stiffness.to_scipy()), stiffness.widen(3)
+    assert (again.ell, wider.ell) == (1, 3) and torch.equal(again.weights, stiffness.weights)
+    assert (wider.to_scipy() != stiffness.to_scipy()).nnz == 0
+
+
+def test_bad_matrices_and_inputs_are_refused():
+    grid = Grid((4, 4))
+    layer, lopsided = DirichletElimination(SparseStiffness(grid)), stiffness_matrix(grid)
+    lopsided[6, 7] = 5
+    for call, message in [
+        (lambda: SparseStiffness.from_scipy(grid, lopsided), "not symmetric"),
+        (lambda: SparseStiffness.from_scipy(grid, perturbed(grid, 2).to_scipy(), 1), "ell=2"),
+        (lambda: SparseStiffness.from_scipy(Grid((3, 3)), stiffness_matrix(grid)), "16 nodes"),
+        (lambda: perturbed(grid, 2).widen(1), "at least 2"),
+        (lambda: layer(torch.zeros(2, 4, 5)), r"must end in \(5, 5\)"),
+        (lambda: layer(torch.zeros(2, 5, 5), torch.zeros(3, 5, 5)), "source has shape"),
+        (lambda: layer(torch.full((5, 5), torch.nan)), r"NaN or infinity at node \(0, 0\)"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            call()

@@ -1,0 +1,124 @@
+import io
+
+import numpy as np
+import pytest
+import torch
+from support import dense_solution, small_data
+
+from lodlearn import DirichletElimination, GaussNewton, InputError, Recipe, SparseStiffness
+from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.training.fitting import Fitting
+
+DATA = small_data((4, 3), 5, contrast=2, f=2.0)[0]
+
+
+def dense_step(pattern, entries, eta, gamma, reference):
+    """The paper's step from a finite-difference Jacobian, with one γ per entry."""
+
+    def residuals(values):
+        return (dense_solution(DATA.grid, pattern.matrix_of(values), DATA.u, DATA.f) - DATA.u).ravel()
+
+    jacobian = (
+        np.stack([residuals(entries + h) - residuals(entries - h) for h in 1e-6 * np.eye(len(entries))], 1) / 2e-6
+    )
+    hessian = jacobian.T @ jacobian + np.diag(eta + gamma * np.ones(len(entries)))
+    return -np.linalg.solve(hessian, jacobian.T @ residuals(entries) + gamma * (entries - reference))
+
+
+@pytest.mark.parametrize(("eta", "gamma"), [(1e-2, 0.0), (0.0, 0.05), (1e-3, 0.02)])
+def test_step_on_a_residual_closure_matches_a_dense_jacobian(eta, gamma):
+    layer, u = DirichletElimination(SparseStiffness(DATA.grid, 1)), torch.tensor(DATA.u)
+    weights = layer.stiffness.weights
+    start = weights.detach().clone()
+    optimizer = GaussNewton([weights], eta, gamma=gamma, reference=1.2 * start, cg_steps=500, cg_tolerance=1e-11)
+    optimizer.step(lambda: layer(u, 2.0) - u)
+    expected = dense_step(layer.stiffness.pattern, start.numpy(), eta, gamma, 1.2 * start.numpy())
+    np.testing.assert_allclose((weights.detach() - start) / optimizer.last_step.step_size, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("gamma", [0.0, 1e-3])
+def test_step_of_the_papers_recipe_matches_a_dense_jacobian(gamma):
+    reference = stiffness_matrix(DATA.grid, 1.5)
+    recipe = Recipe.named("paper", ell=1, gamma=gamma, reference=reference, cg_steps=500, cg_tolerance=1e-11)
+    fitting = Fitting(DATA, recipe)
+    pattern, start = fitting.stiffness.pattern, fitting.stiffness.weights.detach().numpy().copy()
+    fitting.step()
+    frobenius = gamma * np.sum(DATA.u**2) * np.where(pattern.rows == pattern.columns, 1, 2)
+    expected = dense_step(pattern, start, 1e-3, frobenius, pattern.entries_of(reference))
+    taken = (fitting.stiffness.weights.detach().numpy() - start) / fitting.optimizer.last_step.step_size
+    np.testing.assert_allclose(taken, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("observe", ["nodes", "cells", "sensors"])
+def test_fast_products_in_edge_form_with_a_reaction_match_autograd(observe):
+    fitting = Fitting(small_data((4, 3), 5, observe=observe, sensors=9)[0], Recipe(reaction=True, definite=False))
+    misfit, experiments, stiffness = fitting.misfit, fitting.experiments, fitting.stiffness
+    stiffness.weights.data += 0.1 * torch.tensor(np.random.default_rng(0).normal(size=len(stiffness.weights)))
+    weights, size = (
+        torch.tensor(np.random.default_rng(1).uniform(size=experiments.values.shape)),
+        stiffness.pattern.num_free,
+    )
+    misfit.reweight(weights)
+
+    def residuals(theta):
+        form, structure = stiffness.parametrization, stiffness.structure
+        entries = form.to_entries(structure, form.coefficients(theta))
+        matrix = torch.zeros(structure.size, structure.size, dtype=torch.float64)
+        matrix[structure.rows, structure.columns] = entries
+        matrix = matrix + matrix.triu(1).T
+        free = torch.linalg.solve(matrix[:size, :size], experiments.load - matrix[:size, size:] @ experiments.boundary)
+        return (
+            (experiments.observation(torch.cat([free, experiments.boundary])) - experiments.values) * weights.sqrt()
+        ).ravel()
+
+    theta = stiffness.weights.detach().clone()
+    jacobian, equations = torch.autograd.functional.jacobian(residuals, theta), misfit.normal_equations()
+    torch.testing.assert_close(equations.gradient, jacobian.T @ residuals(theta))
+    torch.testing.assert_close(equations.product(theta), jacobian.T @ (jacobian @ theta))
+
+
+def test_preconditioner_saves_most_products(monkeypatch):
+    data, counts = small_data((10, 10), 30)[0], []
+    for _ in range(2):
+        fitting = Fitting(data, Recipe.named("paper", ell=1, cg_steps=2000))
+        fitting.step()
+        counts.append(fitting.optimizer.last_step.cg_steps)
+        monkeypatch.setattr("lodlearn.training.misfit.BlockJacobi", lambda *_: lambda shift: torch.clone)
+    assert 2 * counts[0] < counts[1]
+
+
+def test_state_dict_continues_the_same_path():
+    def rosenbrock(x):
+        return lambda: torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    x = torch.tensor([-1.2, 1.0], dtype=torch.float64, requires_grad=True)
+    optimizer, stored = GaussNewton([x], damping=1.0), io.BytesIO()
+    for _ in range(3):
+        optimizer.step(rosenbrock(x))
+    torch.save(optimizer.state_dict(), stored)
+    y = x.detach().clone().requires_grad_()
+    resumed = GaussNewton([y])
+    resumed.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
+    for _ in range(40):
+        assert optimizer.step(rosenbrock(x)) == resumed.step(rosenbrock(y))
+    np.testing.assert_allclose(y.detach(), [1, 1], atol=1e-8)
+
+
+def test_failed_line_search_leaves_the_parameters_and_says_so():
+    x = torch.ones(1, dtype=torch.float64, requires_grad=True)
+    optimizer = GaussNewton([x])
+    optimizer.step(lambda: x + 10 * (x != 1))
+    assert (x.item(), optimizer.last_step.step_size) == (1, 0)
+    assert optimizer.param_groups[0]["damping"] > optimizer.last_step.damping
+
+
+def test_singular_normal_equations_still_give_the_least_norm_step():
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    GaussNewton([x], damping=0.0).step(lambda: x.sum(0, keepdim=True) - 2)
+    assert x.tolist() == [1, 1]
+
+
+def test_a_summed_loss_is_not_taken_for_residuals():
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises(InputError, match="tensor of residuals"):
+        GaussNewton([x]).step(lambda: x.square().sum())

@@ -1,0 +1,150 @@
+import errno
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from support import small_data
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import lodlearn
+from lodlearn import InputError
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
+
+
+class InterruptEvery(Callback):
+    """Ctrl-C after `steps` saved steps and one more that is not saved."""
+
+    def __init__(self, steps):
+        self.left = steps
+
+    def on_train_batch_end(self, *_):
+        self.left -= 1
+        if self.left < 0:
+            raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"method": "half_batch", "max_steps": 6},
+        {"method": "adam", "max_steps": 2},
+        {"method": "lbfgs", "max_steps": 2},
+    ],
+    ids=str,
+)
+def test_a_run_interrupted_again_and_again_ends_with_the_same_model(settings):
+    data, interruptions = small_data()[0], 0
+    while True:
+        try:
+            model = lodlearn.fit(
+                data, output_dir="run", resume=True, trainer={"callbacks": [InterruptEvery(3)]}, **settings
+            )
+            break
+        except KeyboardInterrupt:
+            interruptions += 1
+    unbroken = lodlearn.fit(data, **settings)
+    assert interruptions >= 4 and (model.matrix != unbroken.matrix).nnz == 0
+    assert json.loads(Path("run/metrics.json").read_text())["functional"] == unbroken.metrics["functional"]
+
+
+def test_seed_zero_is_a_seed_and_others_differ():
+    data = small_data()[0]
+    first, second, other = (
+        lodlearn.fit(data, recipe="paper", method="half_batch", max_steps=3, seed=seed) for seed in (0, 0, 1)
+    )
+    assert (first.matrix != second.matrix).nnz == 0 and (first.matrix != other.matrix).nnz > 0
+
+
+def test_full_disk_leaves_the_previous_checkpoint_whole(monkeypatch):
+    data, write, calls = small_data()[0], Path.write_bytes, []
+
+    def fill_up(path, content):
+        calls.append(write(path, content[: len(content) // 2] if len(calls) == 2 else content))
+        if len(calls) == 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_up)
+    with pytest.raises(InputError, match="No space left"):
+        lodlearn.fit(data, output_dir="run")
+    with pytest.warns(UserWarning, match="has not finished"):
+        assert lodlearn.load("run/model.ckpt").metrics["steps"] == 2
+    assert not list(Path("run").glob(".partial*"))
+
+
+def test_existing_run_is_only_replaced_on_request():
+    data, quick = small_data()[0], {"recipe": "paper", "max_steps": 1, "output_dir": "run"}
+    lodlearn.fit(data, ell=0, **quick)
+    before = Path("run/model.ckpt").read_bytes()
+    for source, options, message in [
+        (data, {}, "already holds a run"),
+        (data, {"resume": True, "ell": 1}, "ell = 0, not 1"),
+        (small_data(seed=1)[0], {"resume": True, "ell": 0}, "other data"),
+        (0 * data.u, {"overwrite": True}, "says nothing"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            lodlearn.fit(source, **quick, **options)
+    assert lodlearn.fit(data, ell=0, resume=True, **quick).ell == 0
+    assert Path("run/model.ckpt").read_bytes() == before
+    lodlearn.fit(data, ell=1, overwrite=True, **quick)
+    assert lodlearn.load("run/model.ckpt").ell == 1
+
+
+class Payload:
+    def __reduce__(self):
+        return Path.touch, (Path("unpickled"),)
+
+
+def test_damaged_foreign_and_newer_checkpoints_are_refused(trained):
+    whole = (trained[0] / "model.ckpt").read_bytes()
+    stored = torch.load(trained[0] / "model.ckpt", weights_only=True)
+    place = whole.index(stored["lodlearn"]["values"].numpy().tobytes())
+    Path("truncated").write_bytes(whole[: len(whole) // 2])
+    Path("flipped").write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+    torch.save({"state_dict": {}}, "foreign")
+    torch.save({"lodlearn": Payload()}, "pickled")
+    torch.save({"lodlearn": {"format_version": 1}}, "hollow")
+    torch.save({"lodlearn": stored["lodlearn"] | {"format_version": 2}}, "newer")
+    messages = {"foreign": "not a lodlearn", "newer": "Upgrade", "absent": "does not exist"}
+    for name, message in (dict.fromkeys(["truncated", "flipped", "pickled", "hollow"], "damaged") | messages).items():
+        with pytest.raises(InputError, match=message):
+            lodlearn.load(name)
+    assert not Path("unpickled").exists()
+
+
+def test_files_of_format_version_1_still_open():
+    expected = lodlearn.read_measurements(FIXTURES / "version1-prediction.npz")
+    predicted = lodlearn.load(FIXTURES / "version1.ckpt").simulate(
+        np.where(expected.grid.free, np.nan, expected.u), expected.f
+    )
+    np.testing.assert_allclose(predicted, expected.u, rtol=1e-10)
+
+
+def test_own_lightning_loop_writes_checkpoints_that_resume_and_simulate(trained):
+    folder, data, _ = trained
+    module, quiet = (
+        lodlearn.MeasurementsDataModule(data),
+        {"logger": False, "enable_progress_bar": False, "accelerator": "cpu"},
+    )
+    saver, learner = ModelCheckpoint(".", monitor="J_H"), lodlearn.StiffnessLearner()
+    Trainer(max_epochs=25, callbacks=[saver], **quiet).fit(learner, module)
+    with pytest.warns(UserWarning, match="has not finished"):
+        assert lodlearn.load(saver.best_model_path).metrics["functional"][-1] == pytest.approx(
+            saver.best_model_score.item()
+        )
+    learner = lodlearn.StiffnessLearner()
+    Trainer(max_epochs=-1, enable_checkpointing=False, **quiet).fit(learner, module, ckpt_path=saver.best_model_path)
+    assert (learner.simulator().matrix != lodlearn.load(folder / "model.ckpt").matrix).nnz == 0
+
+
+def test_tensorboard_finds_the_scalars_and_images(trained):
+    events, metrics = EventAccumulator(str(trained[0])).Reload(), json.loads((trained[0] / "metrics.json").read_text())
+    assert {"J_H", "held_out_error", "step_size", "damping", "cg_steps"} <= set(events.Tags()["scalars"])
+    assert set(events.Tags()["images"]) == {"field/measured", "field/predicted", "field/residual"}
+    np.testing.assert_allclose([event.value for event in events.Scalars("J_H")], metrics["functional"], rtol=1e-6)
