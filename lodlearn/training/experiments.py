@@ -35,6 +35,7 @@ class Experiments(nn.Module):
         values, measured: (observations, q) values, zero where the mask `measured` is false.
         fitted, held_out, scored: see `Split`.
         extrapolates: whether held-out experiments drive boundary nodes that no fitted one does.
+        shows_nodes: whether a good part of the observations are values at nodes.
         positions: (observations, d) place of each observation, in cells.
     """
 
@@ -51,6 +52,7 @@ class Experiments(nn.Module):
         grid, self.count, self.ranks = data.grid, len(data), Ranks()
         operator, observed = data.observations(pattern.free_nodes)
         self.observation = Observation(pattern, operator)
+        self.shows_nodes = bool(np.mean(operator.max(axis=1).toarray() > 0.95) > 1 / 3)
         self.positions = operator @ grid.positions(np.arange(grid.num_nodes))
         values, boundary = observed.T, data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T
         measured = np.isfinite(values)

@@ -24,7 +24,7 @@ from lodlearn.training.noise import Noise, robust_loss
 from lodlearn.training.priors import ReferencePull, coefficients_of, parametrization_for, prior_for
 from lodlearn.training.ranks import Ranks
 from lodlearn.training.recipe import Recipe
-from lodlearn.training.schedule import Result, Stage, schedule
+from lodlearn.training.schedule import Result, Stage, restrained, schedule
 from lodlearn.training.weighting import Assessment, Weighting
 
 _MAX_FAILURES = 10
@@ -63,6 +63,8 @@ class Fitting:
         self._max_ell = affordable_ell(data, recipe, ranks.count)
         local = SparseStiffness(data.grid, 0)
         self.experiments = Experiments(data, local.pattern, recipe)
+        if recipe.prior and not self.experiments.shows_nodes:
+            self.recipe = restrained(recipe)
         self.constant = fit_constant(local, self.experiments, recipe.reaction)
         self._initial = self._initial_matrix()
         if recipe.rescale:
@@ -242,11 +244,15 @@ class Fitting:
         return experiments.sum(robust_loss(squares) * experiments.scored) / experiments.sum(experiments.scored)
 
     def _has_stopped_generalising(self) -> bool:
-        window = 4 if self.recipe.method == "gauss_newton" else 10
-        if self.stage.all_data or not self.progress.stages or self.progress.steps <= window:
+        """Whether a trial's held-out score has levelled off, or is rising behind that of an earlier trial."""
+        progress, is_steady = self.progress, self.recipe.method == "gauss_newton"
+        if self.stage.all_data or not progress.stages or progress.steps < 2:
             return False
-        earlier, *recent = (record["score"] for record in self.progress.history[-window - 1 :])
-        return min(recent) > (1 - 10 * self.recipe.tolerance) * earlier
+        scores, window = [record["score"] for record in progress.history[-progress.steps :]], 4 if is_steady else 10
+        rivals = [record["score"] for record in progress.stages]
+        if is_steady and scores[-1] > max(scores[-2], min(rivals)):
+            return True
+        return len(scores) > window and min(scores[-window:]) > (1 - 10 * self.recipe.tolerance) * scores[-window - 1]
 
     def _held_out_error(self, predictions: torch.Tensor, places: torch.Tensor | None = None) -> float:
         experiments = self.experiments

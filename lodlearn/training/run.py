@@ -65,6 +65,9 @@ def fit(
     if resume and (folder is None or overwrite):
         raise InputError("resume needs the output_dir of the run to continue, and excludes overwrite.")
 
+    if folder is not None and any(path.is_file() for path in (folder, *folder.parents)):
+        raise InputError(f"Cannot use {folder} as the output folder: a file is in the way. Choose another.")
+
     start = time.perf_counter()
     with _quiet_lightning():
         engine = _trainer(folder, overwrite, progress, trainer or {})
@@ -121,7 +124,6 @@ def _run_files(folder: Path) -> list[Path]:
 
 def _prepare(folder: Path, overwrite: bool) -> None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         for path in [*folder.glob(f"{PARTIAL_PREFIX}*"), *(_run_files(folder) if overwrite else [])]:
             path.unlink()
     except OSError as error:

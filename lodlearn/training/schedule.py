@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from typing import Any
 
 from lodlearn.training.recipe import AUTO, Recipe
 
@@ -43,6 +44,16 @@ class Result:
     score: float
 
 
+def restrained(recipe: Recipe) -> Recipe:
+    """The automatic choices for data that do not show the nodal values, such as cell averages.
+
+    A flexible model would distort those values to mimic detail inside the cells, and held-out data of
+    the same kind would reward it. So there is no search, and the priors are narrow.
+    """
+    choices: dict[str, Any] = {"ell": 0, "roughness": 0.2, "width": 0.02}
+    return replace(recipe, **{key: value for key, value in choices.items() if getattr(recipe, key) == AUTO})
+
+
 def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage, Result, Result | None]:
     """Yields each stage and is sent its result. Returns the trial that the final model repeats on all data."""
     local = Stage(True, 0, _ROUGHNESSES[0] if recipe.roughness == AUTO else float(recipe.roughness))
@@ -56,9 +67,10 @@ def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage
             chosen = min(chosen, smoother, key=_score)
         local, signed = replace(chosen.stage, start=chosen.index), replace(signed, centre=chosen.index)
     if has_holdout and recipe.signed_stage:
-        chosen, width = (yield signed), signed.width
+        first, width = (yield signed), signed.width
+        overfits, chosen = chosen is not None and first.score > chosen.score, first
         if recipe.prior and recipe.width == AUTO:
-            chosen, width = yield from _search_width(chosen)
+            chosen, width = yield from _search_width(first, overfits)
         if recipe.ell == AUTO:
             chosen = yield from _search_ell(chosen, max_ell)
         signed = replace(chosen.stage, width=width, start=None if recipe.log_stage else chosen.index)
@@ -70,10 +82,10 @@ def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage
     return chosen
 
 
-def _search_width(first: Result) -> Generator[Stage, Result, tuple[Result, float]]:
+def _search_width(first: Result, overfits: bool) -> Generator[Stage, Result, tuple[Result, float]]:
     """The best trial, and the width for the final fit."""
     best, trials = first, [first]
-    for factor in (_WIDTH_FACTOR, 1 / _WIDTH_FACTOR):
+    for factor in sorted((_WIDTH_FACTOR, 1 / _WIDTH_FACTOR), reverse=not overfits):
         for _ in range(_WIDTH_TRIALS):
             # A narrower prior starts afresh, because undoing an overfit takes longer than fitting.
             trial = yield replace(best.stage, width=best.stage.width * factor, start=best.index if factor > 1 else None)

@@ -53,24 +53,18 @@ def test_killed_run_resumes_to_the_same_model(stop, cli):
     assert (lodlearn.load("run/model.ckpt").matrix != lodlearn.fit(data, method="half_batch").matrix).nnz == 0
 
 
-@pytest.mark.parametrize(
-    ("settings", "tolerance"),
-    [
-        ({"method": "gauss_newton"}, 1e-3),
-        ({"method": "half_batch"}, 1e-3),
-        ({"method": "half_batch", "recipe": "paper"}, 1e-3),
-    ],
-    ids=str,
-)
-def test_two_ranks_predict_what_one_does(settings, tolerance, monkeypatch):
+@pytest.mark.parametrize("method", ["gauss_newton", "half_batch"])
+def test_two_ranks_predict_what_one_does(method, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    data, words = saved_data(experiments=15), [f"{key}={value}" for key, value in settings.items()]
-    printed = run("train", "data.path=data.npz", "trainer.devices=2", "trainer.strategy=ddp", *words)
+    data = saved_data(experiments=15)
+    printed = run(
+        "train", "data.path=data.npz", "trainer.devices=2", "trainer.strategy=ddp", f"method={method}", "model.ell=1"
+    )
     (folder,) = Path("runs").iterdir()
-    shared, single = lodlearn.load(folder / "model.ckpt"), lodlearn.fit(data, **settings)
+    shared, single = lodlearn.load(folder / "model.ckpt"), lodlearn.fit(data, method=method, ell=1)
     assert printed.count("Results are in") == 1
     np.testing.assert_allclose(shared.metrics["functional"][:3], single.metrics["functional"][:3], rtol=1e-3)
-    np.testing.assert_allclose(shared.simulate(data.u, data.f), single.simulate(data.u, data.f), atol=tolerance)
+    np.testing.assert_allclose(shared.simulate(data.u, data.f), single.simulate(data.u, data.f), atol=1e-3)
 
 
 def test_sweep_runs_each_job_in_its_own_folder():

@@ -41,11 +41,11 @@ def test_step_of_the_papers_recipe_matches_a_dense_jacobian(gamma):
     reference = stiffness_matrix(DATA.grid, 1.5)
     recipe = Recipe.named("paper", ell=1, gamma=gamma, reference=reference, cg_steps=500, cg_tolerance=1e-11)
     fitting = Fitting(DATA, recipe)
-    pattern, start = fitting.stiffness.pattern, fitting.stiffness.weights.detach().numpy().copy()
+    pattern, start = fitting.stiffness.pattern, fitting.stiffness().detach().numpy().copy()
     fitting.step()
     frobenius = gamma * np.sum(DATA.u**2) * np.where(pattern.rows == pattern.columns, 1, 2)
     expected = dense_step(pattern, start, 1e-3, frobenius, pattern.entries_of(reference))
-    taken = (fitting.stiffness.weights.detach().numpy() - start) / fitting.optimizer.last_step.step_size
+    taken = (fitting.stiffness().detach().numpy() - start) / fitting.optimizer.last_step.step_size
     np.testing.assert_allclose(taken, expected, atol=1e-6)
 
 
@@ -77,14 +77,14 @@ def test_fast_products_in_edge_form_with_a_reaction_match_autograd(observe):
     torch.testing.assert_close(equations.product(theta), jacobian.T @ (jacobian @ theta))
 
 
-def test_preconditioner_saves_most_products(monkeypatch):
-    data, counts = small_data((10, 10), 30)[0], []
-    for _ in range(2):
-        fitting = Fitting(data, Recipe.named("paper", ell=1, cg_steps=2000))
-        fitting.step()
-        counts.append(fitting.optimizer.last_step.cg_steps)
-        monkeypatch.setattr("lodlearn.training.misfit.BlockJacobi", lambda *_: lambda shift: torch.clone)
-    assert 2 * counts[0] < counts[1]
+@pytest.mark.parametrize("edge_form", [True, False])
+def test_preconditioner_of_a_single_tile_nearly_inverts_the_normal_equations(edge_form, monkeypatch):
+    monkeypatch.setattr("lodlearn.training.misfit._SKETCH_RANK", 20000)
+    fitting = Fitting(DATA, Recipe.named("paper", ell=1, edge_form=edge_form))
+    equations, identity = fitting.misfit.normal_equations(), torch.eye(len(fitting.stiffness.weights)).double()
+    apply = equations.preconditioner(1e-6 * identity.diagonal())
+    product = torch.stack([apply(equations.product(column) + 1e-6 * column) for column in identity])
+    np.testing.assert_allclose(torch.linalg.eigvals(product), 1, atol=0.1)
 
 
 def test_state_dict_continues_the_same_path():
