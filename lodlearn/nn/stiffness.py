@@ -44,28 +44,17 @@ class SparseStiffness(nn.Module):
         entries, free = matrix.tocoo(), grid.free.ravel()
         relevant = (entries.data != 0) & (free[entries.row] | free[entries.col])
         reach = np.abs(grid.positions(entries.row[relevant]) - grid.positions(entries.col[relevant])).max(initial=1)
-        stiffness = cls(grid, int(reach) - 1 if ell is None else ell)
-        pattern = stiffness.pattern
-        covered = pattern.matrix_of(np.ones(len(pattern)))
-        if relevant.any() and not covered[entries.row[relevant], entries.col[relevant]].all():
-            if ell is None:
-                # The path around an inactive region is longer than the straight distance.
-                return cls._on_wider_pattern(grid, matrix, stiffness.ell + 1)
-            raise InputError(
-                f"The matrix has entries outside the pattern of ℓ = {ell}: it couples nodes {reach} cells apart. "
-                f"Use ell={max(reach - 1, ell + 1)} or more."
-            )
-        stiffness.weights.data.copy_(torch.from_numpy(pattern.entries_of(matrix)))
-        return stiffness
-
-    @classmethod
-    def _on_wider_pattern(cls, grid: Grid, matrix: sparse.sparray, first: int) -> "SparseStiffness":
-        for ell in range(first, 2 * first + 2):
-            try:
-                return cls.from_scipy(grid, matrix, ell)
-            except InputError:
-                continue
-        raise InputError("The matrix couples nodes across or outside the active cells. Check `active`.")
+        # The path around an inactive region can be longer than the straight distance.
+        for candidate in range(reach - 1, 2 * reach + 2) if ell is None else [ell]:
+            stiffness = cls(grid, candidate)
+            covered = stiffness.pattern.matrix_of(np.ones(len(stiffness.pattern)))
+            if not relevant.any() or covered[entries.row[relevant], entries.col[relevant]].all():
+                stiffness.weights.data.copy_(torch.from_numpy(stiffness.pattern.entries_of(matrix)))
+                return stiffness
+        raise InputError(
+            f"The matrix has entries outside the pattern of ℓ = {candidate}: it couples nodes {reach} cells apart. "
+            f"Use ell={reach - 1} or more, and couple no nodes across inactive cells."
+        )
 
     def to_scipy(self) -> sparse.csr_array:
         """The m × m matrix, nodes in C order."""
@@ -77,10 +66,9 @@ class SparseStiffness(nn.Module):
 
     def widen(self, ell: int) -> "SparseStiffness":
         """A new module with the same matrix on a pattern at least as wide."""
-        wider = SparseStiffness.from_scipy(self.grid, self.to_scipy(), ell) if ell >= self.ell else None
-        if wider is None:
+        if ell < self.ell:
             raise InputError(f"Cannot widen a pattern from ℓ = {self.ell} to ℓ = {ell}; choose at least {self.ell}.")
-        return wider.to(self.weights.device, self.weights.dtype)
+        return SparseStiffness.from_scipy(self.grid, self.to_scipy(), ell).to(self.weights.device, self.weights.dtype)
 
     def forward(self) -> Tensor:
         return self.parametrization.to_entries(self.structure, self.parametrization.coefficients(self.weights))

@@ -78,6 +78,8 @@ def fit(
             raise InputError(f"{folder} already holds a run. Choose another output_dir, or set resume or overwrite.")
         if folder is not None and learner._pending is not None and "training" not in learner._pending:
             simulator = load(folder / "model.ckpt")
+            if (folder / "report.html").exists():
+                return simulator
         else:
             _train(engine, learner, data)
             simulator = learner.simulator()

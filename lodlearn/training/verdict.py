@@ -52,6 +52,7 @@ def _metrics(fitting: Fitting) -> dict[str, Any]:
         },
         "outliers": round(experiments.sum((assessment.trust < 0.1) & experiments.measured)),
         "scale": scale,
+        "shows_nodes": experiments.shows_nodes,
         "positive_definite": fitting.recipe.definite or _is_definite(fitting),
         "stages": [{key: record.get(key) for key in _STAGE_KEYS} for record in progress.stages],
         "history": list(progress.history),
@@ -113,6 +114,8 @@ def _verdict(metrics: dict[str, Any], has_reference: bool) -> list[str]:
             "unknown": "The data do not fix the scale of S, as f = 0: a source needs a reference conductivity.",
         }[metrics["scale"]]
     )
+    if not metrics["shows_nodes"]:
+        lines.append("The data do not show the nodal values, so detail at the size of a cell is not resolved.")
     if not metrics["positive_definite"]:
         lines.append("S is not positive definite, so predictions for new experiments are unreliable.")
     return lines

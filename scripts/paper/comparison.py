@@ -83,10 +83,12 @@ def _cell_coefficients(example: Example, constant: float, gamma: float) -> Simul
 
 
 def _ridge(example: Example, ridge: float) -> dict[str, float]:
-    """An affine map from boundary data to fields. It knows nothing of other sources."""
+    """An affine map from boundary data to fields, told that constants are solutions. It knows no other sources."""
     unseen, fixed = example.unseen, example.grid.dirichlet
-    inputs, outputs = example.data.u[:, fixed], example.data.u.reshape(len(example.data), -1)
-    centred = inputs - inputs.mean(axis=0)
+    known, new = (fields.reshape(len(fields), -1) for fields in (example.data.u, unseen.u))
+    known_level, new_level = (fields[:, fixed.ravel()].mean(axis=1, keepdims=True) for fields in (known, new))
+    outputs = known - known_level
+    centred, inputs = ((fields - outputs.mean(axis=0))[:, fixed.ravel()] for fields in (outputs, new - new_level))
     slopes = np.linalg.solve(centred.T @ centred + ridge * np.eye(fixed.sum()), centred.T @ outputs)
-    fields = (unseen.u[:, fixed] - inputs.mean(axis=0)) @ slopes + outputs.mean(axis=0)
+    fields = inputs @ slopes + outputs.mean(axis=0) + new_level
     return unseen.errors_of(fields.reshape(unseen.u.shape)) | {"source": np.nan}

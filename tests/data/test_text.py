@@ -33,6 +33,7 @@ def german(text):
         GRID.replace(",,", ",NaN,").replace(",", "   ").replace("0.006", "6D-3"),
         GRID.replace(",,", ", #N/A ,").replace("\n", ",\r"),
         "Température °C,,\nFrame,1,\n\n" + GRID.replace("\n4", "\n,,\n4") + "\nend of export\n",
+        GRID.replace("8.25", "８．２５"),
         "sep=;\n" + german(GRID),
         ",0,1,2\n" + "".join(f"{index},{line}\n" for index, line in enumerate(GRID.split())),
         "Frame 1," + GRID.replace("\n", "\n,"),
@@ -49,6 +50,7 @@ def test_grids_as_people_save_them(text, encoding):
         "Lab export\n\n" + german(TABLE).upper(),
         TABLE.replace("x,u", " X (mm) ,U [K]\n,mm,K"),
         TABLE.replace("run2,0.5,\n", ""),
+        TABLE.replace("run2", '"run2\nrepeated"'),
         TABLE.replace("run10,1", "experiment,x,u\nRun10 ,1"),
     ],
 )
@@ -68,6 +70,7 @@ def test_tables_as_people_save_them(text):
         (TABLE.replace("0.5", "0.3"), "evenly spaced"),
         (TABLE.replace(",u", ",T"), "variables.u"),
         (TABLE.replace("run10,0,", ",0,"), "Line 6 names no experiment"),
+        (TABLE + "Total,3,19.5\n", "Line 8 is the only row"),
         ("\n", "empty"),
     ],
 )

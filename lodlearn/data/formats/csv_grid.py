@@ -1,5 +1,7 @@
 """A text file with one grid of numbers: rows run along the first axis."""
 
+import warnings
+
 import numpy as np
 
 from lodlearn.data.formats.contents import TextOptions
@@ -20,6 +22,8 @@ def grid_from_rows(rows: list[Row], delimiter: str, options: TextOptions) -> np.
     first = 0
     while not any(is_number(cells[first]) or cells[first].casefold() == "nan" for _, cells in rows):
         first += 1
+    if all(len(cells) > width for _, cells in rows) or (first and not any(cells[0] for _, cells in rows)):
+        warnings.warn("An empty column at the edge of a grid was left out. Write NaN to keep it.", stacklevel=2)
     rows = [(line, cells[first:width]) for line, cells in rows]
     return to_numbers(_without_numbering(rows, options.header), delimiter, options.decimal)
 

@@ -55,8 +55,9 @@ def table_from_rows(rows: list[Row], columns: dict[str, int], delimiter: str, op
     axes = [name for name in "xyz" if name in table and len(np.unique(table[name])) > 1]
     if not axes:
         raise InputError("All rows have the same coordinates, so they form no grid.")
+    experiments = _experiment_indices([cells[columns["experiment"]] for _, cells in rows], lines)
     indices, spacing = zip(*(_grid_indices(name, table[name], lines) for name in axes), strict=True)
-    places = (_experiment_indices([cells[columns["experiment"]] for _, cells in rows], lines), *indices)
+    places = (experiments, *indices)
     shape = tuple(int(index.max()) + 1 for index in places)
     require_array_size("The grid that the table spans", shape)
     _require_distinct(np.ravel_multi_index(places, shape), lines)
@@ -110,7 +111,14 @@ def _experiment_indices(labels: list[str], lines: list[int]) -> np.ndarray:
     except ValueError:
         keys = {label: tuple(natural_key(" ".join(label.split()))) for label in set(labels)}
     order = {key: index for index, key in enumerate(sorted(set(keys.values())))}
-    return np.array([order[keys[label]] for label in labels])
+    indices = np.array([order[keys[label]] for label in labels])
+    lonely = np.flatnonzero(np.bincount(indices)[indices] == 1)
+    if len(lonely):
+        raise InputError(
+            f"Line {lines[lonely[0]]} is the only row of the experiment {labels[lonely[0]][:40]!r}. "
+            "Correct the label, or remove the line if it is a total or a remark."
+        )
+    return indices
 
 
 def _grid_indices(name: str, values: np.ndarray, lines: list[int]) -> tuple[np.ndarray, float]:

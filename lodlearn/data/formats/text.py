@@ -4,7 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,8 @@ _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \xa0\u202f]*([ed][-+−]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+−]?\d{1,3}([.,'’ \xa0\u202f])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?")
+# Full-width forms become ASCII, and byte-order marks vanish.
+_PLAIN_CHARACTERS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0xFEFF: None}
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,12 +42,12 @@ def read_lines(path: Path, encoding: str | None = None) -> list[str]:
             raise InputError(f"It is not text in the encoding {encoding} ({error}). Set `encoding`.") from error
         # Digits are the same in all legacy code pages; the choice only affects titles and labels.
         text = raw.decode("cp1252", errors="replace")
-    return re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
+    return re.split(r"\r\n|\r|\n", text.translate(_PLAIN_CHARACTERS).rstrip("\x1a\0"))
 
 
 def read_rows(path: Path, encoding: str | None = None, decimal: str | None = None) -> tuple[list[Row], str]:
     """The rows that are neither empty nor comments, with trimmed cells, and the delimiter."""
-    lines = [(number, line) for number, line in enumerate(read_lines(path, encoding), 1) if line.strip()]
+    lines = [(number, line) for number, line in _records(read_lines(path, encoding)) if line.strip()]
     if not lines:
         raise InputError("It is empty.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE)
@@ -74,6 +76,16 @@ def to_numbers(rows: list[Row], delimiter: str, decimal: str | None) -> np.ndarr
         decimal = _decimal_mark(((line, cell) for line, cells in rows for cell in cells), delimiter)
     require_choice("decimal", decimal, (".", ","))
     return np.array([[_number(cell, decimal, line) for cell in cells] for line, cells in rows], float)
+
+
+def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """The numbered lines, joining two where a quoted cell holds a line break."""
+    index = 0
+    while index < len(lines):
+        pair = lines[index : index + 2]
+        length = 2 if all(line.count('"') % 2 for line in pair) else 1
+        yield index + 1, " ".join(pair[:length])
+        index += length
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -1,0 +1,53 @@
+"""Measure speed and peak memory. Each row runs in a process of its own. The peers need `pip install ".[benchmark]"`."""
+
+import argparse
+import multiprocessing
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from scripts.benchmark import kernels, runs
+from scripts.benchmark.timing import with_peak_memory
+from scripts.common import markdown, write_csv
+
+Measurement = Callable[[], dict[str, Any]]
+
+_LAYER_SIZES = (((32, 32), 2), ((64, 64), 2), ((16, 16, 16), 1))
+SECTIONS: dict[str, list[Measurement]] = {
+    "layer": [partial(kernels.layer, *size, name) for size in _LAYER_SIZES for name in kernels.LAYERS],
+    "jacobian": [partial(kernels.gauss_newton_step, explicit) for explicit in (False, True)],
+    "gemm": [partial(kernels.product_rate, *size) for size in _LAYER_SIZES],
+    "cholmod": [partial(kernels.factorisation, *size, use) for size in ((24, 1), (32, 0)) for use in (False, True)],
+    "optimizers": [partial(runs.time_to_error, name) for name in ("gauss_newton", "half_batch", "lbfgs", "adam")],
+    "example1": [runs.example1],
+    "experiments": [partial(runs.train, (32, 32), 2, count) for count in (128, 1280)],
+    "scale": [partial(runs.train, (128, 128), 2, 128), partial(runs.train, (24, 24, 24), 1, 64)],
+    "simulate": [runs.simulation],
+    "lod": [partial(runs.lod, refinement) for refinement in (2, 4)],
+    "ranks": [partial(runs.two_ranks, method) for method in ("gauss_newton", "half_batch")],
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    sections = parser.parse_args().sections or SECTIONS
+    for unknown in set(sections) - SECTIONS.keys():
+        parser.error(f"there is no section {unknown}")
+    for section in sections:
+        rows = []
+        for measure in SECTIONS[section]:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                try:
+                    rows.append(pool.submit(with_peak_memory, measure).result())
+                except ImportError as error:
+                    print(f"Skipped a row of {section}: {error}", file=sys.stderr)
+        write_csv(Path("runs/benchmark", f"{section}.csv"), rows)
+        print(f"\n{section}\n\n{markdown(rows)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""Whole fits and simulations."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Callback
+
+import lodlearn
+from lodlearn import Grid, Measurements
+from scripts.benchmark.timing import label, seconds
+
+CACHE = Path("runs/benchmark/cache")
+# The noise alone accounts for 2.9 %.
+TARGET_ERROR = 0.031
+
+
+def channel_data(cells: tuple[int, ...], experiments: int) -> Measurements:
+    medium = lodlearn.random_medium("channels", [(4 if len(cells) == 2 else 2) * count for count in cells])
+    return lodlearn.generate(Grid(cells), medium, experiments=experiments, f=5.0, cache=CACHE)
+
+
+def example1_medium() -> tuple[Grid, np.ndarray]:
+    return Grid((32, 32)), lodlearn.random_medium("uniform", (128, 128))
+
+
+def train(cells: tuple[int, ...], ell: int, experiments: int) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        model = lodlearn.fit(channel_data(cells, experiments), ell=ell, output_dir=folder)
+    metrics = model.metrics
+    errors = {
+        "held-out": metrics["held_out_error"],
+        "noise": metrics["noise"]["level"],
+        "constant": metrics["constant_error"],
+    }
+    return {
+        "problem": label(cells, ell),
+        "q": experiments,
+        **{key: metrics[key] for key in ("status", "steps", "seconds")},
+        **{name: f"{error:.2%}" for name, error in errors.items()},
+    }
+
+
+def example1() -> dict[str, Any]:
+    data = lodlearn.generate(*example1_medium(), refinement=4, cache=CACHE)
+    times = sorted(lodlearn.fit(data, ell=2).metrics["seconds"] for _ in range(5))
+    return {
+        "problem": "Example 1, ℓ = 2, five fits",
+        "fastest s": times[0],
+        "median s": times[2],
+        "slowest s": times[-1],
+    }
+
+
+class _Stopwatch(Callback):
+    """Stops at the target, or once nothing is held out any more."""
+
+    def __init__(self) -> None:
+        self.start, self.best, self.seconds = time.perf_counter(), np.inf, 0.0
+
+    def on_train_epoch_end(self, trainer: Any, learner: Any) -> None:
+        self.best = min(self.best, float(trainer.callback_metrics["held_out_error"]))
+        self.seconds = time.perf_counter() - self.start
+        trainer.should_stop |= self.best <= TARGET_ERROR or learner.fitting.stage.all_data
+
+
+def time_to_error(method: str) -> dict[str, Any]:
+    data, fit = channel_data((32, 32), 64), lodlearn.fit
+    watch = _Stopwatch()
+    fit(data, ell=1, method=method, trainer={"callbacks": [watch]})
+    outcome = "reached" if watch.best <= TARGET_ERROR else "not reached"
+    return {"method": method, f"{TARGET_ERROR:.1%}": outcome, "seconds": watch.seconds, "best": f"{watch.best:.2%}"}
+
+
+def simulation() -> dict[str, Any]:
+    grid, medium = example1_medium()
+    data, fine = lodlearn.generate(grid, medium, refinement=4, cache=CACHE), lodlearn.FineSolver(grid, medium, 4)
+    with tempfile.TemporaryDirectory() as folder:
+        lodlearn.fit(data, ell=2).save(Path(folder, "model.ckpt"))
+        model = lodlearn.load(Path(folder, "model.ckpt"))
+    coarse, full = (seconds(lambda: solver.simulate(data.u, 1.0), 50) / len(data) for solver in (model, fine))  # noqa: B023
+    return {"model, µs per experiment": 1e6 * coarse, "512² solver, ms": 1e3 * full, "ratio": full / coarse}
+
+
+def lod(refinement: int) -> dict[str, Any]:
+    time = seconds(lambda: lodlearn.LOD(*example1_medium(), 2, refinement).stiffness())
+    return {"problem": f"32² on {128 * refinement}² cells, ℓ = 2", "seconds": time}
+
+
+def two_ranks(method: str) -> dict[str, Any]:
+    data = channel_data((32, 32), 63)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "data.npz"), **data.arrays())
+        words = f"train data.path=data.npz output_dir=run method={method} trainer.devices=2 trainer.strategy=ddp"
+        subprocess.run([sys.executable, "-m", "lodlearn", *words.split()], cwd=folder, check=True, capture_output=True)
+        models = lodlearn.fit(data, method=method), lodlearn.load(Path(folder, "run/model.ckpt"))
+    one, two = (model.simulate(data.u, data.f)[:, data.grid.free] for model in models)
+    times = {name: model.metrics["seconds"] for name, model in zip(("one rank s", "two ranks s"), models, strict=True)}
+    return {"method": method, "relative difference": float(np.linalg.norm(one - two) / np.linalg.norm(one)), **times}

@@ -1,0 +1,27 @@
+"""Clocks and memory."""
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+def seconds(function: Callable[[], Any], repeats: int = 1, budget: float = 6.0) -> float:
+    """The median over up to `repeats` calls, as many as start within `budget` seconds."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < budget:
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def with_peak_memory(measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    row, unit = measure(), 1 if sys.platform == "darwin" else 1024
+    return row | {"peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+
+
+def label(cells: tuple[int, ...], ell: int) -> str:
+    return f"{cells[0]}{'¹²³'[len(cells) - 1]} cells, ℓ = {ell}"

@@ -1,0 +1,27 @@
+import csv
+from pathlib import Path
+
+import pytest
+
+from scripts import ablation
+from scripts.paper.__main__ import main as reproduce_paper
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def test_quick_paper_draws_every_figure_with_its_numbers_and_resumes(capsys):
+    reproduce_paper(["--quick"])
+    figures = list(Path("runs/paper/quick").glob("*.png"))
+    assert len(figures) == 12 and all(figure.with_suffix(".csv").stat().st_size > 50 for figure in figures)
+    capsys.readouterr()
+    Path("runs/paper/quick/models/example1-lod-1.ckpt").unlink()
+    reproduce_paper(["--quick"])
+    assert [line for line in capsys.readouterr().out.splitlines() if "computing" in line] == [
+        "computing example1-lod-1"
+    ]
+
+
+def test_quick_ablation_scores_every_variant():
+    ablation.main(["--quick"])
+    rows = list(csv.DictReader(Path("runs/ablation.csv").read_text(encoding="utf-8").splitlines()))
+    assert len(rows) == len(ablation.CASES) * len(ablation.VARIANTS) and all(float(row["linear"]) > 0 for row in rows)
