@@ -13,7 +13,7 @@ robust: false
 holdout: 0.0
 damping: 1.0e-3
 adaptive_damping: false
-cg_steps: 100
+cg_steps: 300
 cg_tolerance: 1.0e-3
 max_steps: 20
 tolerance: 0.0

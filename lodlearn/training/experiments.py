@@ -59,6 +59,7 @@ class Experiments(nn.Module):
         self.squared_norm = float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
         self.units = units = _field_units(values[measured], boundary, recipe)
         values = np.where(measured, (values - units.offset) / units.field, 0.0)
+        self.magnitude = float(np.abs(values).mean())
         sources = np.broadcast_to(data.f, data.f.shape or grid.shape).reshape(-1, grid.num_nodes)
         load = mass_matrix(grid)[pattern.free_nodes] @ sources.T
 

@@ -155,7 +155,7 @@ class Fitting:
         key = stage.ell, len(weights)
         if key not in self._tiles:
             self._tiles[key] = Tiles(stiffness.pattern, len(weights), self._device)
-        self.misfit = Misfit(stiffness, self.experiments, self._tiles[key], recipe.definite)
+        self.misfit = Misfit(stiffness, self.experiments, self._tiles[key], recipe)
         self._problem: LeastSquares = self.misfit
         if recipe.prior:
             self._problem = Penalized(self._problem, prior_for(stiffness, stage), [stiffness.weights])

@@ -17,10 +17,11 @@ from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.preconditioner import BlockJacobi, Tiles
 from lodlearn.optim.problem import NormalEquations
 from lodlearn.training.experiments import Experiments
+from lodlearn.training.recipe import Recipe
 
 _SKETCH_RANK = 128
-# Up to this ratio between diagonal entries, float32 products give equally good search directions.
-_SINGLE_PRECISION_CONTRAST = 1e6
+# Up to this contrast and size, float32 products are twice as fast and give equally good search directions.
+_SINGLE_PRECISION_RANGE = 1e6
 
 
 @dataclass
@@ -37,11 +38,12 @@ class Solution:
 class Misfit:
     """½ Σ weights · (prediction − measurement)², as a `LeastSquares` problem in the weights of `stiffness`.
 
-    With `definite`, matrices that are not positive definite on the free nodes have an infinite loss.
+    With `recipe.definite`, matrices that are not positive definite on the free nodes have an infinite loss.
     """
 
-    def __init__(self, stiffness: SparseStiffness, experiments: Experiments, tiles: Tiles, definite: bool) -> None:
-        self.stiffness, self.experiments, self._definite = stiffness, experiments, definite
+    def __init__(self, stiffness: SparseStiffness, experiments: Experiments, tiles: Tiles, recipe: Recipe) -> None:
+        self.stiffness, self.experiments, self._definite = stiffness, experiments, recipe.definite
+        self._exact_products = recipe.cg_tolerance < 1e-4
         self._tiles = tiles
         self._solution: Solution | None = None
         self.reweight(experiments.measured.double())
@@ -146,6 +148,9 @@ class Misfit:
         return torch.nn.functional.pad(sketch, padding), shares
 
     def _product_precision(self) -> torch.dtype:
-        diagonal = self.solution().entries[self.stiffness.pattern.num_edges :]
-        single = self._definite and diagonal.max() < _SINGLE_PRECISION_CONTRAST * diagonal.min()
-        return torch.float32 if single else diagonal.dtype
+        diagonal, experiments = self.solution().entries[self.stiffness.pattern.num_edges :].abs(), self.experiments
+        lowest, highest = float(diagonal.min()), float(diagonal.max())
+        # Without rescaling, the user's units could leave the range of float32.
+        magnitudes = highest / lowest if lowest else math.inf, highest, experiments.magnitude
+        moderate = all(1 / _SINGLE_PRECISION_RANGE < size < _SINGLE_PRECISION_RANGE for size in magnitudes)
+        return torch.float32 if moderate and not self._exact_products else diagonal.dtype

@@ -120,7 +120,7 @@ _NAMED: dict[str, dict[str, Any]] = {
         "holdout": 0.0,
         "damping": 1e-3,
         "adaptive_damping": False,
-        "cg_steps": 100,
+        "cg_steps": 300,
         "cg_tolerance": 1e-3,
         "max_steps": 20,
         "tolerance": 0.0,

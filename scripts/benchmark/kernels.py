@@ -106,8 +106,8 @@ def product_rate(cells: tuple[int, ...], ell: int) -> dict[str, Any]:
     gemm = 2 * 2000**3 / seconds(lambda: square @ square, 7)
     data = lodlearn.Measurements(np.random.default_rng(0).normal(size=(EXPERIMENTS, *grid.shape)))
     row: dict[str, Any] = {"problem": label(cells, ell), "GEMM GFLOP/s": gemm / 1e9}
-    for precision, definite in (("float64", False), ("float32", True)):
-        fitting = Fitting(data, Recipe.named("paper", ell=ell, definite=definite))
+    for precision, tolerance in (("float64", 0.0), ("float32", 0.03)):
+        fitting = Fitting(data, Recipe.named("paper", ell=ell, cg_tolerance=tolerance))
         layout, weights = fitting.stiffness.layout, fitting.stiffness.weights.detach()
         # Two solves of three block products each, one sparse product and one sampled product.
         operations = EXPERIMENTS * (4 * (3 * layout.blocks - 2) * layout.width**2 + 8 * len(weights))

@@ -26,7 +26,9 @@ def compare(study: Study) -> None:
             setting = min(candidates, key=lambda name: np.nanmean(np.log(list(candidates[name].values()))))
             rows.append({"example": example.name, "method": method, "setting": setting, **candidates[setting]})
             panel.bar(np.arange(4) + (place - 2.5) / 7, candidates[setting].values(), 1 / 7, label=method)
-        panel.set(yscale="log", title=example.name, ylabel="error in %", xticks=range(4), xticklabels=KINDS)
+        panel.set(
+            yscale="log", title=example.name, ylabel="error in %", ylim=(0.05, None), xticks=range(4), xticklabels=KINDS
+        )
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=9)
     study.save("comparison", figure, rows)
     print(markdown(rows))

@@ -53,6 +53,8 @@ def convergence(study: Study) -> None:
     for name, style in (("FEM", "o-"), ("LOD", "s-")):
         axes[1].loglog(sides, [row[name] for row in rows], style, label=name)
     axes[1].loglog(sides, sides / sides[0] * rows[0]["LOD"], "k--", label="linear")
+    axes[1].set_xticks(sides, [f"√2/{size}" for size in sizes])
+    axes[1].set_xticks([], minor=True)
     axes[1].set(xlabel="H", title="relative $L^2$ error, ℓ = 2")
     axes[1].legend()
     study.save("fem_against_lod", figure, rows)

@@ -51,7 +51,7 @@ def test_step_of_the_papers_recipe_matches_a_dense_jacobian(gamma):
 
 @pytest.mark.parametrize("observe", ["nodes", "cells", "sensors"])
 def test_fast_products_in_edge_form_with_a_reaction_match_autograd(observe):
-    fitting = Fitting(small_data((4, 3), 5, observe=observe, sensors=9)[0], Recipe(reaction=True, definite=False))
+    fitting = Fitting(small_data((4, 3), 5, observe=observe, sensors=9)[0], Recipe(reaction=True, cg_tolerance=0))
     misfit, experiments, stiffness = fitting.misfit, fitting.experiments, fitting.stiffness
     stiffness.weights.data += 0.1 * torch.tensor(np.random.default_rng(0).normal(size=len(stiffness.weights)))
     weights, size = (
@@ -80,7 +80,7 @@ def test_fast_products_in_edge_form_with_a_reaction_match_autograd(observe):
 @pytest.mark.parametrize("edge_form", [True, False])
 def test_preconditioner_of_a_single_tile_nearly_inverts_the_normal_equations(edge_form, monkeypatch):
     monkeypatch.setattr("lodlearn.training.misfit._SKETCH_RANK", 20000)
-    fitting = Fitting(DATA, Recipe.named("paper", ell=1, edge_form=edge_form))
+    fitting = Fitting(DATA, Recipe.named("paper", ell=1, edge_form=edge_form, cg_tolerance=0))
     equations, identity = fitting.misfit.normal_equations(), torch.eye(len(fitting.stiffness.weights)).double()
     apply = equations.preconditioner(1e-6 * identity.diagonal())
     product = torch.stack([apply(equations.product(column) + 1e-6 * column) for column in identity])
