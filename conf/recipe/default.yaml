@@ -17,7 +17,7 @@ holdout: 0.1
 max_ell: 3
 damping: 1.0
 adaptive_damping: true
-cg_steps: 25
+cg_steps: 16
 cg_tolerance: 0.03
 learning_rate: 0.02
 max_steps: 80

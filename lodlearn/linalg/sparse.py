@@ -41,26 +41,35 @@ class ConstantMatrix(nn.Module):
 
 
 class SymmetricStructure(nn.Module):
-    """A symmetric matrix of the given size, parametrised by its entries at (rows ≤ columns)."""
+    """A symmetric matrix of the given size, parametrised by its entries at (rows ≤ columns).
+
+    The first `leading` rows and columns are the block that is solved for.
+    """
 
     rows: Tensor
     columns: Tensor
     csr_row_starts: Tensor
     csr_columns: Tensor
     csr_entries: Tensor
+    corner_row_starts: Tensor
+    corner_columns: Tensor
+    corner_entries: Tensor
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, leading: int) -> None:
         super().__init__()
         self.size = size
         upper = sparse.csr_array((np.arange(1, len(rows) + 1), (rows, columns)), shape=(size, size))
         numbered = sparse.csr_array(upper + sparse.triu(upper, 1).T).sorted_indices()
-        self._row_starts = numbered.indptr
+        self._row_starts, corner = numbered.indptr, numbered[:leading, leading:]
         for name, indices, dtype in (
             ("rows", rows, torch.int64),
             ("columns", columns, torch.int64),
             ("csr_row_starts", numbered.indptr, torch.int32),
             ("csr_columns", numbered.indices, torch.int32),
             ("csr_entries", numbered.data - 1, torch.int64),
+            ("corner_row_starts", corner.indptr, torch.int32),
+            ("corner_columns", corner.indices, torch.int32),
+            ("corner_entries", corner.data - 1, torch.int64),
         ):
             self.register_buffer(name, torch.tensor(indices, dtype=dtype), persistent=False)
 
@@ -69,6 +78,11 @@ class SymmetricStructure(nn.Module):
         num_rows = self.size if num_rows is None else num_rows
         values = entries.index_select(0, self.csr_entries[: self._row_starts[num_rows]])
         return csr_product(self._leading_rows(values, num_rows), dense)
+
+    def corner_product(self, entries: Tensor, trailing: Tensor) -> Tensor:
+        """The leading rows of S(entries) times a tensor of which only the `trailing` rows are not zero."""
+        values, shape = entries.index_select(0, self.corner_entries), (self.size - len(trailing), len(trailing))
+        return csr_product(csr_tensor(self.corner_row_starts, self.corner_columns, values, shape), trailing)
 
     def sample(self, left: Tensor, right: Tensor) -> Tensor:
         """The gradient of ⟨left, S(entries) · right⟩ in the entries; `left` may lack trailing rows."""

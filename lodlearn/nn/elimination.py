@@ -78,7 +78,8 @@ class DirichletElimination(nn.Module):
 
     def _columns(self, name: str, fields: Tensor, nodes: Tensor) -> Tensor:
         values = fields.reshape(-1, len(self.grid_order)).index_select(1, nodes)
-        if not values.isfinite().all():
+        # The sum is the quickest witness of a NaN or an infinity.
+        if not values.detach().sum().isfinite() and not values.isfinite().all():
             experiment, node = (~values.isfinite()).nonzero()[0].tolist()
             position = tuple(self.stiffness.grid.positions(np.array(int(nodes[node]))).tolist())
             raise InputError(f"{name}: NaN or infinity at node {position} of experiment {experiment}. Give a value.")
@@ -98,9 +99,7 @@ class DirichletElimination(nn.Module):
 
 def eliminate(entries: Tensor, load: Tensor, boundary: Tensor, structure: SymmetricStructure, factor: Factor) -> Tensor:
     """(nodes, q) fields in solver order from (free, q) loads and (Dirichlet, q) boundary data, without autograd."""
-    fields = torch.cat([load.new_zeros(load.shape), boundary])
-    fields[: len(load)] = factor.solve(load - structure.product(entries, fields, len(load)))
-    return fields
+    return torch.cat([factor.solve(structure.corner_product(entries, boundary).neg_().add_(load)), boundary])
 
 
 # Each backward pass below is written in terms of these same functions, which makes it differentiable in turn.

@@ -29,7 +29,7 @@ class SparseStiffness(nn.Module):
         super().__init__()
         self.pattern = pattern = Pattern(grid, ell)
         self.grid, self.ell = grid, pattern.ell
-        self.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes))
+        self.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes), pattern.num_free)
         self.layout = BandedLayout(pattern.rows, pattern.columns, pattern.num_free)
         self.weights = nn.Parameter(torch.from_numpy(pattern.entries_of(stiffness_matrix(grid))))
         self.parametrization = Parametrization.identity(self.weights.detach())

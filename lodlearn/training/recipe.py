@@ -43,7 +43,7 @@ class Recipe:
     max_ell: int = 3
     damping: float = 1.0
     adaptive_damping: bool = True
-    cg_steps: int = 25
+    cg_steps: int = 16
     cg_tolerance: float = 0.03
     learning_rate: float = 0.02
     max_steps: int = 80

@@ -76,7 +76,8 @@ class Simulator:
                 )
         except FactorizationError as error:
             raise InputError(f"This model cannot simulate. {error} Train it again.") from error
-        fields = np.where(grid.free, fields + self.offset, boundary)
+        fields = np.add(fields, self.offset, order="C")
+        fields[..., grid.dirichlet] = boundary[..., grid.dirichlet]
         fields[..., ~(grid.in_sample | grid.dirichlet)] = np.nan
         return fields
 

@@ -118,7 +118,7 @@ def product_rate(cells: tuple[int, ...], ell: int) -> dict[str, Any]:
 
 
 def factorisation(cells: int, ell: int, use_cholmod: bool) -> dict[str, Any]:
-    """The linear algebra of one step in 3D: a factorisation and 50 solves for 64 experiments."""
+    """The linear algebra of one step in 3D: a factorisation and 32 solves for 64 experiments."""
     stiffness = filled_stiffness((cells,) * 3, ell)
     free, entries = stiffness.pattern.free_nodes, stiffness().detach()
     loads = np.random.default_rng(0).normal(size=(len(free), 64))
@@ -133,4 +133,4 @@ def factorisation(cells: int, ell: int, use_cholmod: bool) -> dict[str, Any]:
         single, columns = stiffness.layout.factorize(entries).to(torch.float32), torch.tensor(loads).float()
         solve = seconds(lambda: single.solve(columns), 9)
     name, times = "CHOLMOD" if use_cholmod else "banded", {"factorise s": factorise, "solve s": solve}
-    return {"problem": label((cells,) * 3, ell), "backend": name, **times, "step s": factorise + 50 * solve}
+    return {"problem": label((cells,) * 3, ell), "backend": name, **times, "step s": factorise + 32 * solve}

@@ -12,7 +12,10 @@ from lodlearn.linalg.sparse import SymmetricStructure
 
 def factor_of(matrix, definite=False):
     rows, columns = np.nonzero(np.triu(matrix) + np.eye(len(matrix)) * 1e9)
-    structure, layout = SymmetricStructure(rows, columns, len(matrix)), BandedLayout(rows, columns, len(matrix))
+    structure, layout = (
+        SymmetricStructure(rows, columns, len(matrix), len(matrix)),
+        BandedLayout(rows, columns, len(matrix)),
+    )
     return factorize(structure, layout, torch.tensor(matrix[rows, columns]), definite)
 
 
