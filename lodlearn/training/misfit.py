@@ -21,7 +21,7 @@ from lodlearn.training.recipe import Recipe
 
 _SKETCH_RANK = 128
 # Up to this contrast and size, float32 products are twice as fast and give equally good search directions.
-_SINGLE_PRECISION_RANGE = 1e6
+_SINGLE_PRECISION_RANGE = 1e8
 
 
 @dataclass

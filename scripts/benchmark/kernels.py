@@ -118,19 +118,31 @@ def product_rate(cells: tuple[int, ...], ell: int) -> dict[str, Any]:
 
 
 def factorisation(cells: int, ell: int, use_cholmod: bool) -> dict[str, Any]:
-    """The linear algebra of one step in 3D: a factorisation and 32 solves for 64 experiments."""
+    """The linear algebra of one step in 3D: a factorisation and 16 products, for 64 experiments."""
     stiffness = filled_stiffness((cells,) * 3, ell)
-    free, entries = stiffness.pattern.free_nodes, stiffness().detach()
-    loads = np.random.default_rng(0).normal(size=(len(free), 64))
+    free, entries, structure = stiffness.pattern.free_nodes, stiffness().detach(), stiffness.structure
+    fields = torch.randn(structure.size, 64)
     if use_cholmod:
         from sksparse.cholmod import analyze
 
         block = sparse.csc_matrix(stiffness.to_scipy()[free][:, free])
         factor = analyze(block)
-        factorise, solve = seconds(lambda: factor.cholesky_inplace(block), 3), seconds(lambda: factor(loads), 9)
+        factorise = seconds(lambda: factor.cholesky_inplace(block), 2)
+
+        def solve(loads: torch.Tensor) -> torch.Tensor:
+            return torch.from_numpy(factor(loads.double().numpy())).float()
     else:
-        factorise = seconds(lambda: stiffness.layout.factorize(entries), 3)
-        single, columns = stiffness.layout.factorize(entries).to(torch.float32), torch.tensor(loads).float()
-        solve = seconds(lambda: single.solve(columns), 9)
-    name, times = "CHOLMOD" if use_cholmod else "banded", {"factorise s": factorise, "solve s": solve}
-    return {"problem": label((cells,) * 3, ell), "backend": name, **times, "step s": factorise + 32 * solve}
+        factorise = seconds(lambda: stiffness.layout.factorize(entries), 2)
+        solve = stiffness.layout.factorize(entries).to(torch.float32).solve
+
+    def product() -> torch.Tensor:
+        return structure.sample(solve(solve(structure.product(entries.float(), fields, len(free)))), fields)
+
+    times = {"factorise s": factorise, "product s": seconds(product, 7)}
+    name = "CHOLMOD" if use_cholmod else "banded"
+    return {
+        "problem": label((cells,) * 3, ell),
+        "backend": name,
+        **times,
+        "step s": factorise + 16 * times["product s"],
+    }
