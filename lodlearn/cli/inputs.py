@@ -10,6 +10,7 @@ from lodlearn.data.media import read_medium
 from lodlearn.data.reading import field_on, read_measurements, text_options
 from lodlearn.errors import InputError
 from lodlearn.mesh.grid import Grid
+from lodlearn.multiscale.fine import require_solver_memory
 from lodlearn.multiscale.media import random_medium
 from lodlearn.multiscale.synthetic import generate
 
@@ -34,6 +35,8 @@ def medium_from(settings: Settings) -> tuple[Grid, np.ndarray]:
     medium, extent, coarse = settings["medium"], None, Grid(settings["coarse_cells"])
     if medium["path"] is None:
         cells = medium["cells"] or [_CELLS_PER_COARSE_CELL[coarse.dim] * count for count in coarse.cells]
+        # Drawing a medium that is too large to solve on would take minutes.
+        require_solver_memory(Grid(cells))
         coefficient = random_medium(medium["kind"], cells, medium["contrast"], medium["seed"])
     else:
         text = text_options(medium["decimal"], medium["header"], medium["encoding"])

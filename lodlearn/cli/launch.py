@@ -33,13 +33,15 @@ def config_folder() -> Path:
 def launch(command: str, words: list[str]) -> None:
     is_sweep = any(word in _MULTIRUN for word in words)
     overrides = [_literal(word, is_sweep) for word in words if word not in _MULTIRUN]
+    # Hydra wants all overrides in one run, so its flags go first.
+    overrides.sort(key=lambda word: "=" in word and not word.startswith("-"))
     if is_sweep:
         if command != "train":
             raise InputError("--multirun gives each job its own folder, which only `train` has. Use a shell loop.")
         folders = [
             word.replace("output_dir", "hydra.sweep.dir", 1) for word in overrides if word.startswith("output_dir=")
         ]
-        overrides = ["--multirun", *folders, *overrides]
+        overrides = ["--multirun", *overrides, *folders]
     composed: list[DictConfig] = []
     keys = {word.partition("=")[0].lstrip("+~") for word in words}
 

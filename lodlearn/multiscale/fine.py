@@ -34,7 +34,7 @@ class FineSolver:
         self.fine_grid, coefficient = refine(medium, grid, refinement)
         self._free = np.flatnonzero(self.fine_grid.free)
         size = len(self._free)
-        require_memory(3000.0 * size, f"Solving on {self.fine_grid.cells} cells", "Coarsen or crop the medium.")
+        require_solver_memory(self.fine_grid)
         mass = mass_matrix(self.fine_grid)
         matrix = stiffness_matrix(self.fine_grid, coefficient) + require_number("reaction", reaction, 0) * mass
         prolongation = prolongation_matrix(grid, self.fine_grid)
@@ -66,6 +66,10 @@ class FineSolver:
             fields = fields.reshape(*self.fine_grid.shape, -1)[tuple(slice(None, None, step) for step in strides)]
             results.append(np.moveaxis(fields, -1, 0).copy())
         return np.concatenate(results)
+
+
+def require_solver_memory(fine: Grid) -> None:
+    require_memory(3000.0 * fine.free.sum(), f"Solving on {fine.cells} cells", "Coarsen or crop the medium.")
 
 
 def _direct(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:

@@ -1,7 +1,7 @@
 """A fit in progress: it runs the schedule one step at a time, and can be saved after any of them."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -22,34 +22,11 @@ from lodlearn.training.experiments import Experiments
 from lodlearn.training.misfit import Misfit
 from lodlearn.training.noise import Noise, robust_loss
 from lodlearn.training.priors import ReferencePull, coefficients_of, parametrization_for, prior_for
+from lodlearn.training.progress import Progress
 from lodlearn.training.ranks import Ranks
 from lodlearn.training.recipe import Recipe
 from lodlearn.training.schedule import Result, Stage, restrained, schedule
 from lodlearn.training.weighting import Assessment, Weighting
-
-_MAX_FAILURES = 10
-
-
-@dataclass
-class Progress:
-    """All that a fit remembers, as plain data.
-
-    Attributes:
-        history: one record for the start and one for every step.
-        stages: one record for every finished stage, and in `entries` its matrix.
-        steps, calm, failures: steps in this stage, and the latest run of negligible and of failed ones.
-        stretch: the factor on the last stage's parametrisation, which its prior does not see.
-        spread: the variance model of the latest step.
-    """
-
-    history: list[dict[str, Any]] = field(default_factory=list)
-    stages: list[dict[str, Any]] = field(default_factory=list)
-    entries: list[torch.Tensor] = field(default_factory=list)
-    steps: int = 0
-    calm: int = 0
-    failures: int = 0
-    stretch: float = 1.0
-    spread: dict[str, float] | None = None
 
 
 class Fitting:
@@ -93,7 +70,8 @@ class Fitting:
     def step(self, optimizer: Any = None) -> None:
         """One step of the current stage, through `optimizer` if that wraps `self.optimizer`."""
         optimizer, recipe, progress = optimizer or self.optimizer, self.recipe, self.progress
-        weights = self._weighting.weights(self.predictions(), self._mask(), self.assessment.trust, self._next_spread())
+        spread = progress.follow(self.assessment.spread, self._weighting.settled_for(len(progress.history) - 1))
+        weights = self._weighting.weights(self.predictions(), self._mask(), self.assessment.trust, spread)
         self.misfit.reweight(weights, self._half_batch() if recipe.method == "half_batch" else None)
         if isinstance(self.optimizer, GaussNewton):
             optimizer.step(closure=lambda: self._problem)
@@ -110,12 +88,9 @@ class Fitting:
         progress.calm = progress.calm + 1 if self._is_negligible(report) else 0
         progress.failures = 0 if report.step_size else progress.failures + 1
         self._record(report)
-        if progress.calm >= self._patience() or self._has_stopped_generalising():
-            self._finish_stage("converged")
-        elif progress.steps >= recipe.max_steps:
-            self._finish_stage("step limit")
-        elif progress.failures >= _MAX_FAILURES and recipe.method != "half_batch":
-            self._finish_stage("stalled")
+        status = progress.end_of_stage(recipe, self._is_last_stage())
+        if status is not None:
+            self._finish_stage(status)
 
     def predictions(self) -> torch.Tensor:
         return self.misfit.solution().predictions
@@ -201,15 +176,6 @@ class Fitting:
     def _mask(self) -> torch.Tensor:
         return self.experiments.measured if self.stage.all_data else self.experiments.fitted
 
-    def _next_spread(self) -> Noise:
-        """The weights follow the residuals ever more slowly; otherwise the two can chase each other for good."""
-        progress, spread = self.progress, self.assessment.spread
-        settled_steps = min(progress.steps, self._weighting.settled_for(len(progress.history) - 1))
-        if progress.spread is not None and settled_steps > 2:
-            spread = Noise(**progress.spread).towards(spread, 0.75 ** (settled_steps - 2))
-        progress.spread = asdict(spread)
-        return spread
-
     def _half_batch(self) -> torch.Tensor:
         # The draw depends on the step alone, so a resumed or distributed run repeats it.
         count, random = self.experiments.count, np.random.default_rng([self.recipe.seed, len(self.progress.history)])
@@ -243,17 +209,6 @@ class Fitting:
         squares = (self.predictions() - experiments.values).square_() / spread.variance(experiments.values)
         return experiments.sum(robust_loss(squares) * experiments.scored) / experiments.sum(experiments.scored)
 
-    def _has_stopped_generalising(self) -> bool:
-        """Whether a trial's held-out score has levelled off, or is rising behind that of an earlier trial."""
-        progress, is_steady = self.progress, self.recipe.method == "gauss_newton"
-        if self.stage.all_data or not progress.stages or progress.steps < 2:
-            return False
-        scores, window = [record["score"] for record in progress.history[-progress.steps :]], 4 if is_steady else 10
-        rivals = [record["score"] for record in progress.stages]
-        if is_steady and scores[-1] > max(scores[-2], min(rivals)):
-            return True
-        return len(scores) > window and min(scores[-window:]) > (1 - 10 * self.recipe.tolerance) * scores[-window - 1]
-
     def _held_out_error(self, predictions: torch.Tensor, places: torch.Tensor | None = None) -> float:
         experiments = self.experiments
         trusted = (experiments.held_out_places() if places is None else places) * self.assessment.trust
@@ -271,11 +226,6 @@ class Fitting:
         threshold = self.recipe.tolerance * scale
         promised = 0.0 if self.recipe.method == "half_batch" else report.predicted_decrease
         return abs(report.loss_before - report.loss) < threshold and promised < 10 * threshold
-
-    def _patience(self) -> int:
-        if self.recipe.method != "gauss_newton":
-            return 4
-        return 2 if self._is_last_stage() else 1
 
     def _is_last_stage(self) -> bool:
         return self.stage.all_data and not (self.stage.logarithmic and self.recipe.signed_stage)

@@ -19,6 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
         forward.corrector,
         examples.example1,
         examples.example2,
+        examples.overview,
         comparison.compare,
         forward.convergence,
     ):

@@ -30,6 +30,12 @@ def test_example_2_uses_the_papers_start_and_method():
     assert (recipe.start, recipe.method) == ("random", "half_batch")
 
 
+def test_own_overlay_is_found_wherever_the_flag_stands(cli):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/tiny.yaml").write_text("# @package _global_\ncoarse_cells: [3, 2]\n")
+    assert "4 × 3 nodes" in cli("generate", "experiment=tiny", "--config-dir", "mine", "output=a.npz")
+
+
 def test_generate_inspect_train_simulate_evaluate_with_awkward_paths(cli):
     folder = Path("Müller's data, v=2 [a] ${x}")
     cli("generate", "coarse_cells=[6,4]", "extent=[3,2]", "experiments=12", "f=20*(1+x)", f"output={folder}/in.mat")
