@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,8 @@ class _Stopwatch(Callback):
 def time_to_error(method: str) -> dict[str, Any]:
     data, fit = channel_data((32, 32), 64), lodlearn.fit
     watch = _Stopwatch()
-    fit(data, ell=1, method=method, trainer={"callbacks": [watch]})
+    with warnings.catch_warnings(action="ignore"):
+        fit(data, ell=1, method=method, trainer={"callbacks": [watch]})
     outcome = "reached" if watch.best <= TARGET_ERROR else "not reached"
     return {"method": method, f"{TARGET_ERROR:.1%}": outcome, "seconds": watch.seconds, "best": f"{watch.best:.2%}"}
 
