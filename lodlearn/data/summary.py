@@ -7,7 +7,9 @@ from lodlearn.data.measurements import Measurements
 
 def headline(data: Measurements) -> str:
     nodes, extent = " × ".join(map(str, data.grid.shape)), " × ".join(f"{side:g}" for side in data.grid.extent)
-    return f"{len(data)} experiments on a {data.grid.dim}D grid of {nodes} nodes, extent {extent}."
+    return (
+        f"{len(data)} experiment{'s' * (len(data) > 1)} on a {data.grid.dim}D grid of {nodes} nodes, extent {extent}."
+    )
 
 
 def summarize(data: Measurements) -> list[str]:

@@ -70,6 +70,7 @@ class _Stopwatch(Callback):
 
 
 def time_to_error(method: str) -> dict[str, Any]:
+    # The stopwatch starts after the data and Lightning have loaded.
     data, fit = channel_data((32, 32), 64), lodlearn.fit
     watch = _Stopwatch()
     with warnings.catch_warnings(action="ignore"):

@@ -53,8 +53,9 @@ def test_killed_run_resumes_to_the_same_model(stop, cli):
     assert (lodlearn.load("run/model.ckpt").matrix != lodlearn.fit(data, method="half_batch").matrix).nnz == 0
 
 
-@pytest.mark.parametrize("method", ["gauss_newton", "half_batch"])
-def test_two_ranks_predict_what_one_does(method, monkeypatch):
+# Half batches wander around the minimum, so rounding can change the draw at which they stop.
+@pytest.mark.parametrize(("method", "share_of_noise"), [("gauss_newton", 0.05), ("half_batch", 0.5)])
+def test_two_ranks_predict_what_one_does(method, share_of_noise, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     data = saved_data(experiments=15)
     printed = run(
@@ -64,7 +65,8 @@ def test_two_ranks_predict_what_one_does(method, monkeypatch):
     shared, single = lodlearn.load(folder / "model.ckpt"), lodlearn.fit(data, method=method, ell=1)
     assert printed.count("Results are in") == 1
     np.testing.assert_allclose(shared.metrics["functional"][:3], single.metrics["functional"][:3], rtol=1e-3)
-    np.testing.assert_allclose(shared.simulate(data.u, data.f), single.simulate(data.u, data.f), atol=1e-3)
+    one, two = (model.simulate(data.u, data.f)[:, data.grid.free] for model in (single, shared))
+    assert np.linalg.norm(one - two) / np.linalg.norm(one) < share_of_noise * single.metrics["noise"]["level"]
 
 
 def test_sweep_runs_each_job_in_its_own_folder():
