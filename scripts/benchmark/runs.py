@@ -1,5 +1,6 @@
 """Whole fits and simulations."""
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -101,6 +102,7 @@ def two_ranks(method: str) -> dict[str, Any]:
         words = f"train data.path=data.npz output_dir=run method={method} trainer.devices=2 trainer.strategy=ddp"
         subprocess.run([sys.executable, "-m", "lodlearn", *words.split()], cwd=folder, check=True, capture_output=True)
         models = lodlearn.fit(data, method=method), lodlearn.load(Path(folder, "run/model.ckpt"))
+        models[1].metrics = json.loads(Path(folder, "run/metrics.json").read_text())
     one, two = (model.simulate(data.u, data.f)[:, data.grid.free] for model in models)
     times = {name: model.metrics["seconds"] for name, model in zip(("one rank s", "two ranks s"), models, strict=True)}
     return {"method": method, "relative difference": float(np.linalg.norm(one - two) / np.linalg.norm(one)), **times}
