@@ -4,14 +4,19 @@ The names in ``__all__`` are the public interface. They load on first use, so th
 ``lodlearn --help`` does not wait for torch.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lodlearn.data.measurements import Measurements as Measurements
-    from lodlearn.data.reading import read_measurements as read_measurements
     from lodlearn.errors import InputError as InputError
+    from lodlearn.fit import fit as fit
+    from lodlearn.io.reading import read_measurements as read_measurements
     from lodlearn.mesh.grid import Grid as Grid
+    from lodlearn.model.simulator import Simulator as Simulator
+    from lodlearn.model.simulator import load as load
     from lodlearn.multiscale.distance import operator_distance as operator_distance
     from lodlearn.multiscale.fine import FineSolver as FineSolver
     from lodlearn.multiscale.lod import LOD as LOD
@@ -23,9 +28,6 @@ if TYPE_CHECKING:
     from lodlearn.training.datamodule import MeasurementsDataModule as MeasurementsDataModule
     from lodlearn.training.module import StiffnessLearner as StiffnessLearner
     from lodlearn.training.recipe import Recipe as Recipe
-    from lodlearn.training.run import fit as fit
-    from lodlearn.training.simulator import Simulator as Simulator
-    from lodlearn.training.simulator import load as load
 
 _MODULES = {
     "DirichletElimination": "nn.elimination",
@@ -37,15 +39,15 @@ _MODULES = {
     "Measurements": "data.measurements",
     "MeasurementsDataModule": "training.datamodule",
     "Recipe": "training.recipe",
-    "Simulator": "training.simulator",
+    "Simulator": "model.simulator",
     "SparseStiffness": "nn.stiffness",
     "StiffnessLearner": "training.module",
-    "fit": "training.run",
+    "fit": "fit",
     "generate": "multiscale.synthetic",
-    "load": "training.simulator",
+    "load": "model.simulator",
     "operator_distance": "multiscale.distance",
     "random_medium": "multiscale.media",
-    "read_measurements": "data.reading",
+    "read_measurements": "io.reading",
 }
 __all__ = list(_MODULES)
 
@@ -58,3 +60,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the submodule `fit` would otherwise hide the function of that name.
+        if not (name in _MODULES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -9,13 +9,13 @@ import numpy as np
 
 import lodlearn
 from lodlearn.cli.inputs import Settings, measurements_from, medium_from, synthetic_from
-from lodlearn.data.atomic import atomic_path
-from lodlearn.data.files import ending
 from lodlearn.data.measurements import Measurements
-from lodlearn.data.reading import field_on
 from lodlearn.data.summary import headline, summarize
-from lodlearn.data.writing import FIELD_WRITERS, MATRIX_ENDINGS, write_matrices, write_measurements
 from lodlearn.errors import InputError, require_choice
+from lodlearn.io.atomic import atomic_path
+from lodlearn.io.files import ending
+from lodlearn.io.reading import field_on
+from lodlearn.io.writing import FIELD_WRITERS, MATRIX_ENDINGS, write_matrices, write_measurements
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

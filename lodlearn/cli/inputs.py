@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.data.media import read_medium
-from lodlearn.data.reading import field_on, read_measurements, text_options
 from lodlearn.errors import InputError
+from lodlearn.io.media import read_medium
+from lodlearn.io.reading import field_on, read_measurements, text_options
 from lodlearn.mesh.grid import Grid
 from lodlearn.multiscale.fine import require_solver_memory
 from lodlearn.multiscale.media import random_medium

@@ -6,10 +6,10 @@ import time
 from pathlib import Path
 
 from lodlearn.cli.inputs import GENERATE_KEYS, Settings, measurements_from, synthetic_from
-from lodlearn.data.atomic import atomic_path
-from lodlearn.data.matrices import read_matrix
 from lodlearn.data.summary import headline
 from lodlearn.errors import InputError
+from lodlearn.io.atomic import atomic_path
+from lodlearn.io.matrices import read_matrix
 from lodlearn.training.budget import affordable_ell
 from lodlearn.training.recipe import STARTS, Recipe
 
@@ -27,7 +27,7 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
     # Importing Lightning takes seconds, which bad input should not have to wait for.
     from omegaconf import OmegaConf
 
-    from lodlearn.training.run import fit
+    from lodlearn.fit import fit
 
     is_first = os.environ.get("LOCAL_RANK", "0") == os.environ.get("SLURM_PROCID", "0") == "0"
     folder = Path(str(settings["output_dir"] or (_new_folder() if is_first else "runs"))).expanduser()

@@ -1,1 +1,1 @@
-"""The measurements type, and readers and writers for users' files."""
+"""The measurements and their checks. Opens no file."""

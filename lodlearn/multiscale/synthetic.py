@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lodlearn.data.atomic import atomic_path
 from lodlearn.data.measurements import Measurements, checked_source
 from lodlearn.errors import InputError, real_array, require_choice, require_integer, require_number
+from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.summary import summarize
+from lodlearn.model.simulator import Simulator
 from lodlearn.report import figures
-from lodlearn.training.simulator import Simulator
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 62rem; margin: 2rem auto;

@@ -1,1 +1,1 @@
-"""From measurements to a simulator: objective, noise, priors, recipes, Lightning and checkpoints."""
+"""The recipe, its schedule of stages, and the Lightning parts that run it."""

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
-from lodlearn.training.checkpoint import KEY, write_checkpoint
+from lodlearn.model.checkpoint import KEY, write_checkpoint
 
 _IMAGE_SIZE = 256
 

@@ -10,6 +10,12 @@ from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
+from lodlearn.inference.constant import fit_constant
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.misfit import Misfit
+from lodlearn.inference.noise import Noise, robust_loss
+from lodlearn.inference.priors import ReferencePull, coefficients_of, parametrization_for, prior_for
+from lodlearn.inference.weighting import Assessment, Weighting
 from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.optim.first_order import ITERATIONS, first_order_step
@@ -17,16 +23,10 @@ from lodlearn.optim.gauss_newton import GaussNewton, StepReport
 from lodlearn.optim.preconditioner import Tiles
 from lodlearn.optim.problem import LeastSquares, Penalized
 from lodlearn.training.budget import affordable_ell
-from lodlearn.training.constant import fit_constant
-from lodlearn.training.experiments import Experiments
-from lodlearn.training.misfit import Misfit
-from lodlearn.training.noise import Noise, robust_loss
-from lodlearn.training.priors import ReferencePull, coefficients_of, parametrization_for, prior_for
 from lodlearn.training.progress import Progress
 from lodlearn.training.ranks import Ranks
 from lodlearn.training.recipe import Recipe
 from lodlearn.training.schedule import Result, Stage, restrained, schedule
-from lodlearn.training.weighting import Assessment, Weighting
 
 
 class Fitting:

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
-from lodlearn.training.checkpoint import KEY, content_of
+from lodlearn.model.checkpoint import KEY, content_of
+from lodlearn.model.simulator import Simulator
 from lodlearn.training.datamodule import MeasurementsDataModule
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.ranks import Ranks
 from lodlearn.training.recipe import Recipe
-from lodlearn.training.simulator import Simulator
 from lodlearn.training.verdict import simulator_of
 
 

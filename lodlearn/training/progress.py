@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from lodlearn.training.noise import Noise
+from lodlearn.inference.noise import Noise
 from lodlearn.training.recipe import Recipe
 
 _MAX_FAILURES = 10

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from lodlearn.inference.noise import Noise
 from lodlearn.linalg.banded import FactorizationError
+from lodlearn.model.simulator import Simulator
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.noise import Noise
-from lodlearn.training.simulator import Simulator
 
 # Norm of the response to the source, in standard deviations of the noise. The other unknowns absorb
 # most of that signal, so below this value the scale of S can be off by tens of percent.

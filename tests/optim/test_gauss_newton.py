@@ -79,7 +79,7 @@ def test_fast_products_in_edge_form_with_a_reaction_match_autograd(observe):
 
 @pytest.mark.parametrize("edge_form", [True, False])
 def test_preconditioner_of_a_single_tile_nearly_inverts_the_normal_equations(edge_form, monkeypatch):
-    monkeypatch.setattr("lodlearn.training.misfit._SKETCH_RANK", 20000)
+    monkeypatch.setattr("lodlearn.inference.misfit._SKETCH_RANK", 20000)
     fitting = Fitting(DATA, Recipe.named("paper", ell=1, edge_form=edge_form, cg_tolerance=0))
     equations, identity = fitting.misfit.normal_equations(), torch.eye(len(fitting.stiffness.weights)).double()
     apply = equations.preconditioner(1e-6 * identity.diagonal())

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from lodlearn import Grid, InputError, read_measurements
-from lodlearn.data.files import read_contents
-from lodlearn.data.formats.contents import TextOptions
-from lodlearn.data.formula import evaluate_formula
+from lodlearn.io.files import read_contents
+from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.formula import evaluate_formula
 
 GRID = "1.5,-2,3000.25\n4,,0.006\n7,8.25,9\n"
 VALUES = [[1.5, -2, 3000.25], [4, np.nan, 0.006], [7, 8.25, 9]]

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lodlearn.data.files import ending, main_array, read_contents, reading
-from lodlearn.data.formats.contents import TextOptions
-from lodlearn.data.formats.eclipse import read_permx
 from lodlearn.errors import InputError, real_array, require_number
+from lodlearn.io.files import ending, main_array, read_contents, reading
+from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.formats.eclipse import read_permx
 
 _ECLIPSE = (".inc", ".grdecl", ".data", ".permx")
 

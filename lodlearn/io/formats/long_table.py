@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from lodlearn.data.formats.contents import Contents, TextOptions, natural_key
-from lodlearn.data.formats.text import Row, is_number, to_numbers
 from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import Contents, TextOptions, natural_key
+from lodlearn.io.formats.text import Row, is_number, to_numbers
 from lodlearn.limits import require_array_size
 
 COLUMNS = ("experiment", "x", "y", "z", "u", "f")

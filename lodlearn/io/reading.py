@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lodlearn.data.axes import experiments_first
-from lodlearn.data.files import ENDINGS, ending, main_array, pick, read_contents
-from lodlearn.data.formats.contents import Contents, TextOptions
-from lodlearn.data.formats.long_table import COLUMNS
-from lodlearn.data.formula import evaluate_formula
 from lodlearn.data.measurements import KEYS, Measurements
 from lodlearn.errors import InputError, real_array, require_choice
+from lodlearn.io.axes import experiments_first
+from lodlearn.io.files import ENDINGS, ending, main_array, pick, read_contents
+from lodlearn.io.formats.contents import Contents, TextOptions
+from lodlearn.io.formats.long_table import COLUMNS
+from lodlearn.io.formula import evaluate_formula
 from lodlearn.mesh.grid import Grid
 
 Field = ArrayLike | str | Path

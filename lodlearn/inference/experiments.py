@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
+from lodlearn.inference.holdout import split
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.q1 import mass_matrix
 from lodlearn.nn.observation import Observation
-from lodlearn.training.holdout import split
 from lodlearn.training.ranks import Ranks
 from lodlearn.training.recipe import Recipe
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lodlearn.data.formats.contents import Contents, optional_module
 from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import Contents, optional_module
 from lodlearn.limits import require_array_size
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lodlearn.data.formats.contents import Contents, optional_module
 from lodlearn.errors import real_array
+from lodlearn.io.formats.contents import Contents, optional_module
 from lodlearn.limits import require_array_size
 
 

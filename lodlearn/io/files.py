@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from lodlearn.data.formats.contents import Contents, TextOptions, natural_key
-from lodlearn.data.formats.csv_grid import grid_from_rows
-from lodlearn.data.formats.hdf5 import read_hdf5
-from lodlearn.data.formats.images import read_png, read_tiff
-from lodlearn.data.formats.long_table import find_header, table_from_rows
-from lodlearn.data.formats.matlab import read_matlab
-from lodlearn.data.formats.nifti import read_nifti
-from lodlearn.data.formats.numpy_files import read_npy, read_npz
-from lodlearn.data.formats.text import read_rows
 from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import Contents, TextOptions, natural_key
+from lodlearn.io.formats.csv_grid import grid_from_rows
+from lodlearn.io.formats.hdf5 import read_hdf5
+from lodlearn.io.formats.images import read_png, read_tiff
+from lodlearn.io.formats.long_table import find_header, table_from_rows
+from lodlearn.io.formats.matlab import read_matlab
+from lodlearn.io.formats.nifti import read_nifti
+from lodlearn.io.formats.numpy_files import read_npy, read_npz
+from lodlearn.io.formats.text import read_rows
 from lodlearn.limits import require_array_size
 
 TEXT, TIFF = (".csv", ".tsv", ".txt", ".dat", ".asc"), (".tif", ".tiff")

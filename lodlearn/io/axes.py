@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lodlearn.data.formats.contents import Contents
 from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import Contents
 
 # Fields are smooth in space. If another reading makes them this many times smoother, the user has to decide.
 _SUSPICIOUS_ROUGHNESS = 4.0

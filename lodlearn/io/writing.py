@@ -7,16 +7,16 @@ import numpy as np
 from scipy import sparse
 from scipy.io import mmwrite
 
-from lodlearn.data.atomic import atomic_path
-from lodlearn.data.files import ending
-from lodlearn.data.formats.hdf5 import write_hdf5
-from lodlearn.data.formats.long_table import write_long_table
-from lodlearn.data.formats.matlab import write_matlab
-from lodlearn.data.formats.nifti import write_nifti
-from lodlearn.data.formats.numpy_files import write_npz
-from lodlearn.data.formats.vtk import write_vti, write_vtk
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
+from lodlearn.io.atomic import atomic_path
+from lodlearn.io.files import ending
+from lodlearn.io.formats.hdf5 import write_hdf5
+from lodlearn.io.formats.long_table import write_long_table
+from lodlearn.io.formats.matlab import write_matlab
+from lodlearn.io.formats.nifti import write_nifti
+from lodlearn.io.formats.numpy_files import write_npz
+from lodlearn.io.formats.vtk import write_vti, write_vtk
 from lodlearn.mesh.grid import Grid, outer_boundary
 from lodlearn.mesh.q1 import mass_matrix
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat, savemat, whosmat
 
-from lodlearn.data.formats.contents import Contents
-from lodlearn.data.formats.hdf5 import read_hdf5
+from lodlearn.io.formats.contents import Contents
+from lodlearn.io.formats.hdf5 import read_hdf5
 from lodlearn.limits import require_array_size
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -14,9 +14,9 @@ from scipy.io import savemat
 from support import notched_grid, small_data
 
 from lodlearn import InputError, read_measurements
-from lodlearn.data.formats.contents import TextOptions
-from lodlearn.data.media import read_medium
-from lodlearn.data.writing import write_measurements
+from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.media import read_medium
+from lodlearn.io.writing import write_measurements
 
 DATA = small_data(experiments=12)[0]
 DATA.u[3, 2, 4] = np.nan

@@ -7,10 +7,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from lodlearn.inference.experiments import Experiments
 from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
 from lodlearn.nn.elimination import eliminate
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.training.experiments import Experiments
 
 # Residuals above this quantile are down-weighted, so that gross outliers cannot set the scale.
 _TRUSTED_SHARE = 0.98

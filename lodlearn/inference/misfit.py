@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lodlearn.inference.experiments import Experiments
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.linalg.factorization import Factor
 from lodlearn.nn.elimination import eliminate
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.preconditioner import BlockJacobi, Tiles
 from lodlearn.optim.problem import NormalEquations
-from lodlearn.training.experiments import Experiments
 from lodlearn.training.recipe import Recipe
 
 _SKETCH_RANK = 128

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lodlearn.data.formats.text import read_lines
 from lodlearn.errors import InputError, require_integer
+from lodlearn.io.formats.text import read_lines
 from lodlearn.limits import require_array_size
 
 

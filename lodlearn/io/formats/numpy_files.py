@@ -6,8 +6,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from lodlearn.data.formats.contents import Contents
 from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import Contents
 from lodlearn.limits import require_array_size
 
 

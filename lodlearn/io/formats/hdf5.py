@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lodlearn.data.formats.contents import Contents, optional_module
+from lodlearn.io.formats.contents import Contents, optional_module
 from lodlearn.limits import require_array_size
 
 _PURPOSE = "HDF5 and MATLAB v7.3 files"

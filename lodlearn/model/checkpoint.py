@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from lodlearn.data.atomic import atomic_path
 from lodlearn.errors import InputError
+from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_memory
 
 KEY = "lodlearn"

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from lodlearn.data.formats.contents import TextOptions
-from lodlearn.data.formats.text import Row, is_missing, is_number, to_numbers
 from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.formats.text import Row, is_missing, is_number, to_numbers
 
 
 def grid_from_rows(rows: list[Row], delimiter: str, options: TextOptions) -> np.ndarray:

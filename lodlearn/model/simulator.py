@@ -15,9 +15,9 @@ from lodlearn.errors import InputError, real_array, require_choice, require_numb
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.mesh.conductivity import conductivity_tensors
 from lodlearn.mesh.grid import Grid
+from lodlearn.model.checkpoint import FORMAT_VERSION, read_checkpoint, write_checkpoint
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
-from lodlearn.training.checkpoint import FORMAT_VERSION, read_checkpoint, write_checkpoint
 
 
 class Simulator:

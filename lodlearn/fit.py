@@ -16,16 +16,16 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from numpy.typing import ArrayLike
 
-from lodlearn.data.atomic import PARTIAL_PREFIX, atomic_path
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
+from lodlearn.io.atomic import PARTIAL_PREFIX, atomic_path
+from lodlearn.model.checkpoint import read_checkpoint
+from lodlearn.model.simulator import Simulator, load
 from lodlearn.training.budget import affordable_ell
 from lodlearn.training.callbacks import Checkpoints, FieldImages, StepBar
-from lodlearn.training.checkpoint import read_checkpoint
 from lodlearn.training.datamodule import MeasurementsDataModule
 from lodlearn.training.module import StiffnessLearner, describe_origin, require_same_origin
 from lodlearn.training.recipe import Recipe
-from lodlearn.training.simulator import Simulator, load
 
 _RUN_FILES = ("model.ckpt", "metrics.json", "report.html", "config.yaml", "hparams.yaml", "events.out.tfevents.*")
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from scipy import sparse
 from scipy.io import loadmat, mminfo, mmread
 
-from lodlearn.data.files import ending, reading
-from lodlearn.data.writing import MATRIX_ENDINGS
 from lodlearn.errors import require_choice
+from lodlearn.io.files import ending, reading
+from lodlearn.io.writing import MATRIX_ENDINGS
 from lodlearn.limits import require_array_size
 
 

@@ -9,9 +9,9 @@ from scipy.spatial import cKDTree
 from scipy.special import chdtri
 from torch import Tensor
 
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.noise import OUTLIER_THRESHOLD, SMALLEST_DEVIATION, Noise, estimate_noise
 from lodlearn.linalg.sparse import ConstantMatrix
-from lodlearn.training.experiments import Experiments
-from lodlearn.training.noise import OUTLIER_THRESHOLD, SMALLEST_DEVIATION, Noise, estimate_noise
 from lodlearn.training.recipe import Recipe
 
 _QUIET_SHARE = 0.2

@@ -1,0 +1,1 @@
+"""Misfit, noise, priors and the held-out split, in plain torch."""

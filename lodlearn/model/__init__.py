@@ -1,0 +1,1 @@
+"""All that using a trained model needs: the simulator and its checkpoint."""
