@@ -1,5 +1,6 @@
 """From settings to the measurements and media that they describe."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +31,12 @@ def measurements_from(path: str, settings: Settings, grid: Grid | None = None, *
     return read_measurements(str(path), grid=grid, **options)
 
 
-def medium_from(settings: Settings) -> tuple[Grid, np.ndarray]:
-    """The coarse grid and the coefficient on the medium's own cells."""
+def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells: None) -> tuple[Grid, np.ndarray]:
+    """The coarse grid and the coefficient on the medium's own cells, which `check` may refuse before a draw."""
     medium, extent, coarse = settings["medium"], None, Grid(settings["coarse_cells"])
     if medium["path"] is None:
         cells = medium["cells"] or [_CELLS_PER_COARSE_CELL[coarse.dim] * count for count in coarse.cells]
-        # Drawing a medium that is too large to solve on would take minutes.
-        require_solver_memory(Grid(cells))
+        check(Grid(cells))
         coefficient = random_medium(medium["kind"], cells, medium["contrast"], medium["seed"])
     else:
         text = text_options(medium["decimal"], medium["header"], medium["encoding"])
@@ -47,7 +47,8 @@ def medium_from(settings: Settings) -> tuple[Grid, np.ndarray]:
 
 
 def synthetic_from(settings: Settings) -> Measurements:
-    grid, medium = medium_from(settings)
+    # Drawing a medium that is too large to solve on would take minutes.
+    grid, medium = medium_from(settings, require_solver_memory)
     cache = Path(settings["cache"]).expanduser() if settings["cache"] else None
     options = {key: settings[key] for key in (*GENERATE_KEYS, "seed")}
     return generate(grid, medium, f=field_on(grid, "f", settings["f"]), cache=cache, **options)

@@ -10,7 +10,6 @@ from lodlearn.data.summary import headline
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
 from lodlearn.io.matrices import read_matrix
-from lodlearn.training.budget import affordable_ell
 from lodlearn.training.recipe import STARTS, Recipe
 
 _SYNTHETIC_KEYS = {*GENERATE_KEYS, "medium", "coarse_cells", "extent", "f"}
@@ -20,7 +19,6 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
     recipe, path = recipe_from(settings), settings["data"]["path"]
     _refuse_unused_keys(changed_keys, is_synthetic=path is None)
     data = synthetic_from(settings) if path is None else measurements_from(path, settings)
-    affordable_ell(data, recipe, 1)
     if settings["resume"] and settings["output_dir"] is None:
         raise InputError("resume=true needs the output_dir of the run to continue.")
 

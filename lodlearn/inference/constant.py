@@ -18,11 +18,12 @@ _TRUSTED_SHARE = 0.98
 
 @dataclass(frozen=True)
 class ConstantFit:
-    """The coefficient a (1 if there is no source), its m × m matrix, and its (observations, q) predictions."""
+    """The coefficient a (1 if there is no source), its m × m matrix, and its predictions, and their part that the loads cause."""
 
     conductivity: float
     matrix: sparse.csr_array
     predictions: Tensor
+    load_response: Tensor
 
 
 def fit_constant(local: SparseStiffness, experiments: Experiments, reaction: bool) -> ConstantFit:
@@ -37,8 +38,9 @@ def fit_constant(local: SparseStiffness, experiments: Experiments, reaction: boo
 def _fit_scale(local: SparseStiffness, experiments: Experiments, matrix: sparse.csr_array) -> tuple[float, ConstantFit]:
     entries = torch.from_numpy(local.pattern.entries_of(matrix))
     factor, observe, mask = local.factorize(entries), experiments.observation, experiments.fitted
-    from_boundary = observe(eliminate(entries, 0 * experiments.load, experiments.boundary, local.structure, factor))
-    from_source = observe.of_free(factor.solve(experiments.load))
+    drive = experiments.drive
+    from_boundary = observe(eliminate(entries, 0 * drive.load, drive.boundary, local.structure, factor))
+    from_source = observe.of_free(factor.solve(drive.load))
     remainder, response = (experiments.values - from_boundary)[mask].numpy(), from_source[mask].numpy()
     inverse = 0.0
     for _ in range(4):
@@ -47,4 +49,5 @@ def _fit_scale(local: SparseStiffness, experiments: Experiments, matrix: sparse.
         misfit, energy = np.mean((weights * sizes) ** 2), np.sum(weights * response**2)
         # A source lost in the noise can give a negative estimate; its standard error is then the better guess.
         inverse = max(np.sum(weights * remainder * response) / energy, np.sqrt(misfit / energy)) if energy else 1.0
-    return misfit, ConstantFit(float(1 / inverse), matrix / inverse, from_boundary + inverse * from_source)
+    from_source = inverse * from_source
+    return misfit, ConstantFit(float(1 / inverse), matrix / inverse, from_boundary + from_source, from_source)

@@ -1,24 +1,17 @@
-"""Measurements as the tensors that training works on: one column per experiment, in neutral units."""
+"""Measurements as the tensors that a fit works on: a drive, an observation and values, in neutral units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from lodlearn.data.measurements import Measurements
-from lodlearn.errors import InputError
-from lodlearn.inference.holdout import split
-from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.q1 import mass_matrix
+from lodlearn.inference.share import Share
+from lodlearn.nn.drive import Drive
 from lodlearn.nn.observation import Observation
-from lodlearn.training.ranks import Ranks
-from lodlearn.training.recipe import Recipe
-
-_COLUMNS = ("boundary", "load", "values", "measured", "fitted", "held_out", "scored")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Units:
     """u = offset + field · (training value), and S = stiffness · (training matrix)."""
 
@@ -27,72 +20,61 @@ class Units:
     stiffness: float = 1.0
 
 
-class Experiments(nn.Module):
-    """All experiments, until `keep_share` leaves this process with its own.
+@dataclass(frozen=True, kw_only=True)
+class Experiments:
+    """All experiments, or after `dealt` this process's share of them.
 
     Attributes:
-        boundary, load: (Dirichlet nodes, q) values and (free nodes, q) loads M f.
         values, measured: (observations, q) values, zero where the mask `measured` is false.
         fitted, held_out, scored: see `Split`.
+        probe_places, probe_values: the values of all processes that estimate the noise.
         extrapolates: whether held-out experiments drive boundary nodes that no fitted one does.
         shows_nodes: whether a good part of the observations are values at nodes.
         positions: (observations, d) place of each observation, in cells.
+        squared_norm, magnitude: ‖data‖² in the user's units, and the mean size of `values`.
     """
 
-    boundary: Tensor
-    load: Tensor
+    drive: Drive
+    observation: Observation
     values: Tensor
     measured: Tensor
     fitted: Tensor
     held_out: Tensor
     scored: Tensor
+    probe_places: tuple[np.ndarray, ...]
+    probe_values: np.ndarray
+    count: int
+    num_held_out: int
+    has_holdout: bool
+    extrapolates: bool
+    shows_nodes: bool
+    positions: np.ndarray
+    squared_norm: float
+    magnitude: float
+    units: Units
+    share: Share = Share()
 
-    def __init__(self, data: Measurements, pattern: Pattern, recipe: Recipe) -> None:
-        super().__init__()
-        grid, self.count, self.ranks = data.grid, len(data), Ranks()
-        operator, observed = data.observations(pattern.free_nodes)
-        self.observation = Observation(pattern, operator)
-        self.shows_nodes = bool(np.mean(operator.max(axis=1).toarray() > 0.95) > 1 / 3)
-        self.positions = operator @ grid.positions(np.arange(grid.num_nodes))
-        values, boundary = observed.T, data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T
-        measured = np.isfinite(values)
-        self.squared_norm = float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
-        self.units = units = _field_units(values[measured], boundary, recipe)
-        values = np.where(measured, (values - units.offset) / units.field, 0.0)
-        self.magnitude = float(np.abs(values).mean())
-        sources = np.broadcast_to(data.f, data.f.shape or grid.shape).reshape(-1, grid.num_nodes)
-        load = mass_matrix(grid)[pattern.free_nodes] @ sources.T
+    def with_stiffness_unit(self, unit: float) -> "Experiments":
+        drive = Drive(self.drive.boundary, self.drive.load / unit)
+        return replace(self, drive=drive, units=replace(self.units, stiffness=self.units.stiffness * unit))
 
-        parts = split(measured, boundary, recipe.holdout, recipe.seed)
-        self.num_held_out, self.has_holdout = int(parts.held_out.sum()), bool(parts.scored.any())
-        self.extrapolates = bool((measured & ~parts.fitted & ~parts.scored).any())
-        self._probe, self.probe_values = parts.probe, values[parts.probe]
-        boundary, load = (boundary - units.offset) / units.field, load / units.field
-        load = np.broadcast_to(load, (pattern.num_free, len(data)))
-        arrays = boundary, load, values, measured, parts.fitted, parts.held_out, parts.scored
-        for name, array in zip(_COLUMNS, arrays, strict=True):
-            self.register_buffer(name, torch.from_numpy(np.array(array, order="C")), persistent=False)
-
-    def rescale_stiffness(self, unit: float) -> None:
-        self.units.stiffness *= unit
-        self.load /= unit
-
-    def keep_share(self, ranks: Ranks) -> None:
-        self.ranks = ranks
-        for name in _COLUMNS:
-            setattr(self, name, getattr(self, name)[..., ranks.share].contiguous())
+    def dealt(self, share: Share, device: torch.device) -> "Experiments":
+        names = ("values", "measured", "fitted", "held_out", "scored")
+        own = {name: getattr(self, name)[..., share.columns].contiguous().to(device) for name in names}
+        drive, observation = self.drive.part(share.columns, device), self.observation.to(device)
+        return replace(self, drive=drive, observation=observation, share=share, **own)
 
     def sum(self, values: Tensor) -> float:
         """The sum over the values of all processes."""
-        return float(self.ranks.total(values.sum(dtype=torch.float64)))
+        return float(self.share.total(values.sum(dtype=torch.float64)))
 
     def probe(self, predictions: Tensor) -> np.ndarray:
         """The predictions of all processes at the places of `probe_values`."""
-        rows, columns = self._probe
-        mine = columns % self.ranks.count == self.ranks.index
+        rows, columns = self.probe_places
+        mine = columns % self.share.count == self.share.index
         sample = predictions.new_zeros(len(rows))
-        sample[mine] = predictions[rows[mine], columns[mine] // self.ranks.count]
-        return self.ranks.total(sample).cpu().numpy()
+        sample[mine] = predictions[rows[mine], columns[mine] // self.share.count]
+        return self.share.total(sample).cpu().numpy()
 
     def functional(self, predictions: Tensor) -> float:
         """The paper's J_H = ½ ‖data − model‖² / ‖data‖² over all experiments, in the user's units."""
@@ -106,17 +88,3 @@ class Experiments(nn.Module):
     def relative_error(self, squares: Tensor, weights: Tensor) -> float:
         """The root of the weighted sum of `squares`, relative to that of the squared values."""
         return (self.sum(squares * weights) / (self.sum(self.values.square() * weights) or 1.0)) ** 0.5
-
-
-def _field_units(values: np.ndarray, boundary: np.ndarray, recipe: Recipe) -> Units:
-    if np.ptp(np.concatenate([values, boundary.ravel()])) == 0:
-        raise InputError(
-            f"All values are {values[0]:g}, which says nothing about the sample. "
-            "Measure with boundary data that vary, or with a source."
-        )
-    # Only a matrix whose rows sum to zero is blind to an offset; otherwise it is part of the model.
-    offset = recipe.ambient if recipe.reaction else float(np.median(boundary)) if recipe.rescale else 0.0
-    if not recipe.rescale:
-        return Units(offset)
-    sizes = np.abs(values - offset)
-    return Units(offset, float(np.quantile(sizes, 0.75) or sizes.max() or np.abs(boundary - offset).max()))

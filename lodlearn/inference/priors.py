@@ -7,8 +7,6 @@ from torch import Tensor
 from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.problem import LeastSquares, NormalEquations, Penalty
-from lodlearn.training.recipe import Recipe
-from lodlearn.training.schedule import Stage
 
 # Standard deviations of a log conductance and of a log reaction coefficient.
 _LOG_WIDTH, _REACTION_WIDTH = 3.0, 1.0
@@ -33,32 +31,41 @@ def coefficients_of(stiffness: SparseStiffness, matrix: sparse.sparray, edge_for
     return torch.cat([edges, row_sums.clamp(min=1e-9 * entries[pattern.num_edges :].abs())])
 
 
-def parametrization_for(
-    stiffness: SparseStiffness, stage: Stage, recipe: Recipe, centre_matrix: sparse.sparray
+def log_form(stiffness: SparseStiffness, centre_matrix: sparse.sparray, reaction: bool) -> Parametrization:
+    """c = c₀ exp(3 θ) on every edge."""
+    count, centre = stiffness.pattern.num_edges, coefficients_of(stiffness, centre_matrix, True, reaction)
+    edges, scale = centre[:count], torch.full_like(centre, _REACTION_WIDTH)
+    lifted = edges.clamp(min=_LOG_FLOOR * _typical_conductance(stiffness, edges)[:count])
+    centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), _LOG_WIDTH
+    return Parametrization(centre, scale, torch.ones_like(centre, dtype=torch.bool), count)
+
+
+def signed_form(
+    stiffness: SparseStiffness, centre_matrix: sparse.sparray, width: float | None, edge_form: bool, reaction: bool
 ) -> Parametrization:
-    edge_form, count = recipe.edge_form or stage.logarithmic, stiffness.pattern.num_edges
-    centre = coefficients_of(stiffness, centre_matrix, edge_form, recipe.reaction)
-    scale, logarithmic = torch.ones_like(centre), torch.full_like(centre, stage.logarithmic, dtype=torch.bool)
-    if stage.logarithmic:
-        edges = centre[:count]
-        lifted = edges.clamp(min=_LOG_FLOOR * _typical_conductance(stiffness, edges)[:count])
-        centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), _LOG_WIDTH
-    elif recipe.prior:
+    """Additive corrections, in units of `width` times the local conductance; without a width, unscaled."""
+    count, centre = stiffness.pattern.num_edges, coefficients_of(stiffness, centre_matrix, edge_form, reaction)
+    scale, logarithmic = torch.ones_like(centre), torch.zeros_like(centre, dtype=torch.bool)
+    if width is not None:
         distance = torch.from_numpy(stiffness.pattern.distance).to(centre)
         decay = _DECAY[stiffness.grid.dim] ** (distance - 1).clamp(min=0)
         typical = _typical_conductance(stiffness, centre[:count]) * decay
-        scale = stage.width * torch.hypot(typical[: len(centre)], centre)
+        scale = width * torch.hypot(typical[: len(centre)], centre)
     if edge_form:
         logarithmic[count:], scale[count:] = True, _REACTION_WIDTH
     return Parametrization(centre, scale, logarithmic, count if edge_form else None)
 
 
-def prior_for(stiffness: SparseStiffness, stage: Stage) -> Penalty:
-    """θ ~ N(0, 1); in the log stage an edge also stays close to the mean of those that share its nodes."""
+def standard_prior(stiffness: SparseStiffness) -> Penalty:
+    """θ ~ N(0, 1)."""
     zero = torch.zeros_like(stiffness.weights.detach())
-    if not stage.logarithmic:
-        return Penalty.weighted(zero, zero + 1)
-    count, strength = stiffness.pattern.num_edges, (_LOG_WIDTH / stage.width) ** 2
+    return Penalty.weighted(zero, zero + 1)
+
+
+def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Penalty:
+    """For `log_form`: θ ~ N(0, 1), and an edge stays within `roughness` of the mean of those that share its nodes."""
+    zero = torch.zeros_like(stiffness.weights.detach())
+    count, strength = stiffness.pattern.num_edges, (_LOG_WIDTH / roughness) ** 2
     first, second = stiffness.structure.rows[:count], stiffness.structure.columns[:count]
     degree = _node_sums(stiffness, zero[:count] + 1).clamp(min=1)
 

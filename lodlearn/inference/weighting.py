@@ -12,10 +12,24 @@ from torch import Tensor
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import OUTLIER_THRESHOLD, SMALLEST_DEVIATION, Noise, estimate_noise
 from lodlearn.linalg.sparse import ConstantMatrix
-from lodlearn.training.recipe import Recipe
 
 _QUIET_SHARE = 0.2
 _ANNEALING_STEPS = 9
+
+
+@dataclass(frozen=True)
+class WeightOptions:
+    """The settings of these names in a recipe."""
+
+    weighted: bool
+    robust: bool
+    prior: bool
+    noise_relative: float | None
+    noise_absolute: float | None
+
+    @property
+    def noise_is_given(self) -> bool:
+        return self.noise_relative is not None or self.noise_absolute is not None
 
 
 @dataclass(frozen=True)
@@ -34,34 +48,34 @@ class Assessment:
 
 
 class Weighting:
-    def __init__(self, experiments: Experiments, recipe: Recipe) -> None:
-        self._experiments, self._recipe = experiments, recipe
+    def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
+        self._experiments, self._options = experiments, options
         self._neighbours = ConstantMatrix(_neighbour_matrix(experiments.positions)).to(experiments.values.device)
 
     def noise(self, predictions: Tensor, step: int) -> Noise:
-        recipe, experiments = self._recipe, self._experiments
-        if not recipe.noise_is_given:
+        options, experiments = self._options, self._experiments
+        if not options.noise_is_given:
             sample = experiments.probe(predictions)
-            return estimate_noise(sample, experiments.probe_values, self._floor(step), recipe.robust)
-        units, relative = experiments.units, recipe.noise_relative or 0.0
-        absolute = max((recipe.noise_absolute or 0.0) / units.field, relative * self._floor(step), SMALLEST_DEVIATION)
+            return estimate_noise(sample, experiments.probe_values, self._floor(step), options.robust)
+        units, relative = experiments.units, options.noise_relative or 0.0
+        absolute = max((options.noise_absolute or 0.0) / units.field, relative * self._floor(step), SMALLEST_DEVIATION)
         return Noise(absolute, relative, -units.offset / units.field)
 
     def settled_for(self, step: int) -> int:
         """Steps since the floor on the weights became negligible; negative before that."""
-        return step - _ANNEALING_STEPS * self._recipe.weighted
+        return step - _ANNEALING_STEPS * self._options.weighted
 
     def _floor(self, step: int) -> float:
         # Relative weights from the first step on trap a high-contrast fit, so it begins nearly unweighted.
-        return 30 * 0.5**step if self._recipe.weighted else 0.0
+        return 30 * 0.5**step if self._options.weighted else 0.0
 
     def assess(self, predictions: Tensor, mask: Tensor, noise: Noise) -> Assessment:
         """Judge the residuals; only those in `mask` inform the result."""
         experiments, used = self._experiments, mask.to(predictions)
         squares, variance = (predictions - experiments.values).square_(), noise.variance(predictions)
-        share = 1.0 if self._recipe.noise_is_given else self._share_of_noise(squares / variance, used)
+        share = 1.0 if self._options.noise_is_given else self._share_of_noise(squares / variance, used)
         variance *= share
-        surroundings = self._surroundings(squares + 0.01 * variance, used) if self._recipe.robust else None
+        surroundings = self._surroundings(squares + 0.01 * variance, used) if self._options.robust else None
         trust, misfit, count = torch.ones_like(squares), 0.0, experiments.sum(used)
         excess = (squares - variance).mul_(used)
         for _ in range(2):
@@ -77,9 +91,9 @@ class Weighting:
 
     def weights(self, predictions: Tensor, mask: Tensor, trust: Tensor, spread: Noise) -> Tensor:
         weights = trust * mask
-        if self._recipe.weighted:
+        if self._options.weighted:
             return weights.div_(spread.variance(predictions))
-        if self._recipe.prior:
+        if self._options.prior:
             # A prior only has a meaning beside the size of the residuals.
             total = self._experiments.sum
             return weights.mul_(total(mask) / total(spread.variance(predictions) * mask))
@@ -107,7 +121,7 @@ class Weighting:
         return typical.exp_().mul_(6)
 
     def _sums_over_experiments(self, values: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-        total = self._experiments.ranks.total
+        total = self._experiments.share.total
         return total((values * used).sum(dim=1, keepdim=True)), total(used.sum(dim=1, keepdim=True))
 
 

@@ -3,20 +3,67 @@
 import io
 import pickle
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
+from scipy import sparse
 
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_memory
+from lodlearn.mesh.grid import Grid
+from lodlearn.model.migrations import MIGRATIONS, Content
 
+_DETAILS = ("ell", "offset", "scale", "metrics")
 KEY = "lodlearn"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
+@dataclass(frozen=True)
+class StoredModel:
+    """The part of a checkpoint that simulation needs; see `Simulator` for the fields."""
+
+    grid: Grid
+    matrix: sparse.csr_array
+    ell: int
+    offset: float
+    scale: str
+    metrics: dict[str, Any]
+
+    def to_content(self) -> Content:
+        upper = sparse.triu(self.matrix, format="coo")
+        return {
+            "format_version": FORMAT_VERSION,
+            "cells": list(self.grid.cells),
+            **{name: torch.tensor(array) for name, array in self.grid.arguments().items()},
+            "rows": torch.tensor(upper.row, dtype=torch.int32),
+            "columns": torch.tensor(upper.col, dtype=torch.int32),
+            "values": torch.tensor(upper.data),
+            **{name: getattr(self, name) for name in _DETAILS},
+        }
+
+    @classmethod
+    def from_content(cls, content: Content) -> "StoredModel":
+        grid = Grid(content["cells"], *(content[name].numpy() for name in ("extent", "dirichlet", "active")))
+        places = content["rows"].numpy(), content["columns"].numpy()
+        upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
+        return cls(grid, upper + sparse.triu(upper, 1).T, **{name: content[name] for name in _DETAILS})
+
+
+@contextmanager
+def decoding(name: object) -> Iterator[None]:
+    """Makes content that lacks a key, or has a wrong value, an `InputError` that names the checkpoint."""
+    try:
+        yield
+    except (KeyError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"The checkpoint {name} is damaged ({error}). Copy it again, or train again.") from error
+
+
+def write_checkpoint(path: Path, content: Content) -> None:
     # Writing to a file, torch reports a full disk as an obscure RuntimeError.
     buffer = io.BytesIO()
     torch.save({KEY: content}, buffer)
@@ -24,7 +71,7 @@ def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
         temporary.write_bytes(buffer.getbuffer())
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+def read_checkpoint(path: Path) -> Content:
     if not path.is_file():
         raise InputError(
             f"The checkpoint {path} does not exist. Training writes it to model.ckpt in its output folder."
@@ -42,7 +89,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return content_of(stored, str(path))
 
 
-def content_of(stored: Any, name: str) -> dict[str, Any]:
+def content_of(stored: Any, name: str) -> Content:
+    """The content of a loaded checkpoint, in today's format."""
     content = stored.get(KEY) if isinstance(stored, dict) else None
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
         raise InputError(f"{name} is not a lodlearn checkpoint. Give the model.ckpt of a training run.")
@@ -51,4 +99,7 @@ def content_of(stored: Any, name: str) -> dict[str, Any]:
             f"{name} has format version {content['format_version']}, newer than the {FORMAT_VERSION} "
             "that this lodlearn reads. Upgrade lodlearn."
         )
+    with decoding(name):
+        for version in range(content["format_version"], FORMAT_VERSION):
+            content = MIGRATIONS[version](content) | {"format_version": version + 1}
     return content

@@ -15,7 +15,8 @@ from lodlearn.errors import InputError, real_array, require_choice, require_numb
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.mesh.conductivity import conductivity_tensors
 from lodlearn.mesh.grid import Grid
-from lodlearn.model.checkpoint import FORMAT_VERSION, read_checkpoint, write_checkpoint
+from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
+from lodlearn.model.scale import overall_conductivity
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 
@@ -101,15 +102,12 @@ class Simulator:
         return conductivity_tensors(self.grid, self.matrix)
 
     def save(self, path: str | Path) -> None:
-        write_checkpoint(Path(path), self._content())
+        stored = StoredModel(self.grid, self.matrix, self.ell, self.offset, self.scale, self.metrics)
+        write_checkpoint(Path(path), stored.to_content())
 
     @cached_property
     def _overall_conductivity(self) -> float:
-        """The constant coefficient whose response to a uniform source is closest to this model's."""
-        zero = torch.zeros(self.grid.shape, dtype=torch.float64)
-        with torch.no_grad():
-            unit, own = DirichletElimination(SparseStiffness(self.grid))(zero, 1.0), self._layer(zero, 1.0)
-        return float((unit * unit).sum() / (unit * own).sum())
+        return overall_conductivity(self._layer)
 
     def _source_factor(self, has_source: bool, reference: float | None) -> float:
         if reference is not None:
@@ -131,21 +129,6 @@ class Simulator:
             )
         return 1.0
 
-    def _content(self) -> dict[str, Any]:
-        upper = sparse.triu(self.matrix, format="coo")
-        return {
-            "format_version": FORMAT_VERSION,
-            "cells": list(self.grid.cells),
-            **{name: torch.tensor(array) for name, array in self.grid.arguments().items()},
-            "rows": torch.tensor(upper.row, dtype=torch.int32),
-            "columns": torch.tensor(upper.col, dtype=torch.int32),
-            "values": torch.tensor(upper.data),
-            "ell": self.ell,
-            "offset": self.offset,
-            "scale": self.scale,
-            "metrics": self.metrics,
-        }
-
     def __repr__(self) -> str:
         return f"Simulator({self.grid}, ell={self.ell})"
 
@@ -153,14 +136,8 @@ class Simulator:
 def load(path: str | Path) -> Simulator:
     """The simulator in a checkpoint. Needs neither the configuration nor the training data."""
     content = read_checkpoint(Path(path).expanduser())
-    try:
-        grid = Grid(content["cells"], *(content[name].numpy() for name in ("extent", "dirichlet", "active")))
-        places = content["rows"].numpy(), content["columns"].numpy()
-        upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
-        details = {name: content[name] for name in ("ell", "offset", "scale", "metrics")}
-        simulator = Simulator(grid, upper + sparse.triu(upper, 1).T, **details)
-    except (KeyError, AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"The checkpoint {path} is damaged ({error}). Copy it again, or train again.") from error
+    with decoding(path):
+        simulator = Simulator(**vars(StoredModel.from_content(content)))
     if simulator.metrics.get("status") == "unfinished":
         warnings.warn(f"{path} is from a run that has not finished. Continue it with resume=true.", stacklevel=2)
     return simulator

@@ -1,6 +1,5 @@
 """Synthetic measurements: fine-scale solutions, observed coarsely and with noise."""
 
-import hashlib
 import warnings
 import zipfile
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import Measurements, checked_source
+from lodlearn.digest import digest
 from lodlearn.errors import InputError, real_array, require_choice, require_integer, require_number
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_array_size
@@ -108,11 +108,7 @@ def _observe(
 
 
 def _observe_cached(folder: Path, grid: Grid, *problem: Any) -> np.ndarray:
-    digest = hashlib.sha256()
-    for part in (_CACHE_VERSION, *grid.arguments().values(), *problem):
-        is_array = isinstance(part, np.ndarray)
-        digest.update(repr(part.shape).encode() + part.tobytes() if is_array else repr(part).encode())
-    path = folder / f"{digest.hexdigest()[:32]}.npz"
+    path = folder / f"{digest(_CACHE_VERSION, *grid.arguments().values(), *problem)[:32]}.npz"
     try:
         with np.load(path) as stored:
             return stored["values"]

@@ -1,10 +1,22 @@
-"""Observation operators: from a nodal field to what an instrument reports."""
+"""Observations: from nodal fields to what an instrument reports."""
+
+from dataclasses import dataclass
 
 from scipy import sparse
 from torch import Tensor, nn
 
+from lodlearn.linalg.cg import LinearMap
+from lodlearn.linalg.factorization import Factor
 from lodlearn.linalg.sparse import ConstantMatrix
 from lodlearn.mesh.pattern import Pattern
+
+
+@dataclass(frozen=True)
+class Response:
+    """O K⁻¹, from (free nodes, b) loads to what is observed of their fields, and its transpose."""
+
+    observe: LinearMap
+    adjoint: LinearMap
 
 
 class Observation(nn.Module):
@@ -29,3 +41,8 @@ class Observation(nn.Module):
     def to_free(self, observations: Tensor) -> Tensor:
         """The transpose of `of_free`."""
         return observations if self.is_nodal else self.transposed(observations)
+
+    def response(self, factor: Factor) -> Response:
+        return Response(
+            lambda loads: self.of_free(factor.solve(loads)), lambda values: factor.solve(self.to_free(values))
+        )

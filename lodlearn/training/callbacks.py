@@ -20,15 +20,14 @@ class Checkpoints(Callback):
     def __init__(self, path: Path, before_training: Callable[[], None]) -> None:
         self._path, self._before_training = path, before_training
 
-    def setup(self, trainer: Trainer, learner: Any, stage: str) -> None:
-        learner.setup(stage)
+    def on_fit_start(self, trainer: Trainer, learner: Any) -> None:
         if trainer.is_global_zero:
             self._before_training()
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         checkpoint: dict[str, Any] = {}
         learner.on_save_checkpoint(checkpoint)
-        if learner.fitting.finished:
+        if learner.fitting.problem.finished:
             del checkpoint[KEY]["training"]
         if trainer.is_global_zero:
             write_checkpoint(self._path, checkpoint[KEY])
@@ -38,15 +37,15 @@ class StepBar(Callback):
     """Lightning's own bar would start afresh with every step."""
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
-        done = len(learner.fitting.progress.history) - 1
+        done = learner.fitting.state.total_steps
         layout = "step {n} [{elapsed}] {desc}{postfix}"
         self._bar = tqdm(bar_format=layout, initial=done, disable=not trainer.is_global_zero, mininterval=0.5)
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        record = learner.fitting.progress.history[-1]
-        held_out = f", held-out {record['held_out_error']:.2%}" if "held_out_error" in record else ""
-        self._bar.set_description_str(learner.fitting.stage.describe(), refresh=False)
-        self._bar.set_postfix_str(f"J_H {record['functional']:.2e}{held_out}", refresh=False)
+        record = learner.fitting.state.history[-1]
+        held_out = "" if record.held_out_error is None else f", held-out {record.held_out_error:.2%}"
+        self._bar.set_description_str(learner.fitting.problem.stage.describe(), refresh=False)
+        self._bar.set_postfix_str(f"J_H {record.functional:.2e}{held_out}", refresh=False)
         self._bar.update()
 
     def on_train_end(self, trainer: Trainer, learner: Any) -> None:
@@ -58,27 +57,28 @@ class StepBar(Callback):
 
 
 class FieldImages(Callback):
-    """The first experiment's measured and predicted field and their difference, at the end of each stage."""
+    """The first experiment's measured and predicted field and their difference, every tenth step and after a stage."""
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         fitting, logger = learner.fitting, trainer.logger
-        if fitting.progress.steps % 10 or not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
+        if fitting.state.steps % 10 or not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
             return
-        grid, units, experiments = fitting.data.grid, fitting.experiments.units, fitting.experiments
-        predicted, measured = np.full(grid.num_nodes, np.nan), fitting.data.u[0]
-        fields = fitting.misfit.solution().fields[:, 0].cpu().numpy()
-        predicted[fitting.stiffness.pattern.nodes] = units.offset + units.field * fields
+        data, experiments, problem = fitting.setup.data, fitting.setup.experiments, fitting.problem
+        grid, units = data.grid, experiments.units
+        predicted, measured = np.full(grid.num_nodes, np.nan), data.u[0]
+        fields = problem.misfit.solution().fields[:, 0].cpu().numpy()
+        predicted[problem.stiffness.pattern.nodes] = units.offset + units.field * fields
         # Cell averages and sensors show at their nearest node.
         residuals, present = np.full(grid.shape, np.nan), experiments.measured[:, 0].cpu().numpy()
         nearest = tuple(np.floor(experiments.positions[present] + 0.499).astype(int).T)
-        residuals[nearest] = (fitting.predictions() - experiments.values)[:, 0].cpu().numpy()[present]
+        residuals[nearest] = (problem.predictions() - experiments.values)[:, 0].cpu().numpy()[present]
         limits, largest = (np.nanmin(predicted), np.nanmax(predicted)), np.abs(np.nan_to_num(residuals)).max()
         for name, image in {
             "measured": _image(measured, "viridis", *limits),
             "predicted": _image(predicted.reshape(grid.shape), "viridis", *limits),
             "residual": _image(residuals, "RdBu_r", -largest, largest),
         }.items():
-            logger.experiment.add_image(f"field/{name}", image, len(fitting.progress.history) - 1, dataformats="HWC")
+            logger.experiment.add_image(f"field/{name}", image, fitting.state.total_steps, dataformats="HWC")
 
 
 def _image(field: np.ndarray, colours: str, lowest: float, highest: float) -> np.ndarray:

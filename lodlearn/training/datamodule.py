@@ -20,6 +20,9 @@ class MeasurementsDataModule(LightningDataModule):
     def train_dataloader(self) -> "_SingleBatch":
         return _SingleBatch(self.measurements)
 
+    def predict_dataloader(self) -> "_SingleBatch":
+        return _SingleBatch(self.measurements)
+
 
 class _SingleBatch:
     # Lightning would take a list for several loaders, and would give a DataLoader a distributed sampler.

@@ -1,24 +1,16 @@
 """Sharing experiments among the processes of a distributed run."""
 
-from dataclasses import dataclass
-
 import torch.distributed
+from lightning.pytorch import Trainer
 from torch import Tensor
 
+from lodlearn.inference.share import Share
 
-@dataclass(frozen=True)
-class Ranks:
-    """This process among `count` of them. Experiments are dealt out in turn."""
 
-    index: int = 0
-    count: int = 1
+def share_of(trainer: Trainer) -> Share:
+    return Share(trainer.global_rank, trainer.world_size, _sum_over_ranks) if trainer.world_size > 1 else Share()
 
-    @property
-    def share(self) -> slice:
-        return slice(self.index, None, self.count)
 
-    def total(self, tensor: Tensor) -> Tensor:
-        """The sum of `tensor` over all processes, computed in place."""
-        if self.count > 1:
-            torch.distributed.all_reduce(tensor)
-        return tensor
+def _sum_over_ranks(tensor: Tensor) -> Tensor:
+    torch.distributed.all_reduce(tensor)
+    return tensor

@@ -29,6 +29,7 @@ class Stage:
     all_data: bool = False
     centre: int | None = None
     start: int | None = None
+    is_last: bool = False
 
     def describe(self) -> str:
         kind = "log" if self.logarithmic else "signed"
@@ -76,9 +77,9 @@ def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage
         signed = replace(chosen.stage, width=width, start=None if recipe.log_stage else chosen.index)
 
     if recipe.log_stage:
-        signed = replace(signed, centre=(yield replace(local, all_data=True)).index)
+        signed = replace(signed, centre=(yield replace(local, all_data=True, is_last=not recipe.signed_stage)).index)
     if recipe.signed_stage:
-        yield replace(signed, all_data=True)
+        yield replace(signed, all_data=True, is_last=True)
     return chosen
 
 

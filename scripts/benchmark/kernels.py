@@ -10,7 +10,8 @@ from scipy.sparse.linalg import splu
 
 import lodlearn
 from lodlearn import DirichletElimination, Grid, Recipe, SparseStiffness
-from lodlearn.training.fitting import Fitting
+from lodlearn.training.fitting import advance, begin
+from lodlearn.training.setup import set_up
 from scripts.benchmark.timing import label, seconds
 
 LAYERS = ("lodlearn", "torch-sla", "torch-sla, splu", "torchsparsegradutils", "torchsparsegradutils, splu", "dense")
@@ -82,22 +83,28 @@ def gauss_newton_step(explicit: bool) -> dict[str, Any]:
     """The paper's first step on 16² cells with ℓ = 2 and all 64 hats."""
     grid = Grid((16, 16))
     data = lodlearn.generate(grid, lodlearn.random_medium("uniform", (64, 64)))
-    fitting = Fitting(data, Recipe.named("paper", ell=2))
-    start, structure, solution = fitting.misfit.loss(), fitting.stiffness.structure, fitting.misfit.solution()
+    fitting = begin(set_up(data, Recipe.named("paper", ell=2)))
+    start, structure, solution = (
+        fitting.problem.misfit.loss(),
+        fitting.problem.stiffness.structure,
+        fitting.problem.misfit.solution(),
+    )
 
     def explicit_step() -> None:
         size, (i, j) = len(solution.predictions), (structure.rows, structure.columns)
-        green = solution.factor.solve(torch.eye(size, structure.size, dtype=torch.float64)).T
+        green = solution.operator.factor.solve(torch.eye(size, structure.size, dtype=torch.float64)).T
         jacobian = green[i, :, None] * solution.fields[j, None]
         jacobian = jacobian.addcmul_(green[j, :, None], (solution.fields[i] * (i != j)[:, None])[:, None]).flatten(1)
         normal = jacobian @ jacobian.T
         normal.diagonal().add_(1e-3)
-        gradient = jacobian @ (solution.predictions - fitting.experiments.values).flatten()
-        fitting.stiffness.weights.data += torch.cholesky_solve(gradient[:, None], torch.linalg.cholesky(normal))[:, 0]
+        gradient = jacobian @ (solution.predictions - fitting.setup.experiments.values).flatten()
+        fitting.problem.stiffness.weights.data += torch.cholesky_solve(
+            gradient[:, None], torch.linalg.cholesky(normal)
+        )[:, 0]
 
-    time = seconds(explicit_step if explicit else fitting.step)
+    time = seconds(explicit_step if explicit else lambda: advance(fitting))
     name = "explicit Jacobian" if explicit else "matrix-free"
-    return {"step": name, "seconds": time, "loss after / before": fitting.misfit.loss() / start}
+    return {"step": name, "seconds": time, "loss after / before": fitting.problem.misfit.loss() / start}
 
 
 def product_rate(cells: tuple[int, ...], ell: int) -> dict[str, Any]:
@@ -107,11 +114,11 @@ def product_rate(cells: tuple[int, ...], ell: int) -> dict[str, Any]:
     data = lodlearn.Measurements(np.random.default_rng(0).normal(size=(EXPERIMENTS, *grid.shape)))
     row: dict[str, Any] = {"problem": label(cells, ell), "GEMM GFLOP/s": gemm / 1e9}
     for precision, tolerance in (("float64", 0.0), ("float32", 0.03)):
-        fitting = Fitting(data, Recipe.named("paper", ell=ell, cg_tolerance=tolerance))
-        layout, weights = fitting.stiffness.layout, fitting.stiffness.weights.detach()
+        fitting = begin(set_up(data, Recipe.named("paper", ell=ell, cg_tolerance=tolerance)))
+        layout, weights = fitting.problem.stiffness.layout, fitting.problem.stiffness.weights.detach()
         # Two solves of three block products each, one sparse product and one sampled product.
         operations = EXPERIMENTS * (4 * (3 * layout.blocks - 2) * layout.width**2 + 8 * len(weights))
-        product = fitting.misfit.normal_equations().product
+        product = fitting.problem.misfit.normal_equations().product
         time = seconds(lambda: product(weights), 30)  # noqa: B023
         row |= {f"{precision} ms": 1e3 * time, f"{precision} share": f"{operations / time / gemm:.0%}"}
     return row

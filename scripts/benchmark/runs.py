@@ -67,7 +67,7 @@ class _Stopwatch(Callback):
     def on_train_epoch_end(self, trainer: Any, learner: Any) -> None:
         self.best = min(self.best, float(trainer.callback_metrics["held_out_error"]))
         self.seconds = time.perf_counter() - self.start
-        trainer.should_stop |= self.best <= TARGET_ERROR or learner.fitting.stage.all_data
+        trainer.should_stop |= self.best <= TARGET_ERROR or learner.fitting.problem.stage.all_data
 
 
 def time_to_error(method: str) -> dict[str, Any]:

@@ -7,7 +7,8 @@ from support import dense_solution, small_data
 
 from lodlearn import DirichletElimination, GaussNewton, InputError, Recipe, SparseStiffness
 from lodlearn.mesh.q1 import stiffness_matrix
-from lodlearn.training.fitting import Fitting
+from lodlearn.training.fitting import advance, begin
+from lodlearn.training.setup import set_up
 
 DATA = small_data((4, 3), 5, contrast=2, f=2.0)[0]
 
@@ -40,19 +41,19 @@ def test_step_on_a_residual_closure_matches_a_dense_jacobian(eta, gamma):
 def test_step_of_the_papers_recipe_matches_a_dense_jacobian(gamma):
     reference = stiffness_matrix(DATA.grid, 1.5)
     recipe = Recipe.named("paper", ell=1, gamma=gamma, reference=reference, cg_steps=500, cg_tolerance=1e-11)
-    fitting = Fitting(DATA, recipe)
-    pattern, start = fitting.stiffness.pattern, fitting.stiffness().detach().numpy().copy()
-    fitting.step()
+    fitting = begin(set_up(DATA, recipe))
+    pattern, start = fitting.problem.stiffness.pattern, fitting.problem.stiffness().detach().numpy().copy()
+    advance(fitting)
     frobenius = gamma * np.sum(DATA.u**2) * np.where(pattern.rows == pattern.columns, 1, 2)
     expected = dense_step(pattern, start, 1e-3, frobenius, pattern.entries_of(reference))
-    taken = (fitting.stiffness().detach().numpy() - start) / fitting.optimizer.last_step.step_size
+    taken = (fitting.problem.stiffness().detach().numpy() - start) / fitting.problem.optimizer.last_step.step_size
     np.testing.assert_allclose(taken, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("observe", ["nodes", "cells", "sensors"])
 def test_fast_products_in_edge_form_with_a_reaction_match_autograd(observe):
-    fitting = Fitting(small_data((4, 3), 5, observe=observe, sensors=9)[0], Recipe(reaction=True, cg_tolerance=0))
-    misfit, experiments, stiffness = fitting.misfit, fitting.experiments, fitting.stiffness
+    fitting = begin(set_up(small_data((4, 3), 5, observe=observe, sensors=9)[0], Recipe(reaction=True, cg_tolerance=0)))
+    misfit, experiments, stiffness = fitting.problem.misfit, fitting.setup.experiments, fitting.problem.stiffness
     stiffness.weights.data += 0.1 * torch.tensor(np.random.default_rng(0).normal(size=len(stiffness.weights)))
     weights, size = (
         torch.tensor(np.random.default_rng(1).uniform(size=experiments.values.shape)),
@@ -66,9 +67,12 @@ def test_fast_products_in_edge_form_with_a_reaction_match_autograd(observe):
         matrix = torch.zeros(structure.size, structure.size, dtype=torch.float64)
         matrix[structure.rows, structure.columns] = entries
         matrix = matrix + matrix.triu(1).T
-        free = torch.linalg.solve(matrix[:size, :size], experiments.load - matrix[:size, size:] @ experiments.boundary)
+        free = torch.linalg.solve(
+            matrix[:size, :size], experiments.drive.load - matrix[:size, size:] @ experiments.drive.boundary
+        )
         return (
-            (experiments.observation(torch.cat([free, experiments.boundary])) - experiments.values) * weights.sqrt()
+            (experiments.observation(torch.cat([free, experiments.drive.boundary])) - experiments.values)
+            * weights.sqrt()
         ).ravel()
 
     theta = stiffness.weights.detach().clone()
@@ -79,9 +83,12 @@ def test_fast_products_in_edge_form_with_a_reaction_match_autograd(observe):
 
 @pytest.mark.parametrize("edge_form", [True, False])
 def test_preconditioner_of_a_single_tile_nearly_inverts_the_normal_equations(edge_form, monkeypatch):
-    monkeypatch.setattr("lodlearn.inference.misfit._SKETCH_RANK", 20000)
-    fitting = Fitting(DATA, Recipe.named("paper", ell=1, edge_form=edge_form, cg_tolerance=0))
-    equations, identity = fitting.misfit.normal_equations(), torch.eye(len(fitting.stiffness.weights)).double()
+    monkeypatch.setattr("lodlearn.inference.preconditioning._SKETCH_RANK", 20000)
+    fitting = begin(set_up(DATA, Recipe.named("paper", ell=1, edge_form=edge_form, cg_tolerance=0)))
+    equations, identity = (
+        fitting.problem.misfit.normal_equations(),
+        torch.eye(len(fitting.problem.stiffness.weights)).double(),
+    )
     apply = equations.preconditioner(1e-6 * identity.diagonal())
     product = torch.stack([apply(equations.product(column) + 1e-6 * column) for column in identity])
     np.testing.assert_allclose(torch.linalg.eigvals(product), 1, atol=0.1)

@@ -1,0 +1,47 @@
+"""The operator K(θ) that turns a drive into fields, with its derivatives in the parameters."""
+
+from copy import copy
+
+import torch
+from torch import Tensor
+
+from lodlearn.nn.drive import Drive
+from lodlearn.nn.elimination import eliminate
+from lodlearn.nn.stiffness import SparseStiffness
+
+
+class SteadyOperator:
+    """K = S on the free nodes, factorised at the weights that `stiffness` has now. Fields are (nodes, b).
+
+    With `definite`, a matrix that is not positive definite raises a `FactorizationError`.
+    """
+
+    @torch.no_grad()
+    def __init__(self, stiffness: SparseStiffness, definite: bool = False) -> None:
+        self._structure, self._form = stiffness.structure, stiffness.parametrization
+        self._num_free = stiffness.pattern.num_free
+        self.parameters, self.entries = stiffness.weights.clone(), stiffness()
+        self.factor = stiffness.factorize(self.entries, definite)
+        self.slopes = self._form.slopes(self.parameters)
+
+    def to(self, dtype: torch.dtype) -> "SteadyOperator":
+        """The same operator with solves in another precision."""
+        other = copy(self)
+        other.factor = self.factor.to(dtype)
+        return other
+
+    def fields(self, drive: Drive) -> Tensor:
+        return eliminate(self.entries, drive.load, drive.boundary, self._structure, self.factor)
+
+    def derivative(self, direction: Tensor, fields: Tensor) -> Tensor:
+        """(∂K/∂θ · direction) fields, on the free nodes."""
+        change = self._form.to_entries(self._structure, (self.slopes * direction).to(fields.dtype))
+        return self._structure.product(change, fields, self._num_free)
+
+    def gradient(self, adjoints: Tensor, fields: Tensor) -> Tensor:
+        """The gradient of ⟨adjoints, K fields⟩ in the coefficients, for (free nodes, b) adjoints."""
+        return self._form.from_entries_gradient(self._structure, self._structure.sample(adjoints, fields))
+
+    def to_parameters(self, gradient: Tensor) -> Tensor:
+        """From a gradient in the coefficients to that in θ."""
+        return self.slopes * gradient

@@ -1,0 +1,87 @@
+"""Lightning's `Trainer`, set up and run the way that `fit` needs it."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.errors import InputError
+from lodlearn.model.checkpoint import KEY
+from lodlearn.model.migrations import Content
+from lodlearn.training.callbacks import Checkpoints, FieldImages, StepBar
+from lodlearn.training.datamodule import MeasurementsDataModule
+from lodlearn.training.module import StiffnessLearner
+
+CHECKPOINT_NAME = "model.ckpt"
+
+
+def make_trainer(
+    folder: Path | None, before_training: Callable[[], None], progress: bool, options: dict[str, Any]
+) -> Trainer:
+    callbacks: list[Callback] = [StepBar()] if progress else []
+    logger: TensorBoardLogger | bool = False
+    if folder is not None:
+        callbacks += [Checkpoints(folder / CHECKPOINT_NAME, before_training), FieldImages()]
+        logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+    defaults: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "log_every_n_steps": 1}
+    defaults |= dict.fromkeys(("enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    callbacks += options.get("callbacks", [])
+    try:
+        trainer = Trainer(**{"logger": logger} | defaults | options | {"callbacks": callbacks})
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"The trainer settings are not valid: {error}") from error
+    if getattr(trainer.strategy, "_start_method", "popen") != "popen":
+        raise InputError("A strategy that spawns or forks would keep the model to itself. Use strategy=ddp.")
+    return trainer
+
+
+def train(trainer: Trainer, learner: StiffnessLearner, data: Measurements, resumed: Content | None) -> None:
+    """Fit from the start, or from the content of a run's checkpoint."""
+    learner.prepare(data, trainer)
+    if resumed is not None:
+        trainer.strategy.checkpoint_io = _AlreadyRead(resumed)
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        source = None if resumed is None else CHECKPOINT_NAME
+        trainer.fit(learner, datamodule=MeasurementsDataModule(data), ckpt_path=source)
+    except SystemExit as stop:
+        # Lightning answers Ctrl-C and SIGTERM by leaving the interpreter, and ignores Ctrl-C from then on.
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from stop
+
+
+class _AlreadyRead(TorchCheckpointIO):
+    """Hands checked content to Lightning, which passes it on to `on_load_checkpoint`."""
+
+    def __init__(self, content: Content) -> None:
+        self._content = content
+
+    def load_checkpoint(self, *arguments: Any, **options: Any) -> dict[str, Any]:
+        return {KEY: self._content, "pytorch-lightning_version": lightning.__version__}
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(GPU available but not used|LeafSpec)")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,0 +1,110 @@
+"""What a fit has achieved, in figures. docs/formats.md explains each under metrics.json."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from lodlearn.linalg.banded import FactorizationError
+from lodlearn.training.fitting import Fitting
+from lodlearn.training.state import StageRecord, StepRecord
+
+# Norm of the response to the source, in standard deviations of the noise. The other unknowns absorb
+# most of that signal, so below this value the scale of S can be off by tens of percent.
+_CLEAR_SOURCE_SIGNAL = 100.0
+
+
+@dataclass(frozen=True)
+class NoiseMetrics:
+    level: float
+    relative: float
+    absolute: float
+    zero: float
+    given: bool
+
+
+@dataclass(frozen=True)
+class StageMetrics:
+    logarithmic: bool
+    ell: int
+    width: float
+    all_data: bool
+    steps: int
+    status: str
+    held_out_error: float | None
+    score: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metrics:
+    ell: int
+    functional: list[float]
+    converged: bool
+    status: str
+    steps: int
+    held_out_error: float | None
+    constant_error: float | None
+    held_out_value_error: float | None
+    held_out_extrapolates: bool
+    held_out_experiments: int
+    constant_conductivity: float | None
+    noise: NoiseMetrics
+    outliers: int
+    scale: str
+    shows_nodes: bool
+    positive_definite: bool | None
+    stages: list[StageMetrics]
+    history: list[StepRecord]
+
+    def to_plain(self) -> dict[str, Any]:
+        return asdict(self) | {"history": [record.known() for record in self.history]}
+
+
+def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
+    """Only `thorough` metrics spend a solve on the scale, and a factorisation on `positive_definite`."""
+    setup, state, problem, assessment = fitting.setup, fitting.state, fitting.problem, fitting.assessment
+    experiments, trial = setup.experiments, problem.chosen.held_out if problem.chosen else None
+    status = state.stages[-1].status if problem.finished else "unfinished"
+    response = problem.misfit.load_response() if thorough else setup.constant.load_response
+    signal = experiments.sum(response**2 * experiments.measured / assessment.spread.variance(problem.predictions()))
+    return Metrics(
+        ell=problem.stage.ell,
+        functional=[record.functional for record in state.history],
+        converged=status == "converged",
+        status=status,
+        steps=state.total_steps,
+        held_out_error=trial.error if trial else None,
+        constant_error=trial.constant_error if trial else None,
+        held_out_value_error=trial.value_error if trial else None,
+        held_out_extrapolates=experiments.extrapolates,
+        held_out_experiments=experiments.num_held_out,
+        constant_conductivity=setup.constant.conductivity if signal else None,
+        noise=_noise_metrics(fitting),
+        outliers=round(experiments.sum((assessment.trust < 0.1) & experiments.measured)),
+        scale="unknown" if not signal else "data" if signal >= _CLEAR_SOURCE_SIGNAL**2 else "weak",
+        shows_nodes=experiments.shows_nodes,
+        positive_definite=setup.recipe.definite or (_is_definite(fitting) if thorough else None),
+        stages=[_stage_metrics(record) for record in state.stages],
+        history=list(state.history),
+    )
+
+
+def _noise_metrics(fitting: Fitting) -> NoiseMetrics:
+    experiments, noise, units = fitting.setup.experiments, fitting.assessment.noise, fitting.setup.experiments.units
+    variance = noise.variance(fitting.problem.predictions())
+    level = experiments.relative_error(variance, experiments.measured * fitting.assessment.trust)
+    zero = units.offset + noise.zero * units.field
+    return NoiseMetrics(level, noise.relative, noise.absolute * units.field, zero, fitting.setup.recipe.noise_is_given)
+
+
+def _stage_metrics(record: StageRecord) -> StageMetrics:
+    stage, error = record.stage, record.held_out.error if record.held_out else None
+    return StageMetrics(
+        stage.logarithmic, stage.ell, stage.width, stage.all_data, record.steps, record.status, error, record.score
+    )
+
+
+def _is_definite(fitting: Fitting) -> bool:
+    try:
+        fitting.problem.stiffness.factorize(fitting.problem.misfit.solution().operator.entries, definite=True)
+    except FactorizationError:
+        return False
+    return True

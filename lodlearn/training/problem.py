@@ -1,0 +1,149 @@
+"""The minimisation that a stage stands for, rebuilt from the setup and the state alone."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from lodlearn.errors import InputError
+from lodlearn.inference.misfit import Misfit
+from lodlearn.inference.preconditioning import ByTiles
+from lodlearn.inference.priors import (
+    ReferencePull,
+    coefficients_of,
+    log_form,
+    signed_form,
+    smoothness_prior,
+    standard_prior,
+)
+from lodlearn.nn.parametrization import Parametrization
+from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
+from lodlearn.optim.first_order import ITERATIONS
+from lodlearn.optim.gauss_newton import GaussNewton
+from lodlearn.optim.problem import LeastSquares, Penalized
+from lodlearn.training.schedule import Result, Stage, schedule
+from lodlearn.training.setup import Setup
+from lodlearn.training.state import FitState, StageRecord
+
+
+@dataclass(frozen=True)
+class StageProblem:
+    """The current stage; at the end of the schedule, the last one.
+
+    Attributes:
+        chosen: once `finished`, the trial that the final model repeats.
+        form: the parametrisation before `FitState.stretch`.
+        objective: the misfit with its priors.
+    """
+
+    stage: Stage
+    finished: bool
+    chosen: StageRecord | None
+    form: Parametrization
+    stiffness: SparseStiffness
+    misfit: Misfit
+    objective: LeastSquares
+    optimizer: torch.optim.Optimizer
+
+    def predictions(self) -> Tensor:
+        return self.misfit.solution().predictions
+
+    def mask(self) -> Tensor:
+        """The values that this stage fits."""
+        experiments = self.misfit.experiments
+        return experiments.measured if self.stage.all_data else experiments.fitted
+
+
+def stage_problem(setup: Setup, state: FitState) -> StageProblem:
+    recipe, (stage, finished, chosen) = setup.recipe, _replay(setup, state)
+    stiffness = setup.patterns.stiffness(stage.ell)
+    form = _form(setup, stage, stiffness, _matrix(setup, state, stage.centre))
+    stretched, start = form.stretched(state.stretch), len(state.stages) - 1 if finished else stage.start
+    if state.weights is not None:
+        weights = state.weights.to(form.centre, copy=True)
+    elif start is not None:
+        matrix, edge_form = _matrix(setup, state, start), form.num_edges is not None
+        weights = stretched.weights_for(coefficients_of(stiffness, matrix, edge_form, recipe.reaction))
+    else:
+        weights = torch.zeros_like(form.centre)
+    stiffness.reparametrize(stretched, weights)
+
+    preconditioning = ByTiles(
+        setup.experiments, setup.patterns.tiles(stage.ell, len(weights)), form.num_edges is not None
+    )
+    misfit = Misfit(
+        stiffness,
+        setup.experiments,
+        preconditioning,
+        definite=recipe.definite,
+        exact_products=recipe.cg_tolerance < 1e-4,
+    )
+    if not math.isfinite(misfit.loss()):
+        raise InputError(
+            f"The initial matrix, cut to the pattern of ℓ = {stage.ell}, is singular or not positive definite. "
+            "Use start=constant, or an ℓ that holds the whole matrix."
+        )
+    optimizer = _optimizer(setup, stage, stiffness)
+    if state.optimizer is not None:
+        optimizer.load_state_dict(state.optimizer)
+    return StageProblem(stage, finished, chosen, form, stiffness, misfit, _objective(setup, stage, misfit), optimizer)
+
+
+def _replay(setup: Setup, state: FitState) -> tuple[Stage, bool, StageRecord | None]:
+    """The stage that the schedule reaches from the finished ones, whether it has ended, and its chosen trial."""
+    plan = schedule(setup.recipe, setup.experiments.has_holdout, setup.max_ell)
+    stage = next(plan)
+    try:
+        for index, record in enumerate(state.stages):
+            stage = plan.send(Result(stage, index, record.score))
+    except StopIteration as stop:
+        return stage, True, None if stop.value is None else state.stages[stop.value.index]
+    return stage, False, None
+
+
+def _matrix(setup: Setup, state: FitState, index: int | None) -> sparse.csr_array:
+    if index is None:
+        return setup.initial / setup.experiments.units.stiffness
+    record = state.stages[index]
+    return setup.patterns.stiffness(record.stage.ell).pattern.matrix_of(record.entries.numpy())
+
+
+def _form(setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: sparse.csr_array) -> Parametrization:
+    recipe = setup.recipe
+    if stage.logarithmic:
+        return log_form(stiffness, centre, recipe.reaction)
+    return signed_form(stiffness, centre, stage.width if recipe.prior else None, recipe.edge_form, recipe.reaction)
+
+
+def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
+    recipe, experiments, stiffness = setup.recipe, setup.experiments, misfit.stiffness
+    objective: LeastSquares = misfit
+    if recipe.prior:
+        prior = smoothness_prior(stiffness, stage.width) if stage.logarithmic else standard_prior(stiffness)
+        objective = Penalized(objective, prior, [stiffness.weights])
+    if recipe.gamma:
+        # γ stands beside the normalised J_H, whereas the loss here is not normalised.
+        units = experiments.units
+        gamma = recipe.gamma * experiments.squared_norm * (units.stiffness / units.field) ** 2
+        reference = checked_matrix(stiffness.grid, recipe.reference) / units.stiffness
+        objective = ReferencePull(objective, stiffness, reference, gamma)
+    return objective
+
+
+def _optimizer(setup: Setup, stage: Stage, stiffness: SparseStiffness) -> torch.optim.Optimizer:
+    recipe, parameters, form = setup.recipe, [stiffness.weights], stiffness.parametrization
+    if recipe.method == "adam":
+        return torch.optim.Adam(parameters, lr=recipe.learning_rate)
+    if recipe.method == "lbfgs":
+        return torch.optim.LBFGS(parameters, max_iter=ITERATIONS, history_size=20, line_search_fn="strong_wolfe")
+    return GaussNewton(
+        parameters,
+        damping=recipe.damping,
+        adaptive=recipe.adaptive_damping,
+        soft_limit=torch.where(form.logarithmic, 1 / form.scale, torch.inf),
+        # Smooth changes of S converge last, and the response to a source depends on them most.
+        cg_steps=recipe.cg_steps * (2 if recipe.prior and stage.is_last else 1),
+        cg_tolerance=recipe.cg_tolerance,
+    )

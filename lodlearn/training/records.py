@@ -1,0 +1,65 @@
+"""Judging the current model: its residuals, and the records of a step and of a stage."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.noise import Noise, robust_loss
+from lodlearn.inference.weighting import Assessment
+from lodlearn.optim.gauss_newton import StepReport
+from lodlearn.training.problem import StageProblem
+from lodlearn.training.setup import Setup
+from lodlearn.training.state import FitState, HeldOut, StageRecord, StepRecord
+
+
+def assess(setup: Setup, state: FitState, problem: StageProblem, step: int) -> Assessment:
+    trials = [record for record in state.stages if not record.stage.all_data]
+    if problem.stage.all_data and trials:
+        # Nothing is held out any more, so the residuals would understate the noise.
+        noise = min(trials, key=lambda record: record.score).noise
+    else:
+        noise = setup.weighting.noise(problem.predictions(), step)
+    return setup.weighting.assess(problem.predictions(), problem.mask(), noise)
+
+
+def step_record(
+    setup: Setup, state: FitState, problem: StageProblem, assessment: Assessment, report: StepReport | None
+) -> StepRecord:
+    experiments, predictions = setup.experiments, problem.predictions()
+    record = StepRecord(len(state.stages), experiments.functional(predictions))
+    if not problem.stage.all_data:
+        error = _error(experiments, predictions, experiments.held_out_places() * assessment.trust)
+        score = _score(experiments, predictions, state.stages[0].spread) if state.stages else None
+        record = replace(record, held_out_error=error, score=score)
+    if report is not None:
+        record = replace(record, step_size=report.step_size, damping=report.damping, cg_steps=report.cg_steps)
+    return record
+
+
+def stage_record(
+    setup: Setup, state: FitState, problem: StageProblem, assessment: Assessment, status: str
+) -> StageRecord:
+    experiments, predictions, score, held_out = setup.experiments, problem.predictions(), 0.0, None
+    if not problem.stage.all_data:
+        score = _score(experiments, predictions, state.stages[0].spread if state.stages else assessment.spread)
+        trusted = experiments.held_out_places() * assessment.trust
+        held_out = HeldOut(
+            _error(experiments, predictions, trusted),
+            _error(experiments, predictions, (experiments.scored & ~experiments.held_out) * assessment.trust),
+            _error(experiments, setup.constant.predictions, trusted),
+        )
+    entries = problem.misfit.solution().operator.entries.cpu()
+    return StageRecord(
+        problem.stage, status, state.steps, score, assessment.noise, assessment.spread, entries, held_out
+    )
+
+
+def _score(experiments: Experiments, predictions: Tensor, spread: Noise) -> float:
+    """The mean held-out loss. All trials use the spread of the first, or each would set its own standard."""
+    squares = (predictions - experiments.values).square_() / spread.variance(experiments.values)
+    return experiments.sum(robust_loss(squares) * experiments.scored) / experiments.sum(experiments.scored)
+
+
+def _error(experiments: Experiments, predictions: Tensor, weights: Tensor) -> float:
+    return experiments.relative_error((predictions - experiments.values).square_(), weights)

@@ -1,0 +1,84 @@
+"""What stays the same throughout a fit."""
+
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.inference.constant import ConstantFit, fit_constant
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.preparation import prepare_experiments
+from lodlearn.inference.share import Share
+from lodlearn.inference.weighting import Weighting, WeightOptions
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
+from lodlearn.optim.preconditioner import Tiles
+from lodlearn.training.budget import affordable_ell
+from lodlearn.training.recipe import Recipe
+from lodlearn.training.schedule import restrained
+
+
+@dataclass
+class Patterns:
+    """One module per ℓ, and its tiles, which take too long to build for every stage."""
+
+    grid: Grid
+    device: torch.device
+    modules: dict[int, SparseStiffness]
+    _tiles: dict[tuple[int, int], Tiles] = field(default_factory=dict)
+
+    def stiffness(self, ell: int) -> SparseStiffness:
+        if ell not in self.modules:
+            self.modules[ell] = SparseStiffness(self.grid, ell).to(self.device)
+        return self.modules[ell]
+
+    def tiles(self, ell: int, count: int) -> Tiles:
+        if (ell, count) not in self._tiles:
+            self._tiles[ell, count] = Tiles(self.stiffness(ell).pattern, count, self.device)
+        return self._tiles[ell, count]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The data and what follows from them alone. `initial` is the first matrix, in the user's units."""
+
+    data: Measurements
+    recipe: Recipe
+    max_ell: int
+    experiments: Experiments
+    weighting: Weighting
+    constant: ConstantFit
+    initial: sparse.csr_array
+    patterns: Patterns
+
+
+def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: torch.device | str = "cpu") -> Setup:
+    """Refuses data and settings that cannot be fitted. It talks to no other process."""
+    max_ell, device = affordable_ell(data, recipe, share.count), torch.device(device)
+    local, ambient = SparseStiffness(data.grid, 0), recipe.ambient if recipe.reaction else None
+    experiments = prepare_experiments(
+        data, local.pattern, holdout=recipe.holdout, seed=recipe.seed, rescale=recipe.rescale, ambient=ambient
+    )
+    if recipe.prior and not experiments.shows_nodes:
+        recipe = restrained(recipe)
+    constant = fit_constant(local, experiments, recipe.reaction)
+    initial = _initial_matrix(data.grid, recipe, constant)
+    if recipe.rescale:
+        experiments = experiments.with_stiffness_unit(float(np.abs(initial.diagonal())[data.grid.free.ravel()].mean()))
+    experiments = experiments.dealt(share, device)
+    own = (values[:, experiments.share.columns].to(device) for values in (constant.predictions, constant.load_response))
+    constant = replace(constant, predictions=next(own), load_response=next(own))
+    options = WeightOptions(**{option.name: getattr(recipe, option.name) for option in fields(WeightOptions)})
+    patterns = Patterns(data.grid, device, {0: local.to(device)})
+    return Setup(data, recipe, max_ell, experiments, Weighting(experiments, options), constant, initial, patterns)
+
+
+def _initial_matrix(grid: Grid, recipe: Recipe, constant: ConstantFit) -> sparse.csr_array:
+    if not isinstance(recipe.start, str):
+        return checked_matrix(grid, recipe.start)
+    if recipe.start == "random":
+        return stiffness_matrix(grid, np.random.default_rng(recipe.seed).uniform(0.1, 10, grid.cells))
+    return constant.matrix if recipe.start == "constant" else stiffness_matrix(grid)

@@ -1,0 +1,101 @@
+"""The state of a fit: one immutable value, from which the fit can go on in another process."""
+
+from dataclasses import dataclass, is_dataclass
+from typing import Any
+
+from torch import Tensor
+
+from lodlearn.inference.noise import Noise
+from lodlearn.training.schedule import Stage
+
+
+@dataclass(frozen=True)
+class StepRecord:
+    """The fit after a step of stage number `stage`. What was not measured at that step is None."""
+
+    stage: int
+    functional: float
+    held_out_error: float | None = None
+    score: float | None = None
+    step_size: float | None = None
+    damping: float | None = None
+    cg_steps: int | None = None
+
+    def known(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """A trial's relative errors on the held-out data and on its single values, and that of the best constant."""
+
+    error: float
+    value_error: float
+    constant_error: float
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    """A finished stage: why it ended, its held-out score, its `Assessment`, and the entries of its matrix."""
+
+    stage: Stage
+    status: str
+    steps: int
+    score: float
+    noise: Noise
+    spread: Noise
+    entries: Tensor
+    held_out: HeldOut | None
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "StageRecord":
+        return cls(**_with_records(plain, stage=Stage, noise=Noise, spread=Noise, held_out=HeldOut))
+
+
+@dataclass(frozen=True)
+class FitState:
+    """All that a fit remembers.
+
+    Attributes:
+        history: one record for the start and one for every step.
+        stages: the finished stages.
+        steps, calm, failures: steps in this stage, and the latest run of negligible and of failed ones.
+        stretch: the factor on the last stage's parametrisation, which its prior does not see.
+        spread: the variance model of the latest step.
+        weights, optimizer: the parameters and the optimizer's `state_dict`; None before a stage's first step.
+    """
+
+    history: tuple[StepRecord, ...] = ()
+    stages: tuple[StageRecord, ...] = ()
+    steps: int = 0
+    calm: int = 0
+    failures: int = 0
+    stretch: float = 1.0
+    spread: Noise | None = None
+    weights: Tensor | None = None
+    optimizer: dict[str, Any] | None = None
+
+    @property
+    def total_steps(self) -> int:
+        return len(self.history) - 1
+
+    def to_plain(self) -> dict[str, Any]:
+        """Tensors and Python's own types only, as a checkpoint needs them."""
+        return _plain(self)
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "FitState":
+        history = tuple(StepRecord(**record) for record in plain["history"])
+        stages = tuple(map(StageRecord.from_plain, plain["stages"]))
+        return cls(**_with_records(plain, spread=Noise) | {"history": history, "stages": stages})
+
+
+def _plain(value: Any) -> Any:
+    # Unlike `dataclasses.asdict`, this copies no tensor.
+    if is_dataclass(value):
+        return {name: _plain(member) for name, member in vars(value).items()}
+    return [_plain(member) for member in value] if isinstance(value, tuple) else value
+
+
+def _with_records(plain: dict[str, Any], **kinds: type) -> dict[str, Any]:
+    return plain | {name: kind(**plain[name]) for name, kind in kinds.items() if plain.get(name) is not None}
