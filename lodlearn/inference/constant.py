@@ -18,7 +18,7 @@ _TRUSTED_SHARE = 0.98
 
 @dataclass(frozen=True)
 class ConstantFit:
-    """The coefficient a (1 if there is no source), its m × m matrix, and its predictions, and their part that the loads cause."""
+    """The coefficient a (1 without a load), its m × m matrix, its predictions, and the loads' part of them."""
 
     conductivity: float
     matrix: sparse.csr_array
