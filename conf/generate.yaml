@@ -7,3 +7,8 @@ defaults:
   - override hydra/job_logging: none
 
 output: ???
+survey:  # for an output that ends in .dat, .data, .ohm or .shm
+  layout: line
+  sensors: 24
+  readings: null  # null: six per sensor
+  spacing: 1.0

@@ -10,4 +10,5 @@ output: ???
 input: null
 boundary: null
 source: null
+flux: null
 reference_conductivity: null

@@ -50,6 +50,8 @@ def fit(
     given = {"f": f, "extent": extent, "dirichlet": dirichlet, "active": active}
     arrays: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if isinstance(u, Measurements):
+        if arrays and u.survey is not None:
+            raise InputError(f"A survey brings its own grid and currents. Leave out {', '.join(arrays)}.")
         data = Measurements(**u.arrays() | arrays) if arrays else u
     else:
         data = Measurements(u, **arrays)

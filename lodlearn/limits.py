@@ -10,6 +10,7 @@ from lodlearn.errors import InputError
 
 MAX_ELL = 16
 MAX_NODES = 50_000_000
+MAX_SENSORS, MAX_READINGS = 10_000, 1_000_000
 MAX_ARRAY_VALUES = 1_000_000_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

@@ -10,6 +10,10 @@ variables:
   cell_averages: null
   sensor_positions: null
   sensor_values: null
+  flux: null
+  injections: null
+  sensor_pairs: null
+  pair_values: null
   experiment: null
   x: null
   "y": null
@@ -18,9 +22,11 @@ experiment_axis: null
 values: nodal
 extent: null
 f: null
+flux: null
 boundary: null
 dirichlet: null
 active: null
+surface: null  # of a survey: the z of a flat ground, or `sensors`
 decimal: null
 header: null
 encoding: null

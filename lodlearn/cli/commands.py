@@ -8,41 +8,44 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import lodlearn
-from lodlearn.cli.inputs import Settings, measurements_from, medium_from, synthetic_from
-from lodlearn.data.measurements import Measurements
+from lodlearn.cli.inputs import Settings, measurements_from, medium_from, survey_from, synthetic_from
+from lodlearn.data.measurements import measurements_on
 from lodlearn.data.summary import headline, summarize
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
-from lodlearn.io.files import ending
+from lodlearn.io.files import SURVEY, ending
 from lodlearn.io.reading import field_on
-from lodlearn.io.writing import FIELD_WRITERS, MATRIX_ENDINGS, write_matrices, write_measurements
+from lodlearn.io.writing import FIELD_ENDINGS, MATRIX_ENDINGS, write_conductivity, write_matrices, write_measurements
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def simulate(settings: Settings) -> None:
-    output = _output(settings, [*FIELD_WRITERS, ".png"])
+    output = _output(settings, [*FIELD_ENDINGS, ".png"])
     model, path = lodlearn.load(settings["checkpoint"]), settings["input"]
-    grid, given = model.grid, {"boundary": settings["boundary"], "f": settings["source"]}
+    grid, given = model.grid, {"boundary": settings["boundary"], "f": settings["source"], "flux": settings["flux"]}
     if path is not None:
         data = measurements_from(path, settings, grid, **given)
-        u, f = data.u, data.f
     elif any(value is not None for value in given.values()):
-        u, f = (field_on(grid, key, 0.0 if value is None else value) for key, value in given.items())
+        u, f, flux = (field_on(grid, key, 0.0 if value is None else value) for key, value in given.items())
         try:
-            u = np.broadcast_to(u, np.broadcast_shapes(u.shape, f.shape, (1, *grid.shape)))
+            u = np.broadcast_to(u, np.broadcast_shapes(u.shape, f.shape, flux.shape, (1, *grid.shape)))
         except ValueError:
             raise InputError(f"boundary {u.shape} and source {f.shape} do not fit the grid of {grid.shape}.") from None
+        if not np.isfinite(u[:, grid.prescribed]).all():
+            raise InputError("The boundary data have NaN or infinity on a Dirichlet node. Give a value on each.")
+        arrays = {"u": np.where(grid.dirichlet, u, np.nan), "f": f, "flux": None if given["flux"] is None else flux}
+        data = measurements_on(grid, None, arrays)
     else:
         raise InputError('Say what to simulate: input=FILE, or formulas such as boundary="x" source="10*(x>=0.5)".')
-    result = Measurements(model.simulate(u, f, settings["reference_conductivity"]), f, **grid.arguments())
+    result = model.predict(data, settings["reference_conductivity"], fields=ending(output) not in SURVEY)
     if ending(output) == ".png":
         from lodlearn.report.figures import fields_figure
 
         _save_figure(output, fields_figure(grid, result.u))
     else:
-        write_measurements(output, result)
+        write_measurements(output, result, keep_readings=False)
     print(f"Wrote {output}: {headline(result)}")
 
 
@@ -59,14 +62,22 @@ def evaluate(settings: Settings) -> None:
     print(
         f"Per experiment: median {np.median(list(errors.values())):.3%}, worst {errors[worst]:.3%} (experiment {worst})"
     )
+    if "median" in scores:
+        print(f"Per reading: median {scores['median']:.3%}, 90th percentile {scores['p90']:.3%}")
     if output is not None:
         with atomic_path(output) as temporary:
             temporary.write_text(json.dumps(scores, indent=1))
 
 
 def export(settings: Settings) -> None:
-    output, model = _output(settings, MATRIX_ENDINGS), lodlearn.load(settings["checkpoint"])
-    print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix))))
+    output, model = _output(settings, [*MATRIX_ENDINGS, ".vtk"]), lodlearn.load(settings["checkpoint"])
+    if ending(output) == ".vtk":
+        write_conductivity(output, model.grid, model.conductivity())
+        print(f"Wrote {output}: the effective conductivity.")
+    else:
+        print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix))))
+    if model.grid.site is not None and (mirrors := model.grid.site.mirrors):
+        print(f"The grid is one of {2**mirrors} mirror images, and takes that share of each current.")
     if model.scale == "unknown":
         print("The data did not fix the scale of S, so it is known only up to a factor.")
     if model.offset:
@@ -85,7 +96,8 @@ def inspect(settings: Settings) -> None:
 
 
 def generate(settings: Settings) -> None:
-    output, data = _output(settings, FIELD_WRITERS), synthetic_from(settings)
+    output = _output(settings, FIELD_ENDINGS)
+    data = survey_from(settings) if ending(output) in SURVEY else synthetic_from(settings)
     write_measurements(output, data)
     print(f"Wrote {output}: {headline(data)}")
 
@@ -110,7 +122,7 @@ def _output(settings: Settings, endings: Collection[str]) -> Path:
     """The output path, checked before any work is done."""
     output = Path(str(settings["output"])).expanduser()
     require_choice(f"The ending of the output {output}", ending(output), endings)
-    inputs = [settings.get(key) for key in ("input", "checkpoint", "boundary", "source")]
+    inputs = [settings.get(key) for key in ("input", "checkpoint", "boundary", "source", "flux")]
     for path in [*inputs, settings.get("medium", {}).get("path"), *settings.get("data", {}).values()]:
         if isinstance(path, str) and Path(path).expanduser().resolve() == output.resolve():
             raise InputError(f"The output {output} would replace an input. Choose another name.")

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.placement import survey_measurements
 from lodlearn.errors import InputError
 from lodlearn.io.media import read_medium
 from lodlearn.io.reading import field_on, read_measurements, text_options
 from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.ground import find_site
+from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.multiscale.fine import require_solver_memory
 from lodlearn.multiscale.media import random_medium
 from lodlearn.multiscale.synthetic import generate
@@ -33,14 +36,9 @@ def measurements_from(path: str, settings: Settings, grid: Grid | None = None, *
 
 def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells: None) -> tuple[Grid, np.ndarray]:
     """The coarse grid and the coefficient on the medium's own cells, which `check` may refuse before a draw."""
-    medium, extent, coarse = settings["medium"], None, Grid(settings["coarse_cells"])
-    if medium["path"] is None:
-        cells = medium["cells"] or [_CELLS_PER_COARSE_CELL[coarse.dim] * count for count in coarse.cells]
-        check(Grid(cells))
-        coefficient = random_medium(medium["kind"], cells, medium["contrast"], medium["seed"])
-    else:
-        text = text_options(medium["decimal"], medium["header"], medium["encoding"])
-        coefficient, extent = read_medium(medium["path"], text, medium["variable"], medium["phases"], medium["cells"])
+    coarse = Grid(settings["coarse_cells"])
+    cells = [_CELLS_PER_COARSE_CELL[coarse.dim] * count for count in coarse.cells]
+    coefficient, extent = _coefficient(settings["medium"], cells, check)
     if extent is not None and extent.size != coarse.dim:
         raise InputError(f"The medium has {extent.size} axes, but coarse_cells is {list(coarse.cells)}. Match them.")
     return Grid(coarse.cells, extent if settings["extent"] is None else settings["extent"]), coefficient
@@ -52,3 +50,24 @@ def synthetic_from(settings: Settings) -> Measurements:
     cache = Path(settings["cache"]).expanduser() if settings["cache"] else None
     options = {key: settings[key] for key in (*GENERATE_KEYS, "seed")}
     return generate(grid, medium, f=field_on(grid, "f", settings["f"]), cache=cache, **options)
+
+
+def survey_from(settings: Settings) -> Measurements:
+    from lodlearn.multiscale.surveys import measure_survey, survey_plan
+
+    plan = survey_plan(**settings["survey"], seed=settings["seed"])
+    medium, _ = _coefficient(settings["medium"], [48, 48, 12] if "y" in plan.axes else [128, 32], lambda cells: None)
+    survey = measure_survey(plan, medium, settings["noise"], settings["seed"])
+    return survey_measurements(survey, halfspace_grid(find_site(survey.sensors)))
+
+
+def _coefficient(
+    medium: Settings, usual_cells: list[int], check: Callable[[Grid], None]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The medium from its file, with the file's extent if it has one, or drawn at random."""
+    if medium["path"] is not None:
+        text = text_options(medium["decimal"], medium["header"], medium["encoding"])
+        return read_medium(medium["path"], text, medium["variable"], medium["phases"], medium["cells"])
+    cells = medium["cells"] or usual_cells
+    check(Grid(cells))
+    return random_medium(medium["kind"], cells, medium["contrast"], medium["seed"]), None

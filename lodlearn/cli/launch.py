@@ -20,7 +20,17 @@ from lodlearn.errors import InputError
 
 _PATH_KEYS = {"data.path", "medium.path", "input", "output", "output_dir", "checkpoint", "cache"}
 _PATH_KEYS |= {"recipe.start", "recipe.reference"}
-_FORMULA_KEYS = {"boundary", "source", "f", "data.f", "data.boundary", "data.dirichlet", "data.active"}
+_FORMULA_KEYS = {
+    "boundary",
+    "source",
+    "flux",
+    "f",
+    "data.f",
+    "data.flux",
+    "data.boundary",
+    "data.dirichlet",
+    "data.active",
+}
 _MULTIRUN = ("-m", "--multirun")
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 COMMANDS = {
     "train": "learn a model: [data.path=FILE] [output_dir=DIR] [recipe=paper] [model.ell=2]",
-    "simulate": "predict fields: checkpoint=CKPT output=FILE, and input=FILE or boundary=FORMULA source=FORMULA",
+    "simulate": "predict: checkpoint=CKPT output=FILE, and input=FILE or boundary=FORMULA source=FORMULA",
     "evaluate": "score a model on further measurements: checkpoint=CKPT input=FILE",
-    "export": "write the stiffness and mass matrices: checkpoint=CKPT output=S.mtx",
+    "export": "write the matrices, or the conductivity for ParaView: checkpoint=CKPT output=S.mtx or FILE.vtk",
     "inspect": "say what a file of measurements holds, and draw it: input=FILE",
-    "generate": "make synthetic measurements: [medium.path=FILE] coarse_cells=[16,16] output=FILE",
+    "generate": "make synthetic measurements: [medium.path=FILE] [coarse_cells=[16,16]] output=FILE or SURVEY.dat",
     "lod": "write the LOD matrix of a known medium: medium.path=FILE coarse_cells=[8,8] output=S.mtx",
 }
 

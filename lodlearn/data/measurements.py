@@ -1,33 +1,53 @@
 """A set of experiments on one grid, checked once."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lodlearn.data.loads import as_rows, checked_flux, checked_source, require_balance
+from lodlearn.data.sensors import checked_pairs, difference_matrix
+from lodlearn.data.survey import Survey
 from lodlearn.errors import InputError, real_array
-from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix
+from lodlearn.mesh.grid import AXIS_NAMES, Grid
+from lodlearn.mesh.q1 import cell_average_matrix, flux_matrix, interpolation_matrix, mass_matrix
 
-KEYS = ("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values")
+GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES)
+# The order enters the digest by which a run is resumed, so new keys go last.
+KEYS = (
+    *("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values"),
+    *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values"),
+)
 
 
 class Measurements:
     """q experiments on a grid of N₁ × … × N_d nodes. NaN marks a value that was not measured.
 
     Args:
-        u: (q, N₁, …, N_d) nodal values; on the Dirichlet nodes, the boundary data.
+        u: (q, N₁, …, N_d) nodal values; on the Dirichlet nodes, the boundary data. With x it may be left
+            out, and the boundary data are then 0.
         f: the source at the nodes: a number, (N₁, …, N_d), or shaped like `u`.
-        extent, dirichlet, active: see `Grid`.
+        extent, dirichlet, active, x, y, z: see `Grid`.
         cell_averages: (q, N₁−1, …, N_d−1) means over the cells, such as the voxels of a scan.
-        sensor_positions: (k, d) points, measured from the grid's first node.
+        sensor_positions: (k, d) points, in the coordinates x, y, z or else measured from the first node.
         sensor_values: (q, k) values at those points.
+        flux: like `f`, the inward flux density on the boundary that is not Dirichlet.
+        injections: (q, k) currents fed in at the sensors.
+        sensor_pairs: (r, 2) numbers of sensors, from 0.
+        pair_values: (q, r) values at the first sensor of each pair minus those at the second.
+
+    Attributes:
+        has_u: whether `u` was given.
+        survey: the table of a survey file that the data come from; otherwise None.
     """
+
+    survey: Survey | None = None
 
     def __init__(
         self,
-        u: ArrayLike,
+        u: ArrayLike | None = None,
         f: ArrayLike = 0.0,
         extent: ArrayLike | None = None,
         dirichlet: ArrayLike | None = None,
@@ -36,31 +56,46 @@ class Measurements:
         cell_averages: ArrayLike | None = None,
         sensor_positions: ArrayLike | None = None,
         sensor_values: ArrayLike | None = None,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
+        flux: ArrayLike | None = None,
+        injections: ArrayLike | None = None,
+        sensor_pairs: ArrayLike | None = None,
+        pair_values: ArrayLike | None = None,
     ) -> None:
-        self.u = _measured("u", u)
-        if not 2 <= self.u.ndim <= 4 or len(self.u) == 0 or min(self.u.shape[1:]) < 2:
-            raise InputError(
-                f"u has shape {self.u.shape}, but must be (experiments, N₁, …, N_d) with d = 1, 2 or 3, "
-                "at least one experiment, and at least 2 nodes along each axis."
-            )
-        self.grid = grid = Grid([count - 1 for count in self.u.shape[1:]], extent, dirichlet, active)
-        missing = np.isnan(self.u) & grid.prescribed
-        if missing.any():
-            experiment, *node = np.argwhere(missing)[0].tolist()
-            raise InputError(
-                f"The boundary data have {missing.sum()} NaN values, the first at node {tuple(node)} of experiment "
-                f"{experiment}. Give a value on every Dirichlet node, or take such nodes out of `dirichlet`."
-            )
+        self.has_u = u is not None
+        if u is not None:
+            self.u = _checked_fields(u)
+            self.grid = grid = Grid([count - 1 for count in self.u.shape[1:]], extent, dirichlet, active, x=x, y=y, z=z)
+            _require_boundary_data(grid, self.u)
+        elif x is not None:
+            self.grid = grid = Grid(None, extent, dirichlet, active, x=x, y=y, z=z)
+            count = _count(grid, [injections, pair_values, sensor_values], [cell_averages, f, flux])
+            # One field stands for all, as a survey can have thousands of experiments.
+            self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *grid.shape))
+        else:
+            raise InputError("The grid is not known. Give u, or the node coordinates x, y, z.")
         self.f = checked_source(grid, f, len(self))
-        self.cell_averages = self.sensor_positions = self.sensor_values = None
-        if cell_averages is not None:
-            self.cell_averages = _measured("cell_averages", cell_averages, (len(self), *grid.cells))
-        if (sensor_positions is None) != (sensor_values is None):
-            raise InputError("sensor_positions and sensor_values belong together; give both.")
-        if sensor_positions is not None and sensor_values is not None:
-            self.sensor_positions = real_array("sensor_positions", sensor_positions)
-            count = interpolation_matrix(grid, self.sensor_positions).shape[0]
-            self.sensor_values = _measured("sensor_values", sensor_values, (len(self), count))
+        self.flux = None if flux is None else checked_flux(grid, flux, len(self))
+        self.cell_averages = _optional("cell_averages", cell_averages, (len(self), *grid.cells))
+
+        at_sensors = {"sensor_values": sensor_values, "injections": injections, "sensor_pairs": sensor_pairs}
+        for name, values in at_sensors.items():
+            if values is not None and sensor_positions is None:
+                raise InputError(f"sensor_positions and {name} belong together; give both.")
+        if pair_values is not None and sensor_pairs is None:
+            raise InputError("sensor_pairs and pair_values belong together; give both.")
+        self.sensor_positions = None if sensor_positions is None else real_array("sensor_positions", sensor_positions)
+        sensors = self.sensor_matrix().shape[0]
+        self.sensor_values = _optional("sensor_values", sensor_values, (len(self), sensors))
+        self.injections = _optional("injections", injections, (len(self), sensors))
+        if self.injections is not None and np.isnan(self.injections).any():
+            raise InputError("injections has NaN values. Give the current at every sensor, with 0 where there is none.")
+        self.sensor_pairs = None if sensor_pairs is None else checked_pairs(sensor_pairs, sensors)
+        pairs = 0 if self.sensor_pairs is None else len(self.sensor_pairs)
+        self.pair_values = _optional("pair_values", pair_values, (len(self), pairs))
+        require_balance(grid, self.f, self.flux, self.injections)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -68,44 +103,105 @@ class Measurements:
     def arrays(self) -> dict[str, Any]:
         """The contents under the keys of a data file, which are also the constructor's arguments."""
         arrays = {key: getattr(self, key, None) for key in KEYS} | self.grid.arguments()
-        return {key: array for key, array in arrays.items() if array is not None}
+        return {key: array for key, array in arrays.items() if array is not None and (key != "u" or self.has_u)}
 
     def has_source(self) -> bool:
         return bool(np.any(self.f * self.grid.in_sample))
+
+    def has_load(self) -> bool:
+        """Whether there is a source, a flux or an injection."""
+        return self.has_source() or any(values is not None and values.any() for values in (self.flux, self.injections))
+
+    def shows_fields(self) -> bool:
+        """Whether values were measured at free nodes or over cells, rather than at sensors alone."""
+        has_cells = self.cell_averages is not None and not np.isnan(self.cell_averages).all()
+        return has_cells or (self.has_u and not np.isnan(self.u[:, self.grid.free]).all())
+
+    def spread_loads(self) -> np.ndarray:
+        """The (m, q) loads of the source and the flux, or (m, 1) if all experiments share them."""
+        loads = mass_matrix(self.grid) @ as_rows(self.grid, self.f).T
+        return loads if self.flux is None else loads + flux_matrix(self.grid) @ as_rows(self.grid, self.flux).T
+
+    def sensor_matrix(self) -> sparse.csr_array:
+        """The (k, m) operator from a nodal field to its values at the sensors."""
+        if self.sensor_positions is None:
+            return sparse.csr_array((0, self.grid.num_nodes))
+        return interpolation_matrix(self.grid, self.sensor_positions)
+
+    def sensor_readings(self) -> list[tuple[sparse.csr_array, np.ndarray]]:
+        """For sensor values and for pairs, if given: the (r, k) operator on the sensors, and the (q, r) readings."""
+        parts, count = [], 0 if self.sensor_positions is None else len(self.sensor_positions)
+        if self.sensor_values is not None:
+            parts.append((sparse.eye_array(count, format="csr"), self.sensor_values))
+        if self.sensor_pairs is not None and self.pair_values is not None:
+            parts.append((difference_matrix(self.sensor_pairs, count), self.pair_values))
+        return parts
 
     def observations(self, free_nodes: np.ndarray | None = None) -> tuple[sparse.csr_array, np.ndarray]:
         """The (k, m) operator from a nodal field to all that was observed, and the (q, k) observed values."""
         grid = self.grid
         nodes = np.flatnonzero(grid.free) if free_nodes is None else free_nodes
         parts = []
-        nodal = self.u.reshape(len(self), -1)[:, nodes]
-        if not np.isnan(nodal).all():
+        if self.has_u and not np.isnan(nodal := self.u.reshape(len(self), -1)[:, nodes]).all():
             parts.append((sparse.eye_array(grid.num_nodes, format="csr")[nodes], nodal))
         if self.cell_averages is not None:
             parts.append((cell_average_matrix(grid)[np.flatnonzero(grid.active)], self.cell_averages[:, grid.active]))
-        if self.sensor_positions is not None and self.sensor_values is not None:
-            parts.append((interpolation_matrix(grid, self.sensor_positions), self.sensor_values))
-        if all(np.isnan(values).all() for _, values in parts):
-            raise InputError(
-                "Nothing was measured apart from the boundary data. "
-                "Give values of u on free nodes, cell_averages or sensor_values."
-            )
+        parts += [(matrix @ self.sensor_matrix(), values) for matrix, values in self.sensor_readings()]
+        require_values(self, [values for _, values in parts])
         operators, values = zip(*parts, strict=True)
         return sparse.csr_array(sparse.vstack(operators, format="csr")), np.hstack(values)
 
 
-def checked_source(grid: Grid, f: ArrayLike, count: int) -> np.ndarray:
-    """`f` as a number, one field or `count` fields, finite in the sample and 0 outside it."""
-    source = real_array("f", f)
-    if source.size == 1:
-        source = source.reshape(())
-    if source.shape not in ((), grid.shape, (count, *grid.shape)):
-        raise InputError(f"f has shape {source.shape}; it must be a number, {grid.shape} or {(count, *grid.shape)}.")
-    if source.ndim:
-        source = np.where(grid.in_sample, source, 0.0)
-    if not np.isfinite(source).all():
-        raise InputError("f has NaN or infinite values. Give the source at every node, with 0 where there is none.")
-    return source
+def measurements_on(grid: Grid, survey: Survey | None, arrays: dict[str, Any]) -> Measurements:
+    """Measurements that keep the site of `grid`. The grid in `arrays`, if any, is replaced."""
+    data = Measurements(**{key: array for key, array in arrays.items() if key not in GRID_KEYS}, **grid.arguments())
+    data.grid, data.survey = grid, survey
+    return data
+
+
+def require_values(data: Measurements, observed: list[np.ndarray]) -> None:
+    if all(np.isnan(values).all() for values in observed):
+        raise InputError(
+            "The survey has no usable value column. Add r, or u and i, or rhoa and k."
+            if data.survey is not None
+            else "Nothing was measured apart from the boundary data. "
+            "Give values of u on free nodes, cell_averages, sensor_values or pair_values."
+        )
+
+
+def _checked_fields(u: ArrayLike) -> np.ndarray:
+    fields = _measured("u", u)
+    if not 2 <= fields.ndim <= 4 or len(fields) == 0 or min(fields.shape[1:]) < 2:
+        raise InputError(
+            f"u has shape {fields.shape}, but must be (experiments, N₁, …, N_d) with d = 1, 2 or 3, "
+            "at least one experiment, and at least 2 nodes along each axis."
+        )
+    return fields
+
+
+def _require_boundary_data(grid: Grid, u: np.ndarray) -> None:
+    missing = np.isnan(u) & grid.prescribed
+    if missing.any():
+        experiment, *node = np.argwhere(missing)[0].tolist()
+        raise InputError(
+            f"The boundary data have {missing.sum()} NaN values, the first at node {tuple(node)} of experiment "
+            f"{experiment}. Give a value on every Dirichlet node, or take such nodes out of `dirichlet`."
+        )
+
+
+def _count(grid: Grid, tables: list[ArrayLike | None], fields: list[ArrayLike | None]) -> int:
+    """The number of experiments, from the first array that has an axis for them."""
+    shapes = [
+        shape
+        for arrays, ndim in ((tables, 2), (fields, grid.dim + 1))
+        for array in arrays
+        if array is not None and len(shape := real_array("An array", array).shape) == ndim and math.prod(shape) > 1
+    ]
+    return shapes[0][0] if shapes else 1
+
+
+def _optional(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
+    return None if values is None else _measured(name, values, shape)
 
 
 def _measured(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:

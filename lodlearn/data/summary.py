@@ -3,36 +3,89 @@
 import numpy as np
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.survey import Survey
+from lodlearn.mesh.site import Site
 
 
 def headline(data: Measurements) -> str:
-    nodes, extent = " × ".join(map(str, data.grid.shape)), " × ".join(f"{side:g}" for side in data.grid.extent)
-    return (
-        f"{len(data)} experiment{'s' * (len(data) > 1)} on a {data.grid.dim}D grid of {nodes} nodes, extent {extent}."
-    )
+    grid, nodes = data.grid, " × ".join(map(str, data.grid.shape))
+    if data.survey is not None and data.pair_values is not None:
+        usable, rows = int(np.isfinite(data.pair_values).sum()), len(data.survey.rows)
+        count = (
+            f"{usable} usable readings ({rows - usable} of {rows} dropped)" if 0 < usable < rows else f"{rows} readings"
+        )
+        return f"{count} between {len(data.survey.sensors)} sensors, on a graded 3D grid of {nodes} nodes."
+    extent, kind = " × ".join(f"{side:g}" for side in grid.extent), f"{'graded ' * (not grid.is_uniform)}{grid.dim}D"
+    return f"{len(data)} experiment{'s' * (len(data) > 1)} on a {kind} grid of {nodes} nodes, extent {extent}."
 
 
 def summarize(data: Measurements) -> list[str]:
     grid = data.grid
-    boundary = data.u[:, grid.prescribed]
-    size, varying = boundary.shape[1], boundary - np.median(boundary)
-    rank = np.linalg.matrix_rank(varying, rtol=1e-6)
+    if data.survey is not None and grid.site is not None:
+        return [headline(data), *_describe_survey(data.survey, grid.site), *data.survey.notes]
     lines = [
         headline(data),
-        f"{grid.free.sum()} free nodes, {size} Dirichlet nodes, {(~grid.active).sum()} inactive cells.",
-        f"Boundary data: {_range(boundary)}; they span {rank} of {size} dimensions ({rank / size:.0%}).",
+        f"{grid.free.sum()} free nodes, {grid.prescribed.sum()} Dirichlet nodes, "
+        f"{(~grid.active).sum()} inactive cells.",
+        _describe_boundary(data),
     ]
-    cells = None if data.cell_averages is None else data.cell_averages[:, grid.active]
     for name, values in (
-        ("u on free nodes", data.u[:, grid.free]),
-        ("Cell averages", cells),
+        ("u on free nodes", data.u[:, grid.free] if data.has_u else None),
+        ("Cell averages", None if data.cell_averages is None else data.cell_averages[:, grid.active]),
         ("Sensors", data.sensor_values),
+        ("Pairs of sensors", data.pair_values),
     ):
         if values is not None and values.size:
             gaps = np.isnan(values)
             lines.append(f"{name}: {_range(values)}; {gaps.sum()} of {gaps.size} values missing ({gaps.mean():.1%}).")
-    absent = "0 throughout, so the data cannot fix the scale of the matrix"
+    if data.injections is not None:
+        used, rank = data.injections.any(axis=0), np.linalg.matrix_rank(data.injections, rtol=1e-6)
+        lines.append(
+            f"Injections: {_range(data.injections)} at {used.sum()} of {used.size} sensors; {rank} are independent."
+        )
+    if data.flux is not None:
+        lines.append(f"Flux: {_range(data.flux)}.")
+    absent = "0 throughout" + ", so the data cannot fix the scale of the matrix" * (not data.has_load())
     return [*lines, f"Source f: {_range(data.f) if data.has_source() else absent}."]
+
+
+def _describe_boundary(data: Measurements) -> str:
+    if data.grid.floating:
+        return "The sample is floating, so its field has zero mean."
+    if not data.has_u:
+        return "Boundary data: 0, as there is no u."
+    boundary = data.u[:, data.grid.prescribed]
+    size, rank = boundary.shape[1], np.linalg.matrix_rank(boundary - np.median(boundary), rtol=1e-6)
+    return f"Boundary data: {_range(boundary)}; they span {rank} of {size} dimensions ({rank / size:.0%})."
+
+
+def _describe_survey(survey: Survey, site: Site) -> list[str]:
+    places = site.to_grid(survey.sensors)
+    depths, heights = -places[:, 2], site.to_map(places * [1, 1, 0])[:, 2]
+    buried = depths > 0.01 * site.spacing
+    shape = (
+        "spread in three dimensions" if buried.any() else "spread over an area",
+        "in one vertical plane",
+        "on one vertical line",
+    )
+    ground = (
+        f"flat at z = {heights[0].round(9) + 0:.6g}"
+        if np.ptp(heights) < 1e-6 * site.spacing
+        else f"through the sensors, with z {_range(heights)}"
+    )
+    where = (
+        f"{buried.sum()} sensors are buried, at depths {_range(depths[buried])}"
+        if buried.any()
+        else "all sensors lie on it"
+    )
+    layout, poles = survey.layout, int((survey.rows == 0).any(axis=1).sum())
+    return [
+        f"The sensors are {shape[site.mirrors]}, about {site.spacing:.3g} apart.",
+        f"The ground is {ground}; {where}.",
+        f"{len(np.unique(layout.currents, axis=0))} current pairs and {len(layout.sensor_pairs)} read pairs; "
+        f"{poles} readings use an electrode at infinity.",
+        f"Resistances: {_range(survey.resistances)}.",
+    ]
 
 
 def _range(values: np.ndarray) -> str:

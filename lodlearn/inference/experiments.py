@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lodlearn.inference.share import Share
 from lodlearn.nn.drive import Drive
-from lodlearn.nn.observation import Observation
+from lodlearn.nn.observation import ListedObservation, Observation
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,32 @@ class Units:
     stiffness: float = 1.0
 
 
+@dataclass(frozen=True)
+class Readings:
+    """About n listed readings.
+
+    Attributes:
+        levels: (n,) response to a constant field: 1 for a value, 0 for a difference.
+        excess_errors: (n,) by how much the stated relative error is above the typical one.
+        at_sensors: mask of the m nodes that a sensor touches.
+        span: the size of the array of sensors.
+    """
+
+    levels: np.ndarray
+    excess_errors: np.ndarray
+    at_sensors: np.ndarray
+    span: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Experiments:
     """All experiments, or after `dealt` this process's share of them.
 
     Attributes:
-        values, measured: (observations, q) values, zero where the mask `measured` is false.
+        values, measured: (observations, q) values, zero where the mask `measured` is false. Listed readings
+            are a single row.
+        owners: the experiment of each column of `values`.
+        readings: what else is known of listed readings; None for fields.
         fitted, held_out, scored: see `Split`.
         probe_places, probe_values: the values of all processes that estimate the noise.
         extrapolates: whether held-out experiments drive boundary nodes that no fitted one does.
@@ -35,9 +55,10 @@ class Experiments:
     """
 
     drive: Drive
-    observation: Observation
+    observation: Observation | ListedObservation
     values: Tensor
     measured: Tensor
+    owners: Tensor
     fitted: Tensor
     held_out: Tensor
     scored: Tensor
@@ -52,6 +73,7 @@ class Experiments:
     squared_norm: float
     magnitude: float
     units: Units
+    readings: Readings | None = None
     share: Share = Share()
 
     def with_stiffness_unit(self, unit: float) -> "Experiments":
@@ -59,7 +81,9 @@ class Experiments:
         return replace(self, drive=drive, units=replace(self.units, stiffness=self.units.stiffness * unit))
 
     def dealt(self, share: Share, device: torch.device) -> "Experiments":
-        names = ("values", "measured", "fitted", "held_out", "scored")
+        # The step in data space couples all listed readings, so every process keeps them all.
+        share = share if self.readings is None else Share()
+        names = ("values", "measured", "owners", "fitted", "held_out", "scored")
         own = {name: getattr(self, name)[..., share.columns].contiguous().to(device) for name in names}
         drive, observation = self.drive.part(share.columns, device), self.observation.to(device)
         return replace(self, drive=drive, observation=observation, share=share, **own)

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-MIN_EXPERIMENTS = 10
+from lodlearn.linalg.sparse import row_products
+
+MIN_EXPERIMENTS, MIN_READINGS = 10, 20
 # Enough for the three parameters of the noise model, and few enough to leave the fit undisturbed.
 _PROBE_SIZE = 6000
 
@@ -41,6 +44,56 @@ def split(measured: np.ndarray, boundary: np.ndarray, fraction: float, seed: int
 
     # A boundary hat is the only evidence about its node's edges. Held out, it would measure the prior's
     # guess for them, which the final model never relies on, and always vote for the narrowest prior.
-    driven = np.abs(boundary - np.median(boundary, axis=0))
+    driven = np.broadcast_to(np.abs(boundary - np.median(boundary, axis=0)), (len(boundary), len(held_out)))
     novel = (driven > 10 * driven[:, ~held_out].max(axis=1, keepdims=True) + 1e-3 * driven.max(axis=0)).any(axis=0)
     return Split(held_out, probe, fitted, measured & ~fitted & ~(novel & (size > 0)))
+
+
+def split_readings(
+    weights: sparse.csr_array,
+    mixes: sparse.csr_array,
+    sensors: sparse.csr_array,
+    currents: int,
+    fraction: float,
+    seed: int,
+) -> Split:
+    """Hold out listed readings that no combination of the fitted ones equals in every medium.
+
+    A reading is a linear function of the table "value at sensor i under drive j", which reciprocity makes
+    symmetric among the currents. Entries of that table are drawn at random, and every reading that involves one
+    is held out. Repeated, reciprocal and dependent readings thus stay together.
+
+    Args:
+        weights, mixes: as for `ListedObservation`. The first `currents` drives are those at the sensors.
+        sensors: (k, ·) weights of the free nodes in each sensor.
+    """
+    marks = sensors @ np.random.default_rng(0).uniform(1, 2, sensors.shape[1])
+    # Sensors at one place count as one, and a sensor on Dirichlet nodes says nothing of the medium.
+    _, firsts, kinds = np.unique(marks, return_index=True, return_inverse=True)
+    same, (count, drives) = np.where(marks > 0, firsts[kinds], -1), mixes.shape
+    table = row_products(weights, mixes).tocoo()
+    sensor, drive = (
+        same[table.col // drives],
+        np.append(same[:currents], np.arange(currents, drives))[table.col % drives],
+    )
+    is_current = drive < currents
+    low, high = (
+        np.where(is_current, np.minimum(sensor, drive), sensor),
+        np.where(is_current, np.maximum(sensor, drive), drive),
+    )
+    known = low >= 0
+    entries = np.unique(low[known] * drives + high[known], return_inverse=True)[1]
+    involved = sparse.csr_array(
+        (table.data[known], (entries, table.row[known])), shape=(entries.max(initial=0) + 1, count)
+    )
+    involved.eliminate_zeros()
+
+    held, size = np.zeros(count, bool), 0
+    for entry in np.random.default_rng(seed).permutation(involved.shape[0]) if count >= MIN_READINGS else ():
+        if size >= fraction * count:
+            break
+        readings = involved.indices[involved.indptr[entry] : involved.indptr[entry + 1]]
+        if size + (new := int((~held[readings]).sum())) <= min(3 * fraction, 0.6) * count:
+            held[readings], size = True, size + new
+    nowhere = np.zeros(0, int)
+    return Split(np.zeros(count, bool), (nowhere, nowhere), ~held[None], held[None])

@@ -5,15 +5,17 @@ on the pattern. One factorisation serves all of them.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from lodlearn.inference.experiments import Experiments
-from lodlearn.inference.preconditioning import Preconditioning
 from lodlearn.linalg.banded import FactorizationError
-from lodlearn.nn.observation import Response
+from lodlearn.linalg.cg import LinearMap
+from lodlearn.nn.observation import ListedObservation, Observation, Response
 from lodlearn.nn.operator import SteadyOperator
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.problem import NormalEquations
@@ -28,7 +30,25 @@ class Solution:
 
     operator: SteadyOperator
     fields: Tensor
-    predictions: Tensor
+    observation: Observation | ListedObservation
+
+    @cached_property
+    def predictions(self) -> Tensor:
+        return self.observation(self.fields)
+
+    @cached_property
+    def response(self) -> Response:
+        return self.observation.response(self.operator.factor)
+
+    def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "Solution":
+        """Some of the fields, in the precision of the products."""
+        if dtype == self.fields.dtype and isinstance(columns, slice):
+            return self
+        return Solution(self.operator.to(dtype), self.fields.to(dtype)[:, columns], self.observation)
+
+
+Preconditioning = Callable[[Solution, Tensor], Callable[[Tensor], LinearMap]]
+"""From a solution and the weights of the values to `NormalEquations.preconditioner`."""
 
 
 class Misfit:
@@ -63,8 +83,7 @@ class Misfit:
         if self._solution is None or not torch.equal(self._solution.operator.parameters, self.stiffness.weights):
             self.forget_solution()
             operator = SteadyOperator(self.stiffness, self._definite)
-            fields = operator.fields(self.experiments.drive)
-            self._solution = Solution(operator, fields, self.experiments.observation(fields))
+            self._solution = Solution(operator, operator.fields(self.experiments.drive), self.experiments.observation)
         return self._solution
 
     def loss(self) -> float:
@@ -76,7 +95,7 @@ class Misfit:
 
     def load_response(self) -> Tensor:
         """The part of the predictions that is due to the loads."""
-        return self._response(self.solution().operator).observe(self.experiments.drive.load)
+        return self.solution().response.observe(self.experiments.drive.load)
 
     def best_stretch(self) -> float:
         """The factor on S that fits best, in closed form since it only divides the response to the loads."""
@@ -105,31 +124,30 @@ class Misfit:
         weights = self._weights if self._batch is None else self._weights * self._batch
         gradient = self.gradient() if self._batch is None else self._gradient_for(weights)
 
-        solution, dtype, used = self.solution(), self._product_precision(), weights.any(dim=0)
-        operator = solution.operator.to(dtype)
-        response, fields, weights = (
-            self._response(operator),
-            solution.fields.to(dtype)[:, used],
-            weights.to(dtype)[:, used],
-        )
+        dtype, used = self._product_precision(), self.experiments.observation.needed_columns(weights)
+        solution, weights = self.solution().to(dtype, used), weights.to(dtype)[:, used]
+
+        def decrease(direction: Tensor) -> Tensor:
+            return solution.response.observe(solution.operator.derivative(direction, solution.fields))
 
         def product(direction: Tensor) -> Tensor:
-            change = response.observe(operator.derivative(direction, fields))
-            return self._pull_back(operator, response.adjoint(change.mul_(weights)), fields)
+            return self._pull_back(solution, decrease(direction).mul_(weights))
 
-        return NormalEquations(gradient, product, self._preconditioning(operator, fields, weights))
+        def defect(change: Tensor) -> Tensor:
+            nonlinear = self.solution().predictions - solution.predictions + decrease(change)
+            return -self._pull_back(solution, nonlinear.mul_(weights))
 
-    def _response(self, operator: SteadyOperator) -> Response:
-        return self.experiments.observation.response(operator.factor)
+        preconditioner, is_listed = self._preconditioning(solution, weights), self.experiments.readings is not None
+        return NormalEquations(gradient, product, preconditioner, defect if is_listed else None)
 
     def _gradient_for(self, weights: Tensor) -> Tensor:
         solution = self.solution()
-        residuals = (self.experiments.values - solution.predictions).mul_(weights)
-        return self._pull_back(solution.operator, self._response(solution.operator).adjoint(residuals), solution.fields)
+        return self._pull_back(solution, (self.experiments.values - solution.predictions).mul_(weights))
 
-    def _pull_back(self, operator: SteadyOperator, adjoints: Tensor, fields: Tensor) -> Tensor:
-        """−Jᵀ · residuals, from their adjoint fields, summed over the processes."""
-        return operator.to_parameters(self.experiments.share.total(operator.gradient(adjoints, fields)))
+    def _pull_back(self, solution: Solution, residuals: Tensor) -> Tensor:
+        """−Jᵀ · residuals, summed over the processes."""
+        gradient = solution.operator.gradient(solution.response.adjoint(residuals), solution.fields)
+        return solution.operator.to_parameters(self.experiments.share.total(gradient))
 
     def _product_precision(self) -> torch.dtype:
         diagonal = self.solution().operator.entries[self.stiffness.pattern.num_edges :].abs()

@@ -1,38 +1,64 @@
 """From `Measurements` to `Experiments`."""
 
+import warnings
+
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.readings import is_listed, list_readings
 from lodlearn.errors import InputError
-from lodlearn.inference.experiments import Experiments, Units
-from lodlearn.inference.holdout import split
+from lodlearn.inference.drives import drive_basis, drive_of
+from lodlearn.inference.experiments import Experiments, Readings, Units
+from lodlearn.inference.holdout import split, split_readings
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.q1 import mass_matrix
-from lodlearn.nn.drive import Drive
-from lodlearn.nn.observation import Observation
+from lodlearn.nn.observation import ListedObservation, Observation
 
 
 def prepare_experiments(
     data: Measurements, pattern: Pattern, *, holdout: float, seed: int, rescale: bool, ambient: float | None
 ) -> Experiments:
     """`ambient` is the value that a reaction term pulls towards, or None without such a term."""
-    grid = data.grid
-    operator, observed = data.observations(pattern.free_nodes)
-    values, boundary = observed.T, data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T
-    measured = np.isfinite(values)
+    grid, observation, readings = data.grid, None, None
+    if grid.floating and not data.has_load():
+        raise InputError(
+            "The sample has no Dirichlet node and no load, so nothing drives its field. "
+            "Mark nodes in `dirichlet`, or give injections, a flux or a source."
+        )
+    if is_listed(data):
+        listed = list_readings(data)
+        values, owners, levels = listed.values[None], listed.experiments, listed.weights.sum(axis=1)[None]
+    else:
+        operator, observed = data.observations(pattern.nodes[grid.free.ravel()[pattern.nodes]])
+        values, owners, levels = observed.T, np.arange(len(data)), operator.sum(axis=1).round()[:, None]
+    measured, boundary = np.isfinite(values), _boundary_data(data, pattern)
+    if grid.floating:
+        _warn_of_offsets(np.where(levels > 0, values, np.nan), owners, 0.5 if data.shows_fields() else 3.0)
     squared_norm = float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
-    units = _field_units(values[measured], boundary, rescale, ambient)
-    values = np.where(measured, (values - units.offset) / units.field, 0.0)
-    sources = np.broadcast_to(data.f, data.f.shape or grid.shape).reshape(-1, grid.num_nodes)
-    load = np.broadcast_to(mass_matrix(grid)[pattern.free_nodes] @ sources.T, (pattern.num_free, len(data)))
-    parts = split(measured, boundary, holdout, seed)
+    units = _field_units(values, levels, boundary, rescale, ambient)
+    values = np.where(measured, (values - units.offset * levels) / units.field, 0.0)
+
+    if is_listed(data):
+        sensors = data.sensor_matrix()
+        drive, mixes = drive_basis(data, pattern, boundary, units)
+        observation = ListedObservation(pattern, sensors, listed.weights, mixes[owners])
+        currents = 0 if data.injections is None else sensors.shape[0]
+        parts = split_readings(listed.weights, mixes[owners], sensors[:, grid.free.ravel()], currents, holdout, seed)
+        excess = np.maximum(listed.errors - np.median(listed.errors), 0)
+        readings = Readings(levels[0], excess, sensors.sum(axis=0) > 0.01, _span(data, sensors))
+        shows_nodes, positions = False, np.zeros((0, grid.dim))
+    else:
+        drive, parts = drive_of(data, pattern, boundary, units), split(measured, boundary, holdout, seed)
+        shows_nodes = bool(np.mean((operator.max(axis=1).toarray().ravel() > 0.95) & (levels[:, 0] > 0)) > 1 / 3)
+        positions = abs(operator) @ grid.positions(np.arange(grid.num_nodes)) / (2 - levels)
     return Experiments(
-        drive=Drive(_tensor((boundary - units.offset) / units.field), _tensor(load / units.field)),
-        observation=Observation(pattern, operator),
+        drive=drive,
+        observation=observation or Observation(pattern, operator),
         values=_tensor(values),
         measured=_tensor(measured),
+        owners=_tensor(owners),
         fitted=_tensor(parts.fitted),
         held_out=_tensor(parts.held_out),
         scored=_tensor(parts.scored),
@@ -42,27 +68,58 @@ def prepare_experiments(
         num_held_out=int(parts.held_out.sum()),
         has_holdout=bool(parts.scored.any()),
         extrapolates=bool((measured & ~parts.fitted & ~parts.scored).any()),
-        shows_nodes=bool(np.mean(operator.max(axis=1).toarray() > 0.95) > 1 / 3),
-        positions=operator @ grid.positions(np.arange(grid.num_nodes)),
+        shows_nodes=shows_nodes,
+        positions=positions,
         squared_norm=squared_norm,
         magnitude=float(np.abs(values).mean()),
         units=units,
+        readings=readings,
     )
+
+
+def _boundary_data(data: Measurements, pattern: Pattern) -> np.ndarray:
+    """(Dirichlet nodes, q), or a single column of zeros if none are given."""
+    if data.grid.floating or not data.has_u:
+        return np.zeros((len(pattern.boundary_nodes), 1))
+    return data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T
+
+
+def _span(data: Measurements, sensors: sparse.csr_array) -> float:
+    """The length of a line of sensors, in a way that a few remote ones do not change."""
+    points = sensors @ data.grid.coordinates().reshape(data.grid.dim, -1).T
+    typical = float(np.median(np.linalg.norm(points - np.median(points, axis=0), axis=1)))
+    return 4 * typical or float(data.grid.extent.max())
+
+
+def _warn_of_offsets(values: np.ndarray, owners: np.ndarray, limit: float) -> None:
+    """`limit` is the largest credible mean of an experiment's values, in units of their standard deviation."""
+    rows, columns = np.nonzero(np.isfinite(values))
+    counts, sums, squares = (np.bincount(owners[columns], values[rows, columns] ** power) for power in range(3))
+    means, mean_squares = (total[counts > 2] / counts[counts > 2] for total in (sums, squares))
+    if len(means) and np.mean(means**2 > limit**2 * (mean_squares - means**2)) > 0.5:
+        warnings.warn(
+            "The field of a floating sample has zero mean, but these values lie far from that. "
+            "Subtract each experiment's mean over the sample, or give differences as pair_values.",
+            stacklevel=2,
+        )
 
 
 def _tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.array(array, order="C"))
 
 
-def _field_units(values: np.ndarray, boundary: np.ndarray, rescale: bool, ambient: float | None) -> Units:
-    if np.ptp(np.concatenate([values, boundary.ravel()])) == 0:
+def _field_units(
+    values: np.ndarray, levels: np.ndarray, boundary: np.ndarray, rescale: bool, ambient: float | None
+) -> Units:
+    measured = np.isfinite(values)
+    if np.ptp(np.concatenate([(values + (1 - levels) * boundary.flat[0])[measured], boundary.ravel()])) == 0:
         raise InputError(
-            f"All values are {values[0]:g}, which says nothing about the sample. "
+            f"All values are {values[measured][0]:g}, which says nothing about the sample. "
             "Measure with boundary data that vary, or with a source."
         )
     # Only a matrix whose rows sum to zero is blind to an offset; otherwise it is part of the model.
     offset = ambient if ambient is not None else float(np.median(boundary)) if rescale else 0.0
     if not rescale:
         return Units(offset)
-    sizes = np.abs(values - offset)
+    sizes = np.abs(values - offset * levels)[measured]
     return Units(offset, float(np.quantile(sizes, 0.75) or sizes.max() or np.abs(boundary - offset).max()))

@@ -1,9 +1,12 @@
 """Each stage's parametrisation, scaled so that its prior is standard normal, and the penalties on it."""
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from lodlearn.errors import InputError
+from lodlearn.nn.correlated import CorrelatedField, Covariance
 from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.problem import LeastSquares, NormalEquations, Penalty
@@ -38,6 +41,26 @@ def log_form(stiffness: SparseStiffness, centre_matrix: sparse.sparray, reaction
     lifted = edges.clamp(min=_LOG_FLOOR * _typical_conductance(stiffness, edges)[:count])
     centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), _LOG_WIDTH
     return Parametrization(centre, scale, torch.ones_like(centre, dtype=torch.bool), count)
+
+
+def correlated_form(
+    stiffness: SparseStiffness,
+    centre_matrix: sparse.sparray,
+    covariance: Covariance,
+    at_sensors: np.ndarray,
+    reaction: bool,
+) -> Parametrization:
+    """c = c₀ exp(a random field) on the edges along the axes, and 0 on the others."""
+    field = CorrelatedField(stiffness.pattern, covariance, at_sensors, reaction).to(stiffness.weights.device)
+    given = coefficients_of(stiffness, centre_matrix, True, reaction)[field.support]
+    if not (given > 0).all():
+        raise InputError(
+            "For readings at sensors, the initial matrix needs a positive conductance on every edge along an axis. "
+            "Use start=constant, or a matrix exported from such a fit."
+        )
+    size = stiffness.pattern.num_edges + reaction * stiffness.pattern.num_free
+    centre = given.new_zeros(size).index_copy(0, field.support, given)
+    return Parametrization(centre, torch.ones_like(centre), centre > 0, stiffness.pattern.num_edges, field)
 
 
 def signed_form(
@@ -98,16 +121,18 @@ class ReferencePull:
 
     def normal_equations(self) -> NormalEquations:
         inner, stiffness = self._problem.normal_equations(), self._stiffness
-        slopes = self._slopes()
+        form, slopes = stiffness.parametrization, self._slopes()
+        diagonal = self._weights[: len(slopes)] * slopes**2 if form.field is None else 0.0
 
         def product(direction: Tensor) -> Tensor:
-            change = stiffness.parametrization.to_entries(stiffness.structure, slopes * direction)
+            change = form.to_entries(stiffness.structure, slopes * form.spread(direction))
             return inner.product(direction) + self._pull_back(change)
 
         return NormalEquations(
             inner.gradient + self._pull_back(self._difference()),
             product,
-            lambda shift: inner.preconditioner(shift + self._weights[: len(slopes)] * slopes**2),
+            lambda shift: inner.preconditioner(shift + diagonal),
+            inner.defect,
         )
 
     def _difference(self) -> Tensor:
@@ -118,18 +143,29 @@ class ReferencePull:
 
     def _pull_back(self, entries: Tensor) -> Tensor:
         form, structure = self._stiffness.parametrization, self._stiffness.structure
-        return self._slopes() * form.from_entries_gradient(structure, self._weights * entries)
+        return form.gather(self._slopes() * form.from_entries_gradient(structure, self._weights * entries))
 
 
 def _typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
     """For every entry, the harmonic mean over its two nodes of their mean local conductance.
 
-    The weaker node sets the scale, so a step along a strong neighbour cannot make its row indefinite.
+    The weaker node sets the scale, so a step along a strong neighbour cannot make its row indefinite. On a graded
+    grid the mean is that of c · length², as a long edge stands for the same conductivity with far less.
     """
+    pattern, lengths = stiffness.pattern, torch.ones(len(stiffness.pattern)).to(edges)
+    if not stiffness.grid.is_uniform:
+        points = stiffness.grid.coordinates().reshape(stiffness.grid.dim, -1).T[pattern.nodes]
+        spans = np.linalg.norm(points[pattern.rows] - points[pattern.columns], axis=1) / np.maximum(pattern.distance, 1)
+        # A diagonal entry goes with the shortest edge at its node.
+        spans[pattern.num_edges :] = np.inf
+        np.minimum.at(spans[pattern.num_edges :], pattern.rows[: pattern.num_edges], spans[: pattern.num_edges])
+        lengths = torch.from_numpy(spans).to(edges)
     local = torch.from_numpy(stiffness.pattern.distance[: len(edges)] == 1).to(edges)
-    means = _node_sums(stiffness, edges.abs() * local) / _node_sums(stiffness, local).clamp(min=1)
+    means = _node_sums(stiffness, edges.abs() * lengths[: len(edges)] ** 2 * local) / _node_sums(
+        stiffness, local
+    ).clamp(min=1)
     means = torch.where(means > 0, means, means.mean())
-    return 2 / (1 / means[stiffness.structure.rows] + 1 / means[stiffness.structure.columns])
+    return 2 / (1 / means[stiffness.structure.rows] + 1 / means[stiffness.structure.columns]) / lengths**2
 
 
 def _node_sums(stiffness: SparseStiffness, edges: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from lodlearn.io.formats.contents import Contents
 
 # Fields are smooth in space. If another reading makes them this many times smoother, the user has to decide.
 _SUSPICIOUS_ROUGHNESS = 4.0
+_TABLES = ("sensor_values", "injections", "pair_values")
 
 
 def experiments_first(
@@ -27,7 +28,9 @@ def experiments_first(
     if u.ndim == 0:
         raise InputError("u is a single number, but must be an array of (experiments, N₁, …, N_d) values.")
     if axis is None:
-        axis = _detect(arrays, contents, expected, np.size(arrays.get("extent", ()) if extent is None else extent))
+        dim = np.size(arrays.get("extent", ()) if extent is None else extent)
+        lengths = tuple(len(arrays[name]) for name in "xyz" if name in arrays)
+        axis = _detect(arrays, contents, expected or lengths or None, dim)
     if axis != "none" and (isinstance(axis, bool) or not isinstance(axis, int) or not -u.ndim <= axis < u.ndim):
         raise InputError(f"experiment_axis is {axis!r}; for shape {u.shape} it must be 0 to {u.ndim - 1}, -1 or none.")
 
@@ -36,16 +39,18 @@ def experiments_first(
         # An axis of length 1 is the thickness of a slice, or MATLAB's padding of a vector.
         return moved.reshape(len(moved), *(count for count in moved.shape[1:] if count != 1))
 
-    result = {key: array if key.startswith("sensor") else np.squeeze(array) for key, array in arrays.items()}
+    result = {
+        key: array if key.startswith("sensor") or key in _TABLES else np.squeeze(array) for key, array in arrays.items()
+    }
     result["u"] = arranged(u)
-    for key in ("f", "boundary", "cell_averages"):
+    for key in ("f", "flux", "boundary", "cell_averages"):
         # Anything smaller is one field for all experiments.
         if key in arrays and arrays[key].ndim == u.ndim and (key == "cell_averages" or arrays[key].size >= u.size):
             result[key] = arranged(arrays[key])
     if not 2 <= result["u"].ndim <= 4:
         raise InputError(f"u has shape {u.shape}, but needs an axis for the experiments and 1 to 3 for the grid.")
-    if "sensor_values" in arrays and not isinstance(axis, str) and axis % u.ndim:
-        result["sensor_values"] = arrays["sensor_values"].T
+    if not isinstance(axis, str) and axis % u.ndim:
+        result |= {key: arrays[key].T for key in _TABLES if key in arrays}
     if contents.spacing is None:
         return result, None
     spatial = [

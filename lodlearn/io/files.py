@@ -21,6 +21,7 @@ from lodlearn.io.formats.text import read_rows
 from lodlearn.limits import require_array_size
 
 TEXT, TIFF = (".csv", ".tsv", ".txt", ".dat", ".asc"), (".tif", ".tiff")
+SURVEY = (".dat", ".data", ".ohm", ".shm")
 _IMAGE_READERS = {".png": read_png, **dict.fromkeys(TIFF, read_tiff)}
 _READERS = {
     ".npz": read_npz,
@@ -63,7 +64,9 @@ def read_contents(
         if kind in _IMAGE_READERS:
             return _IMAGE_READERS[kind](path, colours_as_labels)
         if kind not in TEXT:
-            raise InputError(f"The ending {kind!r} is not known. Use one of {', '.join(ENDINGS)}.")
+            raise InputError(
+                f"The ending {kind!r} is not known. Use one of {', '.join(dict.fromkeys(ENDINGS + SURVEY))}."
+            )
         rows, delimiter = read_rows(path, text.encoding, text.decimal)
         header = find_header(rows, columns or {})
         if header is not None:

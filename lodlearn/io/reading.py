@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import KEYS, Measurements
+from lodlearn.data.placement import on_grid
 from lodlearn.errors import InputError, real_array, require_choice
 from lodlearn.io.axes import experiments_first
 from lodlearn.io.files import ENDINGS, ending, main_array, pick, read_contents
 from lodlearn.io.formats.contents import Contents, TextOptions
 from lodlearn.io.formats.long_table import COLUMNS
 from lodlearn.io.formula import evaluate_formula
-from lodlearn.mesh.grid import Grid
+from lodlearn.io.surveys import is_survey_file, read_survey
+from lodlearn.mesh.grid import AXIS_NAMES, Grid
 
 Field = ArrayLike | str | Path
 """A number, an array, a formula in x, y and z, or the path of a file with the array."""
@@ -36,6 +38,8 @@ def read_measurements(
     header: bool | None = None,
     encoding: str | None = None,
     grid: Grid | None = None,
+    flux: Field | None = None,
+    surface: float | str | None = None,
 ) -> Measurements:
     """Read a file, folder or glob in any format of docs/formats.md. An argument replaces what the file says.
 
@@ -46,39 +50,49 @@ def read_measurements(
         boundary: nodal fields whose values on the Dirichlet nodes are the boundary data.
         decimal, header, encoding: for text files: "point" or "comma"; whether a first row of numbers is a header.
         grid: a model's grid, which supplies what the file lacks and which the file has to match.
+        surface: for a survey file, the z of a flat ground, or "sensors" for a ground through the uppermost ones.
     """
     require_choice("values", values, ("nodal", "voxel"))
     names = {key: str(name) for key, name in (variables or {}).items() if name is not None}
     for key in names:
         require_choice("A key of variables", key, dict.fromkeys((*KEYS, "boundary", *COLUMNS)))
     text = text_options(decimal, header, encoding)
-    contents = read_contents(path, text, names)
-    arrays = _known_arrays(contents, names, path)
+    given = {"f": f, "flux": flux, "boundary": boundary, "dirichlet": dirichlet, "active": active}
+    if is_survey_file(Path(path).expanduser(), text):
+        for key, value in (given | {"extent": extent, "variables": names or None}).items():
+            if value is not None:
+                raise InputError(f"{path} is a survey, which brings its own grid and currents. Leave out {key}.")
+        return read_survey(Path(path).expanduser(), text, surface, grid)
+    if surface is not None:
+        raise InputError(f"surface places the ground of a survey file, and {path} is none. Leave it out.")
 
-    is_voxel = values == "voxel"
-    expected = None if grid is None else grid.cells if is_voxel else grid.shape
-    arrays, spacing = experiments_first(arrays, contents, experiment_axis, expected, extent)
-    cells = tuple(count - (not is_voxel) for count in arrays["u"].shape[1:])
-    if grid is not None and cells != grid.cells:
-        raise InputError(
-            f"{path} has {arrays['u'].shape[1:]} values per experiment, but the model's grid has {expected}. "
-            "A model only serves the grid it was trained on."
-        )
+    contents, is_voxel = read_contents(path, text, names), values == "voxel"
+    arrays = _known_arrays(contents, names, path, extent is not None or is_voxel, grid is not None)
+    cells = None if grid is None or "x" in arrays else grid.cells
+    if "u" in arrays:
+        expected = None if grid is None else grid.cells if is_voxel else grid.shape
+        arrays, spacing = experiments_first(arrays, contents, experiment_axis, expected, extent)
+        cells = tuple(count - (not is_voxel) for count in arrays["u"].shape[1:])
+        if grid is not None and cells != grid.cells:
+            raise InputError(
+                f"{path} has {arrays['u'].shape[1:]} values per experiment, but the model's grid has {expected}. "
+                "A model only serves the grid it was trained on."
+            )
+        if spacing is not None and "x" not in arrays:
+            arrays.setdefault("extent", spacing * cells)
     if extent is not None:
-        arrays["extent"] = extent
-    elif spacing is not None:
-        arrays.setdefault("extent", spacing * cells)
+        arrays = {key: array for key, array in arrays.items() if key not in AXIS_NAMES} | {"extent": extent}
     if grid is not None:
-        arrays = grid.arguments() | arrays
+        arrays = _completed_from(grid, arrays)
 
-    box = Grid(cells, arrays.get("extent"))
-    for key, given in {"f": f, "boundary": boundary, "dirichlet": dirichlet, "active": active}.items():
-        if given is not None:
-            arrays[key] = field_on(box, key, given, text, experiment_axis)
+    box = Grid(cells, **{key: arrays[key] for key in ("extent", *AXIS_NAMES) if key in arrays})
+    for key, value in given.items():
+        if value is not None:
+            arrays[key] = field_on(box, key, value, text, experiment_axis)
     data = Measurements(**_with_boundary(arrays, box, is_voxel))
     if grid is not None:
         grid.require_same(str(path), data.grid)
-    return data
+    return data if grid is None else on_grid(data, grid)
 
 
 def text_options(decimal: str | None, header: bool | None, encoding: str | None) -> TextOptions:
@@ -112,7 +126,9 @@ def field_on(
     return experiments_first({"u": array}, contents, experiment_axis, grid.shape, None)[0]["u"]
 
 
-def _known_arrays(contents: Contents, names: dict[str, str], path: str | Path) -> dict[str, Any]:
+def _known_arrays(
+    contents: Contents, names: dict[str, str], path: str | Path, has_extent: bool, has_grid: bool
+) -> dict[str, Any]:
     stored = contents.arrays
     if contents.spacing is not None:
         # Such formats have no variable names, or have applied them already.
@@ -121,17 +137,53 @@ def _known_arrays(contents: Contents, names: dict[str, str], path: str | Path) -
     for key, name in found.items():
         if name is None and key in names:
             raise InputError(f"{path} has no variable {names[key]!r} for {key}; it holds {', '.join(stored)}.")
+        if name is not None and key not in names and name.casefold() in map(str.casefold, names.values()):
+            found[key] = None
+    # Files often have an X and a Y for other purposes, such as plotting.
+    x = None if found["x"] is None else stored[found["x"]]
+    if "x" not in names and (has_extent or found["extent"] or x is None or x.squeeze().ndim != 1 or len(stored) == 1):
+        found |= dict.fromkeys(AXIS_NAMES)
+    for key in ("y", "z"):
+        # A single number only says which plane was measured.
+        if (name := found[key]) is not None and stored[name].size == 1:
+            found[key] = None
     others = {name: array for name, array in stored.items() if name not in found.values()}
-    found["u"] = main_array(others, names.get("u"), "u", "variables.u")
+    is_read = found["pair_values"] or found["sensor_values"] or not any(array.size > 3 for array in others.values())
+    if "u" in names or pick(others, "u", "variables.u") or not (is_read and (found["x"] or has_grid)):
+        found["u"] = main_array(others, names.get("u"), "u", "variables.u")
     unused = [name for name in stored if name not in found.values()]
     if unused:
         warnings.warn(f"{path}: these variables are not used: {', '.join(unused)}.", stacklevel=3)
-    return {key: real_array(key, stored[name]) for key, name in found.items() if name is not None}
+    arrays = {key: real_array(key, stored[name]) for key, name in found.items() if name is not None}
+    return {key: array.squeeze() if key in AXIS_NAMES else array for key, array in arrays.items()}
+
+
+def _completed_from(grid: Grid, arrays: dict[str, Any]) -> dict[str, Any]:
+    """A model's grid supplies what the file lacks, and the origin where a file gives side lengths only."""
+    own = grid.arguments()
+    if "extent" in arrays and grid.has_axes and grid.is_uniform and "sensor_positions" not in arrays:
+        sides = np.ravel(real_array("extent", arrays["extent"]))
+        if sides.shape == grid.extent.shape and np.allclose(sides, grid.extent, rtol=1e-5, atol=0):
+            arrays = {key: array for key, array in arrays.items() if key != "extent"}
+    if "extent" in arrays or "x" in arrays:
+        own = {key: own[key] for key in ("dirichlet", "active")}
+    if "u" not in arrays and "x" not in own | arrays:
+        # Without u, only coordinates can tell the shape of the grid.
+        sides = np.ravel(arrays.get("extent", grid.extent))
+        own = dict(zip(AXIS_NAMES, Grid(grid.cells, sides).axes, strict=False)) | own
+        return {key: array for key, array in (own | arrays).items() if key != "extent"}
+    return own | arrays
 
 
 def _with_boundary(arrays: dict[str, Any], box: Grid, is_voxel: bool) -> dict[str, Any]:
     """Move separate boundary data into `u`, and voxel values out of it."""
-    boundary, shape = arrays.pop("boundary", None), (len(arrays["u"]), *box.shape)
+    boundary = arrays.pop("boundary", None)
+    if "u" not in arrays:
+        if boundary is None:
+            return arrays
+        count = len(boundary) if boundary.ndim > box.dim else len(Measurements(**arrays))
+        arrays["u"], is_voxel = np.full((count, *box.shape), np.nan), False
+    shape = (len(arrays["u"]), *box.shape)
     if is_voxel:
         if boundary is None:
             raise InputError(
@@ -142,6 +194,6 @@ def _with_boundary(arrays: dict[str, Any], box: Grid, is_voxel: bool) -> dict[st
     if boundary is not None:
         if boundary.shape not in ((), box.shape, shape):
             raise InputError(f"The boundary data have shape {boundary.shape}, but need {box.shape} or {shape}.")
-        grid = Grid(box.cells, box.extent, arrays.get("dirichlet"), arrays.get("active"))
+        grid = Grid(box.cells, None, arrays.get("dirichlet"), arrays.get("active"))
         arrays["u"] = np.where(grid.dirichlet, boundary, arrays["u"])
     return arrays

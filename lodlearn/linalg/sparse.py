@@ -20,6 +20,15 @@ def csr_product(matrix: Tensor, dense: Tensor) -> Tensor:
     return torch.addmm(out, matrix, dense.contiguous(), beta=0, out=out) if out.numel() else out
 
 
+def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """The matrix whose row i is the Kronecker product of row i of `left` and row i of `right`."""
+    entries = left.tocoo()
+    copies = right[entries.row].tocoo()
+    places = entries.row[copies.row], entries.col[copies.row].astype(np.int64) * right.shape[1] + copies.col
+    shape = left.shape[0], left.shape[1] * right.shape[1]
+    return sparse.csr_array((entries.data[copies.row] * copies.data, places), shape=shape)
+
+
 class ConstantMatrix(nn.Module):
     """A SciPy matrix as a differentiable linear map of (columns, q) tensors."""
 

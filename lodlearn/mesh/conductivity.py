@@ -10,13 +10,16 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.network import area_factors
+from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
 
 _POINTS_PER_EDGE = 4
 
 
 def conductivity_tensors(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     """(*cells, d, d) tensors, NaN in inactive cells; exact for the Q1 matrix of a constant tensor."""
+    if not grid.is_uniform:
+        return _tensors_from_nodes(grid, matrix)
     first, second = np.triu_indices(grid.dim)
     basis = np.zeros((len(first), grid.dim, grid.dim))
     basis[np.arange(len(first)), first, second] = basis[np.arange(len(first)), second, first] = 1
@@ -30,6 +33,26 @@ def conductivity_tensors(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     tensors = np.einsum("ck,kab->cab", components, basis).reshape(*grid.cells, grid.dim, grid.dim)
     tensors[~grid.active] = np.nan
     return tensors
+
+
+def _tensors_from_nodes(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
+    """For graded grids: each free node takes half of its edges, and a cell the mean of its free corners.
+
+    This is exact for a constant diagonal tensor, for Q1 and lumped matrices alike. Sharing edges among
+    cells of unequal size is not.
+    """
+    edges, points = sparse.coo_array(matrix), grid.coordinates().reshape(grid.dim, -1).T
+    span, moments = points[edges.col] - points[edges.row], np.zeros((grid.num_nodes, grid.dim, grid.dim))
+    for a, b in itertools.product(range(grid.dim), repeat=2):
+        moments[:, a, b] = np.bincount(edges.row, -0.5 * edges.data * span[:, a] * span[:, b], grid.num_nodes)
+    free = grid.free.ravel()
+    nodal = np.zeros_like(moments)
+    nodal[free] = moments[free] / mass_matrix(grid).sum(axis=1)[free, None, None]
+    roots = np.sqrt(area_factors(grid))
+    nodal /= roots[:, :, None] * roots[:, None]
+    counts = free[grid.cell_nodes].sum(axis=1) * grid.active.ravel()
+    tensors = nodal[grid.cell_nodes].sum(axis=1) / np.where(counts, counts, np.nan)[:, None, None]
+    return tensors.reshape(*grid.cells, grid.dim, grid.dim)
 
 
 def _moments(grid: Grid, matrix: sparse.sparray) -> np.ndarray:

@@ -15,37 +15,60 @@ from scipy import ndimage
 
 from lodlearn.errors import InputError, real_array, require_integer
 from lodlearn.limits import MAX_NODES
+from lodlearn.mesh.site import Site
+
+AXIS_NAMES = ("x", "y", "z")
 
 
 class Grid:
-    """The box [0, extent] divided into equal cells, in 1, 2 or 3 dimensions.
+    """A box in 1, 2 or 3 dimensions: [0, extent] in equal cells, or with the node coordinates x, y and z.
 
     Args:
-        cells: number of cells along each axis.
+        cells: number of cells along each axis; not needed with x.
         extent: side lengths; ones by default.
         dirichlet: (N₁, …, N_d) mask of the nodes where u is prescribed; the outer boundary by default.
-            The rest of the boundary is no-flux.
+            The rest of the boundary is no-flux. Without any Dirichlet node the sample is `floating`.
         active: (N₁−1, …, N_d−1) mask of the cells that belong to the sample; all by default.
+        x, y, z: increasing node coordinates with any spacing, in place of `extent`.
+
+    Attributes:
+        axes: the node coordinates along each axis.
+        spacing: the mean width of a cell along each axis.
+        site: where the grid of a survey lies in the ground; otherwise None.
 
     >>> Grid((4, 2), extent=(2.0, 1.0)).shape
     (5, 3)
+    >>> Grid(x=[0, 1, 3], y=[-1, 0]).extent.tolist()
+    [3.0, 1.0]
     """
+
+    site: Site | None = None
 
     def __init__(
         self,
-        cells: Sequence[int],
+        cells: Sequence[int] | None = None,
         extent: ArrayLike | None = None,
         dirichlet: ArrayLike | None = None,
         active: ArrayLike | None = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
     ) -> None:
-        if np.ndim(cells) != 1 or not 1 <= len(cells) <= 3:
+        axes = _checked_axes(x, y, z)
+        if cells is None and axes:
+            cells = [len(axis) - 1 for axis in axes]
+        if cells is None or np.ndim(cells) != 1 or not 1 <= len(cells) <= 3:
             raise InputError(f"A grid needs 1, 2 or 3 cell counts, such as [32, 32], but got {cells}.")
         self.cells = tuple(require_integer("The number of cells along an axis", count, 1) for count in cells)
-        self.dim = len(self.cells)
+        self.dim, self.has_axes = len(self.cells), bool(axes)
         self.shape = tuple(count + 1 for count in self.cells)
         self.num_nodes = math.prod(self.shape)
         if self.num_nodes > MAX_NODES:
             raise InputError(f"A grid of {self.cells} cells is past the limit of {MAX_NODES:,} nodes. Coarsen it.")
+        if axes:
+            _require_fitting_axes(axes, self.shape, extent)
+            extent = [axis[-1] - axis[0] for axis in axes]
         self.extent = np.ones(self.dim) if extent is None else real_array("extent", extent).flatten()
         if self.extent.shape != (self.dim,) or not np.all(np.isfinite(self.extent) & (self.extent > 0)):
             raise InputError(
@@ -53,6 +76,10 @@ class Grid:
                 f"but is {self.extent.tolist()}."
             )
         self.spacing = self.extent / self.cells
+        self.axes = axes or [
+            np.arange(count + 1) / count * side for count, side in zip(self.cells, self.extent, strict=True)
+        ]
+        self.is_uniform = all(np.ptp(np.diff(axis)) <= 1e-4 * np.diff(axis).mean() for axis in axes)
         self.dirichlet = outer_boundary(self.shape) if dirichlet is None else _mask("dirichlet", dirichlet, self.shape)
         self.active = np.ones(self.cells, bool) if active is None else _mask("active", active, self.cells)
         self.in_sample = np.zeros(self.shape, bool)
@@ -60,7 +87,17 @@ class Grid:
             self.in_sample[corner] |= self.active
         self.free = self.in_sample & ~self.dirichlet
         self.prescribed = self.in_sample & self.dirichlet
+        self.floating = not self.dirichlet.any()
         self._require_anchored_regions()
+
+    @cached_property
+    def unknown(self) -> np.ndarray:
+        """The nodes that are solved for: the free ones, less a central one that holds a floating sample."""
+        mask = self.free.copy()
+        if self.floating:
+            nodes = np.argwhere(mask)
+            mask[tuple(nodes[np.abs(nodes - nodes.mean(axis=0)).sum(axis=1).argmin()])] = False
+        return mask
 
     def corner_slices(self) -> list[tuple[slice, ...]]:
         """For each of a cell's 2^d corners, the slice of a nodal array that holds this corner of every cell."""
@@ -74,8 +111,36 @@ class Grid:
 
     def coordinates(self) -> np.ndarray:
         """(d, N₁, …, N_d) positions of the nodes."""
-        axes = [np.arange(count + 1) / count * length for count, length in zip(self.cells, self.extent, strict=True)]
-        return np.stack(np.meshgrid(*axes, indexing="ij"))
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"))
+
+    def map_coordinates(self) -> np.ndarray:
+        """Like `coordinates`, but for a survey in the coordinates of its file."""
+        nodes = self.coordinates()
+        return nodes if self.site is None else self.site.to_map(nodes.reshape(3, -1).T).T.reshape(nodes.shape)
+
+    def stretch(self) -> np.ndarray:
+        """(cells, d) widths of the cells in units of `spacing`."""
+        if not self.has_axes:
+            return np.broadcast_to(1.0, (self.active.size, self.dim))
+        widths = np.meshgrid(*map(np.diff, self.axes), indexing="ij")
+        return np.stack(widths, axis=-1).reshape(-1, self.dim) / self.spacing
+
+    def in_cells(self, points: np.ndarray) -> np.ndarray:
+        """(k, d) points as fractional array indices, which go on beyond the grid."""
+        if not self.has_axes:
+            return points / self.spacing
+        columns = []
+        for axis, values in zip(self.axes, points.T, strict=True):
+            cell = np.clip(np.searchsorted(axis, values) - 1, 0, len(axis) - 2)
+            columns.append(cell + (values - axis[cell]) / np.diff(axis)[cell])
+        return np.stack(columns, axis=1)
+
+    def from_cells(self, indices: np.ndarray) -> np.ndarray:
+        """The inverse of `in_cells`, inside the grid."""
+        if not self.has_axes:
+            return indices * self.spacing
+        pairs = zip(self.axes, indices.T, strict=True)
+        return np.stack([np.interp(index, np.arange(len(axis)), axis) for axis, index in pairs], axis=1)
 
     def positions(self, nodes: np.ndarray) -> np.ndarray:
         """(len(nodes), d) array indices of the nodes with these numbers."""
@@ -83,7 +148,8 @@ class Grid:
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that describe this grid to `Measurements` and to a data file."""
-        return {"extent": self.extent, "dirichlet": self.dirichlet, "active": self.active}
+        box = dict(zip(AXIS_NAMES, self.axes, strict=False)) if self.has_axes else {"extent": self.extent}
+        return box | {"dirichlet": self.dirichlet, "active": self.active}
 
     def require_same(self, name: str, other: "Grid") -> None:
         """Refuse `other`, which the message calls `name`, unless it is the grid of this model."""
@@ -91,6 +157,11 @@ class Grid:
             difference = f"{other.shape} nodes, the model {self.shape}"
         elif not np.allclose(other.extent, self.extent, rtol=1e-5, atol=0):
             difference = f"extent {other.extent.tolist()}, the model {self.extent.tolist()}"
+        elif any(
+            np.abs(a - b).max() > 1e-2 * np.diff(b).min() + 1e-5 * np.ptp(b)
+            for a, b in zip(other.axes, self.axes, strict=True)
+        ):
+            difference = "other node coordinates x, y, z than the model"
         elif not np.array_equal(other.active, self.active):
             difference = "other active cells than the model"
         elif not np.array_equal(other.prescribed, self.prescribed):
@@ -106,7 +177,7 @@ class Grid:
         anchored = np.zeros(count + 1, bool)
         for corner in self.corner_slices():
             anchored[regions[self.dirichlet[corner]]] = True
-        if not anchored[1:].all():
+        if not anchored[1:].all() and not (self.floating and count == 1):
             cell = np.argwhere(self.active & ~anchored[regions])[0]
             raise InputError(
                 f"The region around cell {tuple(cell.tolist())} has no Dirichlet node, so its field is not "
@@ -114,13 +185,49 @@ class Grid:
             )
 
     def __repr__(self) -> str:
-        return f"Grid(cells={self.cells}, extent={self.extent.tolist()})"
+        return f"Grid(cells={self.cells}, extent={self.extent.tolist()}{', graded' * (not self.is_uniform)})"
 
 
 def outer_boundary(shape: Sequence[int]) -> np.ndarray:
     mask = np.ones(shape, bool)
     mask[(slice(1, -1),) * len(shape)] = False
     return mask
+
+
+def _checked_axes(*given: ArrayLike | None) -> list[np.ndarray]:
+    axes: list[np.ndarray] = []
+    for index, (name, values) in enumerate(zip(AXIS_NAMES, given, strict=True)):
+        if values is None:
+            continue
+        if len(axes) < index:
+            raise InputError(
+                f"The coordinates {name} come without {AXIS_NAMES[len(axes)]}. The axes are x, y, z in turn."
+            )
+        axis = real_array(name, values).copy()
+        if axis.ndim != 1 or len(axis) < 2:
+            raise InputError(
+                f"{name} has shape {axis.shape}, but must list the 2 or more node coordinates of one axis."
+            )
+        increases = (axis[1:] > axis[:-1]) & np.isfinite(axis[1:]) & np.isfinite(axis[:-1])
+        if not increases.all():
+            place = int(increases.argmin())
+            raise InputError(
+                f"The coordinates {name} must increase, but {name}[{place}] = {axis[place]:g} is followed by "
+                f"{axis[place + 1]:g}. Sort them, and the data along that axis with them."
+            )
+        axes.append(axis)
+    return axes
+
+
+def _require_fitting_axes(axes: list[np.ndarray], shape: tuple[int, ...], extent: ArrayLike | None) -> None:
+    lengths = tuple(map(len, axes))
+    if lengths != shape:
+        raise InputError(
+            f"{', '.join(AXIS_NAMES[: len(axes)])} give {lengths} nodes, but the data have {shape}. "
+            "Give one coordinate per node along every axis."
+        )
+    if extent is not None:
+        raise InputError("The coordinates x, y, z stand in place of extent. Give one or the other.")
 
 
 def _mask(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

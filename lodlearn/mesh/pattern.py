@@ -15,7 +15,8 @@ class Pattern:
     """The independent entries of a symmetric matrix that couples nodes up to ℓ + 1 cells apart.
 
     Distance is counted through active cells, so nothing couples across a gap in the sample.
-    Pairs of two Dirichlet nodes never reach a solution and are left out.
+    Pairs of two Dirichlet nodes never reach a solution and are left out. The node that holds a floating
+    sample counts as a Dirichlet node.
 
     Attributes:
         nodes: the sample's nodes in solver order: the free ones, narrowest band first, then the Dirichlet ones.
@@ -33,7 +34,10 @@ class Pattern:
         )
         longest_axis_first = np.argsort([-count for count in grid.shape], kind="stable")
         order = np.arange(grid.num_nodes).reshape(grid.shape).transpose(longest_axis_first).ravel()
-        self.free_nodes, self.boundary_nodes = order[grid.free.ravel()[order]], np.flatnonzero(grid.prescribed)
+        self.free_nodes, self.boundary_nodes = (
+            order[grid.unknown.ravel()[order]],
+            np.flatnonzero(grid.in_sample & ~grid.unknown),
+        )
         self.nodes = np.concatenate([self.free_nodes, self.boundary_nodes])
         self.num_free = len(self.free_nodes)
 

@@ -1,4 +1,4 @@
-"""Q1 finite elements on a `Grid`: stiffness, mass and evaluation matrices."""
+"""Q1 finite elements on a `Grid`: stiffness, mass, load and evaluation matrices."""
 
 import itertools
 from functools import reduce
@@ -15,27 +15,32 @@ _STIFFNESS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 _SLOPE_TIMES_VALUE = np.array([[-1.0, -1.0], [1.0, 1.0]]) / 2
 
 
-def element_gradients(spacing: np.ndarray) -> np.ndarray:
-    """(d, d, 2^d, 2^d) integrals of ∂_a φ_i ∂_b φ_j over one cell."""
+def element_gradients(spacing: np.ndarray, lumped: bool = False) -> np.ndarray:
+    """(d, d, 2^d, 2^d) integrals of ∂_a φ_i ∂_b φ_j over one cell; if `lumped`, by the trapezoidal rule."""
 
     def factor(axis: int, a: int, b: int) -> np.ndarray:
         if axis == a == b:
             return _STIFFNESS / spacing[axis]
         if axis in (a, b):
             return _SLOPE_TIMES_VALUE if axis == a else _SLOPE_TIMES_VALUE.T
-        return _MASS * spacing[axis]
+        return (np.eye(2) / 2 if lumped else _MASS) * spacing[axis]
 
     axes = range(len(spacing))
     return np.array([[reduce(np.kron, [factor(axis, a, b) for axis in axes]) for b in axes] for a in axes])
 
 
-def element_stiffness(grid: Grid, coefficient: ArrayLike) -> np.ndarray:
+def element_stiffness(grid: Grid, coefficient: ArrayLike, lumped: bool = False) -> np.ndarray:
     """(cells, 2^d, 2^d) matrices for a coefficient that is a number, (*cells) or (*cells, d, d)."""
-    values, gradients = np.asarray(coefficient, float), element_gradients(grid.spacing)
-    if values.ndim == grid.dim + 2:
-        tensors = np.broadcast_to(values, (*grid.cells, grid.dim, grid.dim)).reshape(-1, grid.dim, grid.dim)
-        return np.einsum("cab,abij->cij", tensors, gradients)
-    return np.broadcast_to(values, grid.cells).reshape(-1, 1, 1) * np.trace(gradients)
+    values, gradients = np.asarray(coefficient, float), element_gradients(grid.spacing, lumped)
+    if values.ndim != grid.dim + 2:
+        if not grid.has_axes:
+            return np.broadcast_to(values, grid.cells).reshape(-1, 1, 1) * np.trace(gradients)
+        values = values[..., None, None] * np.eye(grid.dim)
+    tensors = np.broadcast_to(values, (*grid.cells, grid.dim, grid.dim)).reshape(-1, grid.dim, grid.dim)
+    # A stretched cell is the mean cell with another tensor.
+    stretch = grid.stretch()
+    factors = stretch.prod(axis=1)[:, None, None] / (stretch[:, :, None] * stretch[:, None])
+    return np.einsum("cab,abij->cij", tensors * factors, gradients)
 
 
 def assemble(grid: Grid, elements: np.ndarray) -> sparse.csr_array:
@@ -47,15 +52,37 @@ def assemble(grid: Grid, elements: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(grid.num_nodes,) * 2)
 
 
-def stiffness_matrix(grid: Grid, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
-    """S[i, j] = ∫ A ∇φ_j · ∇φ_i."""
-    return assemble(grid, element_stiffness(grid, coefficient))
+def stiffness_matrix(grid: Grid, coefficient: ArrayLike = 1.0, lumped: bool = False) -> sparse.csr_array:
+    """S[i, j] = ∫ A ∇φ_j · ∇φ_i; if `lumped`, by the trapezoidal rule."""
+    return assemble(grid, element_stiffness(grid, coefficient, lumped))
 
 
-def mass_matrix(grid: Grid, weight: ArrayLike = 1.0) -> sparse.csr_array:
-    """M[i, j] = ∫ c φ_j φ_i, for a weight c that is a number or one value per cell."""
+def mass_matrix(grid: Grid) -> sparse.csr_array:
+    """M[i, j] = ∫ φ_j φ_i."""
     element = reduce(np.kron, [_MASS * length for length in grid.spacing])
-    return assemble(grid, np.reshape(weight, (-1, 1, 1)) * element)
+    return assemble(grid, grid.stretch().prod(axis=1)[:, None, None] * element if grid.has_axes else element)
+
+
+def mean_weights(grid: Grid) -> np.ndarray:
+    """(m,) weights that give the mean of a field over the sample."""
+    volumes = mass_matrix(grid).sum(axis=1)
+    return volumes / volumes.sum()
+
+
+def flux_matrix(grid: Grid) -> sparse.csr_array:
+    """B[i, j] = ∫ φ_j φ_i over the faces of the sample's boundary that have a free node."""
+    inside, free = np.pad(grid.active, 1), grid.free.ravel()[grid.cell_nodes]
+    elements = np.zeros((grid.active.size, 2**grid.dim, 2**grid.dim))
+    for axis, side in itertools.product(range(grid.dim), (0, 1)):
+        factors = [_MASS * length for length in grid.spacing]
+        factors[axis] = np.diag([1.0 - side, side])
+        face = reduce(np.kron, factors)
+        is_outer = ~np.roll(inside, 1 - 2 * side, axis)[(slice(1, -1),) * grid.dim].ravel()
+        chosen = is_outer & free[:, face.diagonal() > 0].any(axis=1)
+        elements[chosen] += np.delete(grid.stretch()[chosen], axis, axis=1).prod(axis=1)[:, None, None] * face
+    matrix = assemble(grid, elements)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def cell_average_matrix(grid: Grid) -> sparse.csr_array:
@@ -71,7 +98,7 @@ def interpolation_matrix(grid: Grid, points: ArrayLike) -> sparse.csr_array:
     places = real_array("sensor_positions", points)
     if places.ndim != 2 or places.shape[1] != grid.dim:
         raise InputError(f"sensor_positions has shape {places.shape}, but must be (sensors, {grid.dim}).")
-    scaled = np.nan_to_num(places / grid.spacing, nan=-1.0, posinf=-1.0, neginf=-1.0)
+    scaled = np.nan_to_num(grid.in_cells(places), nan=-1.0, posinf=-1.0, neginf=-1.0)
     scaled = np.where(np.abs(scaled - scaled.round()) < 1e-6, scaled.round(), scaled)
     cell = np.clip(np.floor(scaled), 0, np.array(grid.cells) - 1).astype(int)
     corners = np.array(list(itertools.product((0, 1), repeat=grid.dim)))
@@ -83,12 +110,18 @@ def interpolation_matrix(grid: Grid, points: ArrayLike) -> sparse.csr_array:
     if outside.any():
         raise InputError(
             f"Sensor {outside.argmax()} at {places[outside.argmax()].tolist()} lies outside the sample. "
-            f"Positions run from 0 to the extent {grid.extent.tolist()} and must be in active cells."
+            f"Positions run from {[float(axis[0]) for axis in grid.axes]} to {[float(axis[-1]) for axis in grid.axes]} "
+            "and must be in active cells."
         )
     rows = np.repeat(np.arange(len(places)), len(corners))
     matrix = sparse.csr_array((weights.ravel(), (rows, nodes.ravel())), shape=(len(places), grid.num_nodes))
     matrix.eliminate_zeros()
     return matrix
+
+
+def injection_matrix(grid: Grid, points: ArrayLike) -> sparse.csr_array:
+    """(m, k) matrix from the currents fed in at k points to the load. Mirror images take their share of it."""
+    return sparse.csr_array(interpolation_matrix(grid, points).T) / 2 ** (grid.site.mirrors if grid.site else 0)
 
 
 def prolongation_matrix(coarse: Grid, fine: Grid) -> sparse.csr_array:

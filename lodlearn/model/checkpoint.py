@@ -9,13 +9,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import sparse
 
+from lodlearn.data.measurements import GRID_KEYS
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_memory
 from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.site import Site
 from lodlearn.model.migrations import MIGRATIONS, Content
 
 _DETAILS = ("ell", "offset", "scale", "metrics")
@@ -40,6 +43,7 @@ class StoredModel:
             "format_version": FORMAT_VERSION,
             "cells": list(self.grid.cells),
             **{name: torch.tensor(array) for name, array in self.grid.arguments().items()},
+            "site": None if self.grid.site is None else _site_content(self.grid.site),
             "rows": torch.tensor(upper.row, dtype=torch.int32),
             "columns": torch.tensor(upper.col, dtype=torch.int32),
             "values": torch.tensor(upper.data),
@@ -48,10 +52,19 @@ class StoredModel:
 
     @classmethod
     def from_content(cls, content: Content) -> "StoredModel":
-        grid = Grid(content["cells"], *(content[name].numpy() for name in ("extent", "dirichlet", "active")))
+        grid = Grid(content["cells"], **{name: content[name].numpy() for name in GRID_KEYS if name in content})
+        if content["site"] is not None:
+            parts: Content = {
+                name: part.numpy() if torch.is_tensor(part) else part for name, part in content["site"].items()
+            }
+            grid.site = Site(**parts)
         places = content["rows"].numpy(), content["columns"].numpy()
         upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
         return cls(grid, upper + sparse.triu(upper, 1).T, **{name: content[name] for name in _DETAILS})
+
+
+def _site_content(site: Site) -> Content:
+    return {name: torch.tensor(part) if isinstance(part, np.ndarray) else part for name, part in vars(site).items()}
 
 
 @contextmanager

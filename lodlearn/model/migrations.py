@@ -7,7 +7,8 @@ Content = dict[str, Any]
 
 
 def _version_1_to_2(content: Content) -> Content:
-    """The state of an unfinished run becomes one record, with each stage's matrix inside the stage."""
+    """The grid gains a site. The state of a run becomes one record, with each stage's matrix inside the stage."""
+    content = content | {"site": None}
     if "training" not in content:
         return content
     training = dict(content["training"])

@@ -10,6 +10,7 @@ from lodlearn.nn.stiffness import SparseStiffness
 def overall_conductivity(layer: DirichletElimination) -> float:
     """The constant coefficient whose response to a uniform source is closest to that of `layer`."""
     grid = layer.stiffness.grid
-    zero = torch.zeros(grid.shape, dtype=torch.float64)
-    unit, own = DirichletElimination(SparseStiffness(grid))(zero, 1.0), layer(zero, 1.0)
+    # A floating sample does not respond to a uniform source, so it gets one that rises along x.
+    source = torch.from_numpy(grid.coordinates()[0]) if grid.floating else 1.0
+    unit, own = DirichletElimination(SparseStiffness(grid))(None, source), layer(None, source)
     return float((unit * unit).sum() / (unit * own).sum())

@@ -10,19 +10,25 @@ import torch
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lodlearn.data.measurements import Measurements, checked_source
+from lodlearn.data.loads import checked_source, require_balance
+from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.placement import on_grid
+from lodlearn.data.sensors import difference_matrix
 from lodlearn.errors import InputError, real_array, require_choice, require_number
+from lodlearn.limits import require_array_size
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.mesh.conductivity import conductivity_tensors
 from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.q1 import cell_average_matrix
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
+from lodlearn.model.evaluation import errors_of
 from lodlearn.model.scale import overall_conductivity
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 
 
 class Simulator:
-    """Solves S (u − offset) = M f on the free nodes, factorising S once.
+    """Solves S (u − offset) = b on the free nodes for a load b such as M f, factorising S once.
 
     `fit` and `load` return one; any symmetric m × m `matrix`, such as an LOD matrix, makes one too.
 
@@ -68,34 +74,50 @@ class Simulator:
                 f"Give (experiments, {', '.join(map(str, grid.shape))})."
             )
         source = checked_source(grid, f, boundary.size // grid.num_nodes)
-        source = np.array(source * self._source_factor(bool(source.any()), reference_conductivity))
-        shifted = np.ascontiguousarray(boundary - self.offset)
-        try:
-            with torch.no_grad():
-                fields = (
-                    self._layer(torch.from_numpy(shifted), torch.from_numpy(source)).numpy().reshape(boundary.shape)
-                )
-        except FactorizationError as error:
-            raise InputError(f"This model cannot simulate. {error} Train it again.") from error
-        fields = np.add(fields, self.offset, order="C")
-        fields[..., grid.dirichlet] = boundary[..., grid.dirichlet]
-        fields[..., ~(grid.in_sample | grid.dirichlet)] = np.nan
-        return fields
+        require_balance(grid, source, None, None)
+        factor = self._load_factor(bool(source.any()), reference_conductivity)
+        return self._fields(boundary, np.array(source * factor), None).reshape(boundary.shape)
+
+    def predict(
+        self, measurements: Measurements, reference_conductivity: float | None = None, *, fields: bool = True
+    ) -> Measurements:
+        """The same experiments with `u` and all readings filled in. Only their boundary data and loads are read.
+
+        With ``fields=False`` the result has no `u`, unless the input has one. A large survey needs that.
+        """
+        if not isinstance(measurements, Measurements):
+            raise InputError("predict needs Measurements(...) or read_measurements(path).")
+        data, grid, filled = on_grid(measurements, self.grid), self.grid, {}
+        factor = self._load_factor(data.has_load(), reference_conductivity)
+        flux = None if data.flux is None else np.array(data.flux * factor)
+        shared = self._fields(data.u if data.has_u else data.u[0], np.array(data.f * factor), flux)
+        shared = shared.reshape(-1, grid.num_nodes)
+        currents, units = self._unit_fields(data)
+
+        def observed(matrix: sparse.csr_array) -> np.ndarray:
+            return (matrix @ shared.T).T + factor * currents @ (matrix @ units.T).T
+
+        if fields or data.has_u:
+            require_array_size("The predicted u", data.u.shape)
+            filled["u"] = observed(sparse.eye_array(grid.num_nodes, format="csr")).reshape(data.u.shape)
+        if data.cell_averages is not None:
+            filled["cell_averages"] = np.where(
+                grid.active, observed(cell_average_matrix(grid)).reshape(-1, *grid.cells), np.nan
+            )
+        if data.sensor_positions is not None:
+            filled["sensor_values"] = values = observed(data.sensor_matrix())
+            if data.sensor_pairs is not None:
+                filled["pair_values"] = (difference_matrix(data.sensor_pairs, values.shape[1]) @ values.T).T
+        return measurements_on(grid, data.survey, data.arrays() | filled)
 
     def evaluate(self, data: Measurements, reference_conductivity: float | None = None) -> dict[str, Any]:
         """Errors on further measurements: overall and per experiment, relative to the values minus `offset`.
 
-        An experiment without measured values has the error None.
+        An experiment without measured values has the error None. With `pair_values`, "median" and "p90" are
+        those of the readings' own relative errors.
         """
-        self.grid.require_same("The data", data.grid)
-        operator, measured = data.observations()
-        predicted = operator @ self.simulate(data.u, data.f, reference_conductivity).reshape(len(data), -1).T
-        errors = np.nansum((predicted.T - measured) ** 2, axis=1)
-        sizes = np.nansum((measured - self.offset) ** 2, axis=1)
-        return {
-            "error": float(np.sqrt(errors.sum() / sizes.sum())) if sizes.any() else None,
-            "errors": [float(np.sqrt(e / size)) if size else None for e, size in zip(errors, sizes, strict=True)],
-        }
+        data = on_grid(data, self.grid)
+        return errors_of(self.predict(data, reference_conductivity, fields=False), data, self.offset)
 
     def conductivity(self) -> np.ndarray:
         """(*cells, d, d) effective conductivity tensors, NaN in inactive cells."""
@@ -109,19 +131,42 @@ class Simulator:
     def _overall_conductivity(self) -> float:
         return overall_conductivity(self._layer)
 
-    def _source_factor(self, has_source: bool, reference: float | None) -> float:
+    def _solve(self, *arguments: Any, **options: Any) -> np.ndarray:
+        try:
+            with torch.no_grad():
+                return self._layer(*arguments, **options).numpy()
+        except FactorizationError as error:
+            raise InputError(f"This model cannot simulate. {error} Train it again.") from error
+
+    def _fields(self, boundary: np.ndarray, source: np.ndarray, flux: np.ndarray | None) -> np.ndarray:
+        grid, shifted = self.grid, np.ascontiguousarray(boundary - self.offset)
+        fields = np.add(self._solve(shifted, source, flux=flux), self.offset, order="C")
+        fields[..., grid.dirichlet] = boundary[..., grid.dirichlet]
+        fields[..., ~(grid.in_sample | grid.dirichlet)] = np.nan
+        return fields
+
+    def _unit_fields(self, data: Measurements) -> tuple[np.ndarray, np.ndarray]:
+        """The (q, j) currents at the j sensors that feed any, and the (j, m) fields of a unit current at each."""
+        if data.injections is None or data.sensor_positions is None or not data.injections.any():
+            return np.zeros((len(data), 0)), np.zeros((0, self.grid.num_nodes))
+        used = data.injections.any(axis=0)
+        require_array_size("The fields of the sensors", (4 * used.sum(), self.grid.num_nodes))
+        fields = self._solve(injections=np.eye(used.sum()), sensor_positions=data.sensor_positions[used])
+        return data.injections[:, used], fields.reshape(used.sum(), -1)
+
+    def _load_factor(self, has_load: bool, reference: float | None) -> float:
         if reference is not None:
             require_number("reference_conductivity", reference, 0, strict=True)
             if self.scale != "data":
                 return self._overall_conductivity / reference
             warnings.warn("The data fix this model's scale, so reference_conductivity is not used.", stacklevel=3)
-        elif has_source and self.scale == "unknown":
+        elif has_load and self.scale == "unknown":
             raise InputError(
                 "This model cannot predict the response to a source. Its training data had f = 0 throughout, "
                 "which fixes the matrix only up to a factor. Set reference_conductivity to the sample's overall "
                 "conductivity, or train with an experiment that has a source."
             )
-        elif has_source and self.scale == "weak":
+        elif has_load and self.scale == "weak":
             warnings.warn(
                 "The training data fix the scale of the matrix only weakly, so the response to a source is uncertain. "
                 "Set reference_conductivity if you know it.",

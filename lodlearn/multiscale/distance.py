@@ -53,7 +53,7 @@ def operator_distance(first: SolutionOperator, second: SolutionOperator, f: Arra
 
 def _boundary_mass(grid: Grid) -> np.ndarray:
     """The L²(∂Ω) Gram matrix of the hats of the Dirichlet nodes."""
-    masses = [mass_matrix(Grid([count], [side])) for count, side in zip(grid.cells, grid.extent, strict=True)]
+    masses = [mass_matrix(Grid(x=axis)) for axis in grid.axes]
     ends = [sparse.csr_array(sparse.diags_array(Grid([count]).dirichlet.astype(float))) for count in grid.cells]
     faces = [kron([*masses[:axis], ends[axis], *masses[axis + 1 :]]) for axis in range(grid.dim)]
     nodes = np.flatnonzero(grid.prescribed)

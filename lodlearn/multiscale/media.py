@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from lodlearn.errors import InputError, real_array, require_choice, require_integer, require_number
 from lodlearn.limits import require_memory
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.grid import AXIS_NAMES, Grid
 
 Cells = tuple[int, ...]
 
@@ -65,6 +65,8 @@ def refine(medium: ArrayLike, coarse: Grid, refinement: int = 1) -> tuple[Grid, 
 
     The fine grid inherits the active cells, and is Dirichlet wherever all surrounding coarse nodes are.
     """
+    if coarse.floating:
+        raise InputError("The fine-scale models need a grid with Dirichlet nodes. Mark at least one in `dirichlet`.")
     coefficient, dim = real_array("The medium", medium), coarse.dim
     if coefficient.ndim != dim and coefficient.shape[dim:] != (dim, dim):
         raise InputError(
@@ -86,7 +88,13 @@ def refine(medium: ArrayLike, coarse: Grid, refinement: int = 1) -> tuple[Grid, 
         coefficient, active = coefficient.repeat(refinement, axis), active.repeat(ratio, axis)
         dirichlet = dirichlet.take(nodes // ratio, axis) & dirichlet.take(-(-nodes // ratio), axis)
     _require_positive_definite(coefficient[active], np.argwhere(active) // refinement)
-    return Grid(cells, coarse.extent, dirichlet, active), coefficient
+    if not coarse.has_axes:
+        return Grid(cells, coarse.extent, dirichlet, active), coefficient
+    axes = {
+        name: np.interp(np.linspace(0, len(axis) - 1, fine + 1), np.arange(len(axis)), axis)
+        for name, axis, fine in zip(AXIS_NAMES, coarse.axes, cells, strict=False)
+    }
+    return Grid(cells, None, dirichlet, active, **axes), coefficient
 
 
 def _require_positive_definite(values: np.ndarray, cells: np.ndarray) -> None:

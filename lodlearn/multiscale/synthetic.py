@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lodlearn.data.measurements import Measurements, checked_source
+from lodlearn.data.loads import checked_source
+from lodlearn.data.measurements import Measurements
 from lodlearn.digest import digest
 from lodlearn.errors import InputError, real_array, require_choice, require_integer, require_number
 from lodlearn.io.atomic import atomic_path
@@ -77,7 +78,7 @@ def _boundary_data(grid: Grid, experiments: int | None, random: np.random.Genera
 
 def _sensor_positions(grid: Grid, count: int, random: np.random.Generator) -> np.ndarray:
     require_array_size("The set of sensors", (count, 2**grid.dim))
-    return (random.choice(np.argwhere(grid.active), count) + random.uniform(size=(count, grid.dim))) * grid.spacing
+    return grid.from_cells(random.choice(np.argwhere(grid.active), count) + random.uniform(size=(count, grid.dim)))
 
 
 def _observe(

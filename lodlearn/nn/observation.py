@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor, nn
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.factorization import Factor
-from lodlearn.linalg.sparse import ConstantMatrix
+from lodlearn.linalg.sparse import ConstantMatrix, row_products
 from lodlearn.mesh.pattern import Pattern
+from lodlearn.mesh.q1 import mean_weights
 
 
 @dataclass(frozen=True)
@@ -20,29 +23,108 @@ class Response:
 
 
 class Observation(nn.Module):
-    """A (k, m) matrix such as cell averages or point values, applied to (nodes, q) fields in solver order."""
+    """A (k, m) matrix such as cell averages or differences, applied to (nodes, q) fields in solver order.
+
+    The field of a floating sample is observed less its mean.
+    """
+
+    levels: Tensor | None
+    mean: Tensor | None
 
     def __init__(self, pattern: Pattern, matrix: sparse.csr_array) -> None:
         super().__init__()
         ordered, self._num_free = matrix[:, pattern.nodes], pattern.num_free
         identity = sparse.eye_array(self._num_free, len(pattern.nodes), format="csr")
         # Values at the free nodes, the usual case, need no product at all.
-        self.is_nodal = ordered.shape == identity.shape and (ordered != identity).nnz == 0
+        self.is_nodal = ordered.shape == identity.shape and (ordered != identity).nnz == 0 and not pattern.grid.floating
         free_part = ordered[:, : self._num_free]
         self.whole, self.free_part, self.transposed = map(ConstantMatrix, (ordered, free_part, free_part.T))
+        self.reach = ConstantMatrix(abs(free_part.T))
+        levels = mean = None
+        if pattern.grid.floating:
+            levels, mean = torch.tensor(matrix.sum(axis=1)), torch.tensor(mean_weights(pattern.grid)[pattern.nodes])
+        self.register_buffer("levels", levels, persistent=False)
+        self.register_buffer("mean", mean, persistent=False)
 
     def forward(self, fields: Tensor) -> Tensor:
-        return fields[: self._num_free] if self.is_nodal else self.whole(fields)
+        return fields[: self._num_free] if self.is_nodal else self._centred(self.whole(fields), fields)
 
     def of_free(self, free_values: Tensor) -> Tensor:
         """The observations of fields that vanish on the Dirichlet nodes."""
-        return free_values if self.is_nodal else self.free_part(free_values)
+        return free_values if self.is_nodal else self._centred(self.free_part(free_values), free_values)
 
     def to_free(self, observations: Tensor) -> Tensor:
         """The transpose of `of_free`."""
-        return observations if self.is_nodal else self.transposed(observations)
+        loads = observations if self.is_nodal else self.transposed(observations)
+        if self.levels is None or self.mean is None:
+            return loads
+        return loads - self.mean[: len(loads), None].to(loads) * (self.levels.to(loads) @ observations)
+
+    def near_nodes(self, weights: Tensor) -> Tensor:
+        """For each free node, the sum of the weights of the observations that read it."""
+        return weights if self.is_nodal else self.reach(weights)
+
+    def needed_columns(self, weights: Tensor) -> Tensor | slice:
+        """The columns of the fields and of the values that matter under these weights."""
+        return weights.any(dim=0)
 
     def response(self, factor: Factor) -> Response:
         return Response(
             lambda loads: self.of_free(factor.solve(loads)), lambda values: factor.solve(self.to_free(values))
         )
+
+    def _centred(self, observations: Tensor, fields: Tensor) -> Tensor:
+        if self.levels is None or self.mean is None:
+            return observations
+        return observations - self.levels[:, None].to(fields) * (self.mean[: len(fields)].to(fields) @ fields)
+
+
+@dataclass(frozen=True)
+class ListedResponse(Response):
+    """With the (free nodes, k) fields K⁻¹Eᵀ of the sensors, which stand in for all further solves."""
+
+    sensor_fields: Tensor
+
+
+class ListedObservation(nn.Module):
+    """n readings as a (1, n) tensor. Each combines the k sensors, in a field that combines the b columns of the drive.
+
+    Args:
+        sensors: the (k, m) matrix E of the values at the sensors.
+        weights, mixes: the (n, k) and (n, b) combinations.
+    """
+
+    def __init__(
+        self, pattern: Pattern, sensors: sparse.csr_array, weights: sparse.csr_array, mixes: sparse.csr_array
+    ) -> None:
+        super().__init__()
+        self.weights, self.mixes, self.at_sensors = weights, mixes, Observation(pattern, sensors)
+        table = row_products(weights, mixes)
+        self.table, self.transposed = ConstantMatrix(table), ConstantMatrix(table.T)
+
+    def forward(self, fields: Tensor) -> Tensor:
+        return self._listed(self.at_sensors(fields))
+
+    def of_free(self, free_values: Tensor) -> Tensor:
+        return self._listed(self.at_sensors.of_free(free_values))
+
+    def needed_columns(self, weights: Tensor) -> Tensor | slice:
+        return slice(None)
+
+    def response(self, factor: Factor) -> ListedResponse:
+        count = self.weights.shape[1]
+        green = factor.solve(self.at_sensors.to_free(torch.eye(count).to(self.table.values)))
+        return ListedResponse(
+            lambda loads: self._listed(green.T @ loads),
+            lambda values: green @ self.transposed(values.T).view(count, -1),
+            green,
+        )
+
+    def field_pairs(self, response: ListedResponse, fields: Tensor, readings: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The (nodes, ·) adjoint field and the field of each of these readings."""
+        weights, mixes = (torch.from_numpy(part[readings].toarray()).to(fields) for part in (self.weights, self.mixes))
+        adjoints = response.sensor_fields @ weights.T
+        return nn.functional.pad(adjoints, (0, 0, 0, len(fields) - len(adjoints))), fields @ mixes.T
+
+    def _listed(self, at_sensors: Tensor) -> Tensor:
+        return self.table(at_sensors.reshape(-1, 1)).T

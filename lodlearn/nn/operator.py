@@ -35,7 +35,7 @@ class SteadyOperator:
 
     def derivative(self, direction: Tensor, fields: Tensor) -> Tensor:
         """(∂K/∂θ · direction) fields, on the free nodes."""
-        change = self._form.to_entries(self._structure, (self.slopes * direction).to(fields.dtype))
+        change = self._form.to_entries(self._structure, (self.slopes * self._form.spread(direction)).to(fields.dtype))
         return self._structure.product(change, fields, self._num_free)
 
     def gradient(self, adjoints: Tensor, fields: Tensor) -> Tensor:
@@ -44,4 +44,23 @@ class SteadyOperator:
 
     def to_parameters(self, gradient: Tensor) -> Tensor:
         """From a gradient in the coefficients to that in θ."""
-        return self.slopes * gradient
+        return self._form.gather(self.slopes * gradient)
+
+    def separate_gradients(self, adjoints: Tensor, fields: Tensor) -> Tensor:
+        """Column j is the gradient of ⟨adjoints_j, K fields_j⟩, for (nodes, n) tensors.
+
+        It is in θ, or for a parametrisation with a field in that field's values.
+        """
+        form = self._form
+        varied = slice(len(form.centre)) if form.field is None else form.field.support
+        first, second = self._structure.rows[varied], self._structure.columns[varied]
+        is_edge = (first != second)[:, None].to(fields)
+        if form.num_edges is None:
+            result = (adjoints[first] * fields[second]).addcmul_(adjoints[second] * is_edge, fields[first])
+        else:
+            result, right = (
+                nodal.index_select(0, first).addcmul_(nodal.index_select(0, second), is_edge, value=-1)
+                for nodal in (adjoints, fields)
+            )
+            result.mul_(right)
+        return result.mul_(self.slopes[varied, None])

@@ -4,12 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from lodlearn.linalg.sparse import SymmetricStructure
+from lodlearn.nn.correlated import CorrelatedField
 
 
 class Parametrization(nn.Module):
     """Coefficients c, and the entries they stand for.
 
-    A coefficient is centre + scale · θ, or centre · exp(scale · θ) where `logarithmic` is true.
+    A coefficient is centre + scale · θ, or centre · exp(scale · θ) where `logarithmic` is true. With a `field`,
+    its values stand in for θ, and the coefficients outside its support stay at their centre.
 
     In edge form S = Σ c_e (e_i − e_j)(e_i − e_j)ᵀ over the pattern's `num_edges` pairs, so rows sum to zero.
     Any further coefficients are a reaction term on the diagonal. Otherwise the coefficients are the entries.
@@ -19,33 +21,55 @@ class Parametrization(nn.Module):
     scale: Tensor
     logarithmic: Tensor
 
-    def __init__(self, centre: Tensor, scale: Tensor, logarithmic: Tensor, num_edges: int | None = None) -> None:
+    def __init__(
+        self,
+        centre: Tensor,
+        scale: Tensor,
+        logarithmic: Tensor,
+        num_edges: int | None = None,
+        field: CorrelatedField | None = None,
+    ) -> None:
         super().__init__()
-        self.num_edges = num_edges
+        self.num_edges, self.field = num_edges, field
         self.register_buffer("centre", centre)
         self.register_buffer("scale", scale)
         self.register_buffer("logarithmic", logarithmic)
 
     @classmethod
-    def identity(cls, like: Tensor) -> "Parametrization":
-        return cls(torch.zeros_like(like), torch.ones_like(like), torch.zeros_like(like, dtype=torch.bool))
+    def plain(cls, like: Tensor, num_edges: int | None) -> "Parametrization":
+        """The weights are the entries; in edge form, the off-diagonal ones."""
+        scale = torch.full_like(like, 1 if num_edges is None else -1)
+        return cls(torch.zeros_like(like), scale, torch.zeros_like(like, dtype=torch.bool), num_edges)
 
     def stretched(self, factor: float) -> "Parametrization":
         """The parametrisation whose coefficients are `factor` times as large for the same weights."""
         scale = torch.where(self.logarithmic, self.scale, factor * self.scale)
-        return Parametrization(factor * self.centre, scale, self.logarithmic, self.num_edges)
+        return Parametrization(factor * self.centre, scale, self.logarithmic, self.num_edges, self.field)
 
     def coefficients(self, weights: Tensor) -> Tensor:
-        scaled = self.scale * weights
+        scaled = self.scale * self.spread(weights)
         return torch.where(self.logarithmic, self.centre * (scaled * self.logarithmic).exp(), self.centre + scaled)
 
     def weights_for(self, coefficients: Tensor) -> Tensor:
-        """The inverse of `coefficients`."""
+        """The inverse of `coefficients`, where there is no field."""
         logarithms = (coefficients / self.centre).clamp(min=1e-30).log()
         return torch.where(self.logarithmic, logarithms, coefficients - self.centre) / self.scale
 
+    def zero_weights(self) -> Tensor:
+        return self.centre.new_zeros(len(self.centre) if self.field is None else sum(self.field.sizes))
+
+    def spread(self, weights: Tensor) -> Tensor:
+        """One value per coefficient: the weights themselves, or their field."""
+        if self.field is None:
+            return weights
+        return torch.zeros_like(self.centre).index_copy(0, self.field.support, self.field(weights))
+
+    def gather(self, gradient: Tensor) -> Tensor:
+        """The transpose of `spread`."""
+        return gradient if self.field is None else self.field.transposed(gradient[self.field.support, None])[:, 0]
+
     def slopes(self, weights: Tensor) -> Tensor:
-        """dc/dθ."""
+        """The derivative of each coefficient in its value of `spread`."""
         return self.scale * torch.where(self.logarithmic, self.coefficients(weights), 1)
 
     def to_entries(self, structure: SymmetricStructure, coefficients: Tensor) -> Tensor:

@@ -18,7 +18,8 @@ from lodlearn.nn.parametrization import Parametrization
 class SparseStiffness(nn.Module):
     """A symmetric matrix on the ℓ-pattern, whose one parameter `weights` holds its independent entries.
 
-    It starts as the Q1 matrix of the coefficient 1, in float64. Calling it returns the entries.
+    It starts as the Q1 matrix of the coefficient 1, in float64. Calling it returns the entries. The rows of a
+    floating sample sum to zero, so there the weights are the off-diagonal entries.
 
     >>> stiffness = SparseStiffness(Grid((4, 4)), ell=0)
     >>> stiffness.widen(1).to_scipy().shape
@@ -31,8 +32,9 @@ class SparseStiffness(nn.Module):
         self.grid, self.ell = grid, pattern.ell
         self.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes), pattern.num_free)
         self.layout = BandedLayout(pattern.rows, pattern.columns, pattern.num_free)
-        self.weights = nn.Parameter(torch.from_numpy(pattern.entries_of(stiffness_matrix(grid))))
-        self.parametrization = Parametrization.identity(self.weights.detach())
+        num_edges = pattern.num_edges if grid.floating else None
+        self.weights = nn.Parameter(torch.from_numpy(pattern.entries_of(stiffness_matrix(grid))[:num_edges]))
+        self.parametrization = Parametrization.plain(self.weights.detach(), num_edges)
 
     @classmethod
     def from_scipy(cls, grid: Grid, matrix: sparse.sparray, ell: int | None = None) -> "SparseStiffness":
@@ -41,7 +43,7 @@ class SparseStiffness(nn.Module):
         Entries between two Dirichlet nodes are dropped. Any other entry outside the pattern is an error.
         """
         matrix = checked_matrix(grid, matrix)
-        entries, free = matrix.tocoo(), grid.free.ravel()
+        entries, free = matrix.tocoo(), grid.unknown.ravel()
         relevant = (entries.data != 0) & (free[entries.row] | free[entries.col])
         reach = np.abs(grid.positions(entries.row[relevant]) - grid.positions(entries.col[relevant])).max(initial=1)
         # The path around an inactive region can be longer than the straight distance.
@@ -49,7 +51,9 @@ class SparseStiffness(nn.Module):
             stiffness = cls(grid, candidate)
             covered = stiffness.pattern.matrix_of(np.ones(len(stiffness.pattern)))
             if not relevant.any() or covered[entries.row[relevant], entries.col[relevant]].all():
-                stiffness.weights.data.copy_(torch.from_numpy(stiffness.pattern.entries_of(matrix)))
+                stiffness.weights.data.copy_(
+                    torch.from_numpy(stiffness.pattern.entries_of(matrix)[: len(stiffness.weights)])
+                )
                 return stiffness
         raise InputError(
             f"The matrix has entries outside the pattern of ℓ = {candidate}: it couples nodes {reach} cells apart. "
@@ -62,7 +66,7 @@ class SparseStiffness(nn.Module):
         if self.parametrization.num_edges is None:
             return matrix
         # The edge form also defines the diagonal of the Dirichlet nodes.
-        return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1) * self.grid.prescribed.ravel()))
+        return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1) * ~self.grid.unknown.ravel()))
 
     def widen(self, ell: int) -> "SparseStiffness":
         """A new module with the same matrix on a pattern at least as wide."""
@@ -92,4 +96,8 @@ def checked_matrix(grid: Grid, matrix: sparse.sparray) -> sparse.csr_array:
         raise InputError("The matrix has entries that are NaN or infinite.")
     if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
         raise InputError("The matrix is not symmetric. Use (S + Sᵀ)/2, or for LOD the variant galerkin.")
+    if grid.floating and np.abs(matrix.sum(axis=1)).max() > 1e-5 * abs(matrix).max():
+        raise InputError(
+            "The rows of a floating sample's matrix must sum to zero. Correct it, or mark Dirichlet nodes."
+        )
     return matrix

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from lodlearn.errors import InputError, require_integer, require_number
-from lodlearn.linalg.cg import conjugate_gradients
+from lodlearn.linalg.cg import LinearMap, conjugate_gradients
 from lodlearn.optim.problem import AutogradResiduals, LeastSquares, Penalized, Penalty, flatten
 
 _ARMIJO = 1e-4
 _MAX_HALVINGS = 12
+_MAX_CORRECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -98,18 +99,22 @@ class GaussNewton(torch.optim.Optimizer):
             raise InputError("The loss is not finite at the start of the step. Check the data and the initial matrix.")
 
         equations = problem.normal_equations()
-        direction, cg_steps, cg_residual = conjugate_gradients(
-            lambda vector: equations.product(vector).add(vector, alpha=damping),
-            -equations.gradient,
-            equations.preconditioner(torch.full_like(start, damping)),
-            group["cg_steps"],
-            group["cg_tolerance"],
-        )
+        preconditioner = equations.preconditioner(torch.full_like(start, damping))
+
+        def solve(right_side: Tensor) -> tuple[Tensor, int, float]:
+            def product(vector: Tensor) -> Tensor:
+                return equations.product(vector).add(vector, alpha=damping)
+
+            return conjugate_gradients(product, right_side, preconditioner, group["cg_steps"], group["cg_tolerance"])
+
+        direction, cg_steps, cg_residual = solve(-equations.gradient)
         # For an iterate of CG, the undamped quadratic model falls by this much.
         predicted = 0.5 * float(direction @ (damping * direction - equations.gradient))
         gradient, limit = problem.gradient(), torch.as_tensor(group["soft_limit"]).to(start)
 
-        step_size, reached = self._backtrack(problem, start, loss, gradient, direction, limit)
+        defect = equations.defect
+        correction = None if defect is None else lambda change: solve(-defect(change))[0]
+        step_size, reached = self._backtrack(problem, start, loss, gradient, direction, limit, correction)
         if group["adaptive"] and predicted > 0:
             curvature = 2 * predicted / float(direction @ direction) - damping
             group["damping"] = _adapted(damping, curvature, step_size, (loss - reached) / predicted)
@@ -132,7 +137,14 @@ class GaussNewton(torch.optim.Optimizer):
         return Penalized(problem, Penalty.weighted(group["reference"].to(start), gamma), group["params"])
 
     def _backtrack(
-        self, problem: LeastSquares, start: Tensor, loss: float, gradient: Tensor, direction: Tensor, limit: Tensor
+        self,
+        problem: LeastSquares,
+        start: Tensor,
+        loss: float,
+        gradient: Tensor,
+        direction: Tensor,
+        limit: Tensor,
+        correction: LinearMap | None,
     ) -> tuple[float, float]:
         """The accepted step size and its loss; (0, loss), with the parameters restored, if there is none."""
         try:
@@ -140,14 +152,35 @@ class GaussNewton(torch.optim.Optimizer):
                 change = _compress(0.5**halvings * direction, limit)
                 slope = float(gradient @ change)
                 if slope < 0:
-                    self._assign(start + change)
-                    trial = problem.loss()
+                    # A full Gauss–Newton step gains half the slope where the residuals are linear.
+                    point, trial = self._try(problem, start, change, correction, loss + 0.35 * slope)
                     if trial <= loss + _ARMIJO * slope:
-                        start = start + change
+                        start = point
                         return 0.5**halvings, trial
             return 0.0, loss
         finally:
             self._assign(start)
+
+    def _try(
+        self, problem: LeastSquares, start: Tensor, change: Tensor, correction: LinearMap | None, aim: float
+    ) -> tuple[Tensor, float]:
+        """The point start + change and its loss. While that is above `aim`, corrections bend the step.
+
+        Precise data leave a narrow, curved valley, which a straight step of useful length soon leaves.
+        """
+        point = start + change
+        self._assign(point)
+        reached = problem.loss()
+        for _ in range(_MAX_CORRECTIONS):
+            if correction is None or not aim < reached < math.inf:
+                break
+            corrected = point + correction(change)
+            self._assign(corrected)
+            trial = problem.loss()
+            if not trial < reached:
+                break
+            point, reached = corrected, trial
+        return point, reached
 
     def _assign(self, vector: Tensor) -> None:
         parameters = self.param_groups[0]["params"]

@@ -17,11 +17,14 @@ class NormalEquations:
     """product(p) = −gradient, in the flattened parameters.
 
     `preconditioner` takes a vector that is added to the diagonal, and approximates the inverse of that sum.
+    `defect` takes the change that the parameters have made since, and gives Jᵀ times the part of the residuals'
+    change that is not linear in it. A problem supplies it if its steps need a second-order correction.
     """
 
     gradient: Tensor
     product: LinearMap
     preconditioner: Callable[[Tensor], LinearMap]
+    defect: LinearMap | None = None
 
 
 class LeastSquares(Protocol):
@@ -111,6 +114,7 @@ class Penalized:
             inner.gradient + penalty.product(self._offset()),
             lambda direction: inner.product(direction) + penalty.product(direction),
             lambda shift: inner.preconditioner(shift + penalty.diagonal),
+            inner.defect,
         )
 
     def _offset(self) -> Tensor:

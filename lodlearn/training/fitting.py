@@ -49,7 +49,7 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     weights = setup.weighting.weights(problem.predictions(), problem.mask(), fitting.assessment.trust, spread)
     problem.misfit.reweight(weights, _half_batch(setup, state) if recipe.method == "half_batch" else None)
     report, stretch = _descend(problem, optimizer or problem.optimizer), state.stretch
-    if recipe.prior and not recipe.gamma and problem.stage.is_last:
+    if recipe.prior and not recipe.gamma and problem.stage.is_last and problem.form.field is None:
         # A smaller S needs smaller corrections, so the prior alone would bias the scale downwards.
         stretch *= problem.misfit.best_stretch()
         problem.stiffness.parametrization = problem.form.stretched(stretch)
@@ -93,4 +93,4 @@ def _half_batch(setup: Setup, state: FitState) -> Tensor:
     # The draw depends on the step alone, so a resumed or distributed run repeats it.
     experiments, random = setup.experiments, np.random.default_rng([setup.recipe.seed, len(state.history)])
     drawn = random.permutation(experiments.count) < (experiments.count + 1) // 2
-    return torch.from_numpy(drawn[experiments.share.columns].copy()).to(experiments.values.device)
+    return torch.from_numpy(drawn).to(experiments.owners.device)[experiments.owners]

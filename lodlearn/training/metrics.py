@@ -1,11 +1,15 @@
 """What a fit has achieved, in figures. docs/formats.md explains each under metrics.json."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from lodlearn.linalg.banded import FactorizationError
+from lodlearn.model.evaluation import median_and_p90
+from lodlearn.nn.correlated import Covariance
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.state import StageRecord, StepRecord
+from lodlearn.training.state import HeldOut, StageRecord, StepRecord
 
 # Norm of the response to the source, in standard deviations of the noise. The other unknowns absorb
 # most of that signal, so below this value the scale of S can be off by tens of percent.
@@ -33,6 +37,19 @@ class StageMetrics:
     score: float
 
 
+@dataclass(frozen=True)
+class ReadingMetrics:
+    """Of listed readings, whose `held_out` numbers count along `list_readings`."""
+
+    count: int
+    prior: Covariance | None
+    median: float | None = None
+    p90: float | None = None
+    constant_median: float | None = None
+    held_out: list[int] = field(default_factory=list)
+    held_out_predictions: list[float] = field(default_factory=list)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Metrics:
     ell: int
@@ -53,6 +70,7 @@ class Metrics:
     positive_definite: bool | None
     stages: list[StageMetrics]
     history: list[StepRecord]
+    readings: ReadingMetrics | None
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self) | {"history": [record.known() for record in self.history]}
@@ -64,7 +82,9 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
     experiments, trial = setup.experiments, problem.chosen.held_out if problem.chosen else None
     status = state.stages[-1].status if problem.finished else "unfinished"
     response = problem.misfit.load_response() if thorough else setup.constant.load_response
-    signal = experiments.sum(response**2 * experiments.measured / assessment.spread.variance(problem.predictions()))
+    signal = experiments.sum(
+        response**2 * experiments.measured / setup.weighting.variance(assessment.spread, problem.predictions())
+    )
     return Metrics(
         ell=problem.stage.ell,
         functional=[record.functional for record in state.history],
@@ -84,15 +104,37 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
         positive_definite=setup.recipe.definite or (_is_definite(fitting) if thorough else None),
         stages=[_stage_metrics(record) for record in state.stages],
         history=list(state.history),
+        readings=_reading_metrics(fitting, trial),
     )
 
 
 def _noise_metrics(fitting: Fitting) -> NoiseMetrics:
     experiments, noise, units = fitting.setup.experiments, fitting.assessment.noise, fitting.setup.experiments.units
-    variance = noise.variance(fitting.problem.predictions())
+    variance = fitting.setup.weighting.variance(noise, fitting.problem.predictions())
     level = experiments.relative_error(variance, experiments.measured * fitting.assessment.trust)
     zero = units.offset + noise.zero * units.field
     return NoiseMetrics(level, noise.relative, noise.absolute * units.field, zero, fitting.setup.recipe.noise_is_given)
+
+
+def _reading_metrics(fitting: Fitting, trial: HeldOut | None) -> ReadingMetrics | None:
+    setup, experiments, stage = fitting.setup, fitting.setup.experiments, fitting.problem.stage
+    if experiments.readings is None or stage.beliefs is None:
+        return None
+    metrics = ReadingMetrics(experiments.values.numel(), stage.beliefs.covariance if setup.recipe.log_stage else None)
+    if trial is None or trial.predictions is None:
+        return metrics
+    scored, units = experiments.scored, experiments.units
+    measured, constant = (values[scored].cpu().numpy() for values in (experiments.values, setup.constant.predictions))
+    numbers, predicted = np.flatnonzero(scored.cpu().numpy()), trial.predictions.numpy()
+    median, p90 = median_and_p90(predicted, measured)
+    return replace(
+        metrics,
+        median=median,
+        p90=p90,
+        constant_median=median_and_p90(constant, measured)[0],
+        held_out=numbers.tolist(),
+        held_out_predictions=(units.offset * experiments.readings.levels[numbers] + units.field * predicted).tolist(),
+    )
 
 
 def _stage_metrics(record: StageRecord) -> StageMetrics:

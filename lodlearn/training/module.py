@@ -49,13 +49,13 @@ class StiffnessLearner(LightningModule):
         """The model as it stands, with its metrics."""
         return Simulator(**vars(model_of(self.fitting, thorough=True)))
 
-    def forward(self, measurements: Measurements) -> Any:
-        """What the model as it stands predicts for the drives of `measurements`."""
+    def forward(self, measurements: Measurements | None = None, *args: Any, **kwargs: Any) -> Measurements:
+        """`Simulator.predict` of the model as it stands; by default for the training data."""
         if self._predictor is None:
             self._predictor = self.simulator()
-        return self._predictor.simulate(measurements.u, measurements.f)
+        return self._predictor.predict(measurements or self.fitting.setup.data, *args, **kwargs)
 
-    def predict_step(self, batch: Measurements, index: int = 0) -> Any:
+    def predict_step(self, batch: Measurements, index: int = 0) -> Measurements:
         return self(batch)
 
     def prepare(self, measurements: Measurements, trainer: Trainer) -> Setup:

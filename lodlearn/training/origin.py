@@ -18,7 +18,8 @@ def describe_origin(data: Measurements, recipe: Recipe) -> dict[str, Any]:
         if sparse.issparse(value):
             entries = sparse.coo_array(value)
             settings[name] = digest(entries.row, entries.col, entries.data)
-    return {"data": digest(*data.arrays().values()), **settings}
+    errors = [] if data.survey is None else [data.survey.errors]
+    return {"data": digest(*data.arrays().values(), *errors), **settings}
 
 
 def require_same_origin(content: dict[str, Any], origin: dict[str, Any]) -> None:

@@ -8,11 +8,13 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.errors import InputError
+from lodlearn.inference.evidence import first_beliefs
 from lodlearn.inference.misfit import Misfit
-from lodlearn.inference.preconditioning import ByTiles
+from lodlearn.inference.preconditioning import ByTiles, InDataSpace
 from lodlearn.inference.priors import (
     ReferencePull,
     coefficients_of,
+    correlated_form,
     log_form,
     signed_form,
     smoothness_prior,
@@ -23,7 +25,8 @@ from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.optim.first_order import ITERATIONS
 from lodlearn.optim.gauss_newton import GaussNewton
 from lodlearn.optim.problem import LeastSquares, Penalized
-from lodlearn.training.schedule import Result, Stage, schedule
+from lodlearn.training.recipe import AUTO
+from lodlearn.training.schedule import Result, Stage, schedule, schedule_for_readings
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState, StageRecord
 
@@ -63,23 +66,18 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     stretched, start = form.stretched(state.stretch), len(state.stages) - 1 if finished else stage.start
     if state.weights is not None:
         weights = state.weights.to(form.centre, copy=True)
+    elif start is not None and form.field is not None:
+        earlier = state.stages[start]
+        assert earlier.weights is not None and earlier.stage.beliefs is not None
+        weights = form.field.carried_over(earlier.weights.to(form.centre), earlier.stage.beliefs.covariance)
     elif start is not None:
         matrix, edge_form = _matrix(setup, state, start), form.num_edges is not None
         weights = stretched.weights_for(coefficients_of(stiffness, matrix, edge_form, recipe.reaction))
     else:
-        weights = torch.zeros_like(form.centre)
+        weights = form.zero_weights()
     stiffness.reparametrize(stretched, weights)
 
-    preconditioning = ByTiles(
-        setup.experiments, setup.patterns.tiles(stage.ell, len(weights)), form.num_edges is not None
-    )
-    misfit = Misfit(
-        stiffness,
-        setup.experiments,
-        preconditioning,
-        definite=recipe.definite,
-        exact_products=recipe.cg_tolerance < 1e-4,
-    )
+    misfit = _misfit(setup, stiffness)
     if not math.isfinite(misfit.loss()):
         raise InputError(
             f"The initial matrix, cut to the pattern of ℓ = {stage.ell}, is singular or not positive definite. "
@@ -93,11 +91,16 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
 
 def _replay(setup: Setup, state: FitState) -> tuple[Stage, bool, StageRecord | None]:
     """The stage that the schedule reaches from the finished ones, whether it has ended, and its chosen trial."""
-    plan = schedule(setup.recipe, setup.experiments.has_holdout, setup.max_ell)
+    recipe, has_holdout = setup.recipe, setup.experiments.has_holdout
+    if setup.experiments.readings is None:
+        plan = schedule(recipe, has_holdout, setup.max_ell)
+    else:
+        beliefs = first_beliefs(setup.weighting, None if recipe.roughness == AUTO else float(recipe.roughness))
+        plan = schedule_for_readings(recipe, has_holdout, beliefs)
     stage = next(plan)
     try:
         for index, record in enumerate(state.stages):
-            stage = plan.send(Result(stage, index, record.score))
+            stage = plan.send(Result(stage, index, record.score, record.beliefs))
     except StopIteration as stop:
         return stage, True, None if stop.value is None else state.stages[stop.value.index]
     return stage, False, None
@@ -111,17 +114,31 @@ def _matrix(setup: Setup, state: FitState, index: int | None) -> sparse.csr_arra
 
 
 def _form(setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: sparse.csr_array) -> Parametrization:
-    recipe = setup.recipe
+    recipe, readings = setup.recipe, setup.experiments.readings
+    if stage.logarithmic and stage.beliefs is not None and readings is not None:
+        return correlated_form(stiffness, centre, stage.beliefs.covariance, readings.at_sensors, recipe.reaction)
     if stage.logarithmic:
         return log_form(stiffness, centre, recipe.reaction)
     return signed_form(stiffness, centre, stage.width if recipe.prior else None, recipe.edge_form, recipe.reaction)
+
+
+def _misfit(setup: Setup, stiffness: SparseStiffness) -> Misfit:
+    recipe, experiments, form = setup.recipe, setup.experiments, stiffness.parametrization
+    if experiments.readings is not None:
+        # A reading is a small difference of large potentials, which float32 would lose.
+        return Misfit(stiffness, experiments, InDataSpace(form.field), definite=recipe.definite, exact_products=True)
+    tiles = ByTiles(
+        setup.patterns.tiles(stiffness.ell, len(stiffness.weights)), form.num_edges is not None, experiments.share.total
+    )
+    return Misfit(stiffness, experiments, tiles, definite=recipe.definite, exact_products=recipe.cg_tolerance < 1e-4)
 
 
 def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
     recipe, experiments, stiffness = setup.recipe, setup.experiments, misfit.stiffness
     objective: LeastSquares = misfit
     if recipe.prior:
-        prior = smoothness_prior(stiffness, stage.width) if stage.logarithmic else standard_prior(stiffness)
+        is_edgewise = stage.logarithmic and stiffness.parametrization.field is None
+        prior = smoothness_prior(stiffness, stage.width) if is_edgewise else standard_prior(stiffness)
         objective = Penalized(objective, prior, [stiffness.weights])
     if recipe.gamma:
         # γ stands beside the normalised J_H, whereas the loss here is not normalised.
@@ -142,7 +159,7 @@ def _optimizer(setup: Setup, stage: Stage, stiffness: SparseStiffness) -> torch.
         parameters,
         damping=recipe.damping,
         adaptive=recipe.adaptive_damping,
-        soft_limit=torch.where(form.logarithmic, 1 / form.scale, torch.inf),
+        soft_limit=torch.where(form.logarithmic, 1 / form.scale, torch.inf) if form.field is None else math.inf,
         # Smooth changes of S converge last, and the response to a source depends on them most.
         cg_steps=recipe.cg_steps * (2 if recipe.prior and stage.is_last else 1),
         cg_tolerance=recipe.cg_tolerance,

@@ -4,18 +4,22 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from lodlearn.inference.evidence import likeliest_beliefs
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import Noise, robust_loss
 from lodlearn.inference.weighting import Assessment
 from lodlearn.optim.gauss_newton import StepReport
 from lodlearn.training.problem import StageProblem
+from lodlearn.training.recipe import AUTO
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState, HeldOut, StageRecord, StepRecord
 
 
 def assess(setup: Setup, state: FitState, problem: StageProblem, step: int) -> Assessment:
     trials = [record for record in state.stages if not record.stage.all_data]
-    if problem.stage.all_data and trials:
+    if problem.stage.beliefs is not None:
+        noise = problem.stage.beliefs.noise
+    elif problem.stage.all_data and trials:
         # Nothing is held out any more, so the residuals would understate the noise.
         noise = min(trials, key=lambda record: record.score).noise
     else:
@@ -30,7 +34,7 @@ def step_record(
     record = StepRecord(len(state.stages), experiments.functional(predictions))
     if not problem.stage.all_data:
         error = _error(experiments, predictions, experiments.held_out_places() * assessment.trust)
-        score = _score(experiments, predictions, state.stages[0].spread) if state.stages else None
+        score = _score(setup, predictions, state.stages[0].spread) if state.stages else None
         record = replace(record, held_out_error=error, score=score)
     if report is not None:
         record = replace(record, step_size=report.step_size, damping=report.damping, cg_steps=report.cg_steps)
@@ -42,22 +46,39 @@ def stage_record(
 ) -> StageRecord:
     experiments, predictions, score, held_out = setup.experiments, problem.predictions(), 0.0, None
     if not problem.stage.all_data:
-        score = _score(experiments, predictions, state.stages[0].spread if state.stages else assessment.spread)
+        score = _score(setup, predictions, state.stages[0].spread if state.stages else assessment.spread)
         trusted = experiments.held_out_places() * assessment.trust
         held_out = HeldOut(
             _error(experiments, predictions, trusted),
             _error(experiments, predictions, (experiments.scored & ~experiments.held_out) * assessment.trust),
             _error(experiments, setup.constant.predictions, trusted),
+            None if experiments.readings is None else predictions[experiments.scored].cpu(),
+        )
+    stage, beliefs = problem.stage, None
+    if stage.logarithmic and stage.beliefs is not None and setup.recipe.prior and not stage.is_last:
+        keep_edge = setup.recipe.roughness != AUTO
+        beliefs = likeliest_beliefs(
+            problem.misfit, setup.weighting, problem.mask(), assessment.trust, stage.beliefs, keep_edge
         )
     entries = problem.misfit.solution().operator.entries.cpu()
     return StageRecord(
-        problem.stage, status, state.steps, score, assessment.noise, assessment.spread, entries, held_out
+        problem.stage,
+        status,
+        state.steps,
+        score,
+        assessment.noise,
+        assessment.spread,
+        entries,
+        held_out,
+        beliefs,
+        None if problem.form.field is None else state.weights,
     )
 
 
-def _score(experiments: Experiments, predictions: Tensor, spread: Noise) -> float:
+def _score(setup: Setup, predictions: Tensor, spread: Noise) -> float:
     """The mean held-out loss. All trials use the spread of the first, or each would set its own standard."""
-    squares = (predictions - experiments.values).square_() / spread.variance(experiments.values)
+    experiments = setup.experiments
+    squares = (predictions - experiments.values).square_() / setup.weighting.variance(spread, experiments.values)
     return experiments.sum(robust_loss(squares) * experiments.scored) / experiments.sum(experiments.scored)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from lodlearn.inference.evidence import Beliefs
 from lodlearn.training.recipe import AUTO, Recipe
 
 _ROUGHNESSES = (1.4, 0.5)
@@ -14,6 +15,8 @@ _FINAL_WIDENING = 1.5
 _UNTESTED_ELL = 2
 # The share by which the held-out score must fall before a search goes on.
 _GAIN = 2e-3
+# For listed readings: the log stages before the final one, and the first width of a signed stage.
+_EVIDENCE_ROUNDS, _READINGS_WIDTH = 2, 0.02
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Stage:
     """One minimisation. `centre` and `start` number earlier stages; None is the initial matrix or the centre.
 
     `width` is the prior's: for the log stage the roughness, for the signed stage the relative deviation.
+    Listed readings also have `beliefs`: their noise, and the covariance of their log stage.
     """
 
     logarithmic: bool
@@ -30,6 +34,7 @@ class Stage:
     centre: int | None = None
     start: int | None = None
     is_last: bool = False
+    beliefs: Beliefs | None = None
 
     def describe(self) -> str:
         kind = "log" if self.logarithmic else "signed"
@@ -38,11 +43,12 @@ class Stage:
 
 @dataclass(frozen=True)
 class Result:
-    """A finished stage, its number and its held-out score; lower is better."""
+    """A finished stage, its number, its held-out score (lower is better), and the beliefs that it suggests."""
 
     stage: Stage
     index: int
     score: float
+    beliefs: Beliefs | None = None
 
 
 def restrained(recipe: Recipe) -> Recipe:
@@ -81,6 +87,32 @@ def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage
     if recipe.signed_stage:
         yield replace(signed, all_data=True, is_last=True)
     return chosen
+
+
+def schedule_for_readings(
+    recipe: Recipe, has_holdout: bool, beliefs: Beliefs
+) -> Generator[Stage, Result, Result | None]:
+    """Like `schedule`. Each log stage takes the beliefs of the one before, and a signed stage runs only on request."""
+    ell, chosen = 0 if recipe.ell == AUTO else int(recipe.ell), None
+    has_signed = recipe.signed_stage and (ell > 0 or not recipe.log_stage)
+    local = Stage(True, 0, beliefs.covariance.edge, all_data=not has_holdout, beliefs=beliefs)
+    signed = Stage(False, ell, _READINGS_WIDTH if recipe.width == AUTO else float(recipe.width), beliefs=beliefs)
+    for _ in range(recipe.log_stage * (_EVIDENCE_ROUNDS if recipe.prior else has_holdout)):
+        chosen = yield local
+        beliefs = chosen.beliefs or beliefs
+        local = replace(local, width=beliefs.covariance.edge, start=chosen.index, beliefs=beliefs)
+        signed = replace(signed, centre=chosen.index, beliefs=beliefs)
+    if has_holdout and has_signed:
+        first = yield signed
+        overfits, chosen = chosen is not None and first.score > chosen.score, first
+        if recipe.prior and recipe.width == AUTO:
+            chosen, _ = yield from _search_width(first, overfits)
+        signed = chosen.stage
+    if recipe.log_stage:
+        signed = replace(signed, start=None, centre=(yield replace(local, all_data=True, is_last=not has_signed)).index)
+    if has_signed:
+        yield replace(signed, all_data=True, is_last=True)
+    return chosen if has_holdout else None
 
 
 def _search_width(first: Result, overfits: bool) -> Generator[Stage, Result, tuple[Result, float]]:

@@ -7,13 +7,15 @@ import torch
 from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.inference.constant import ConstantFit, fit_constant
+from lodlearn.errors import InputError
+from lodlearn.inference.constant import ConstantFit, fit_constant, unit_matrix
 from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.field_weighting import FieldWeighting
 from lodlearn.inference.preparation import prepare_experiments
+from lodlearn.inference.reading_weighting import ReadingWeighting
 from lodlearn.inference.share import Share
 from lodlearn.inference.weighting import Weighting, WeightOptions
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.optim.preconditioner import Tiles
 from lodlearn.training.budget import affordable_ell
@@ -58,14 +60,21 @@ class Setup:
 def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: torch.device | str = "cpu") -> Setup:
     """Refuses data and settings that cannot be fitted. It talks to no other process."""
     max_ell, device = affordable_ell(data, recipe, share.count), torch.device(device)
+    if data.grid.floating:
+        if recipe.reaction:
+            raise InputError(
+                "A floating sample keeps all that is fed in, so it has no reaction term. Mark Dirichlet nodes."
+            )
+        # The rows of its matrix have to sum to zero.
+        recipe = replace(recipe, edge_form=True)
     local, ambient = SparseStiffness(data.grid, 0), recipe.ambient if recipe.reaction else None
     experiments = prepare_experiments(
         data, local.pattern, holdout=recipe.holdout, seed=recipe.seed, rescale=recipe.rescale, ambient=ambient
     )
-    if recipe.prior and not experiments.shows_nodes:
+    if recipe.prior and not experiments.shows_nodes and experiments.readings is None:
         recipe = restrained(recipe)
     constant = fit_constant(local, experiments, recipe.reaction)
-    initial = _initial_matrix(data.grid, recipe, constant)
+    initial = _initial_matrix(data.grid, recipe, experiments, constant)
     if recipe.rescale:
         experiments = experiments.with_stiffness_unit(float(np.abs(initial.diagonal())[data.grid.free.ravel()].mean()))
     experiments = experiments.dealt(share, device)
@@ -73,12 +82,13 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
     constant = replace(constant, predictions=next(own), load_response=next(own))
     options = WeightOptions(**{option.name: getattr(recipe, option.name) for option in fields(WeightOptions)})
     patterns = Patterns(data.grid, device, {0: local.to(device)})
-    return Setup(data, recipe, max_ell, experiments, Weighting(experiments, options), constant, initial, patterns)
+    weighting = (FieldWeighting if experiments.readings is None else ReadingWeighting)(experiments, options)
+    return Setup(data, recipe, max_ell, experiments, weighting, constant, initial, patterns)
 
 
-def _initial_matrix(grid: Grid, recipe: Recipe, constant: ConstantFit) -> sparse.csr_array:
+def _initial_matrix(grid: Grid, recipe: Recipe, experiments: Experiments, constant: ConstantFit) -> sparse.csr_array:
     if not isinstance(recipe.start, str):
         return checked_matrix(grid, recipe.start)
     if recipe.start == "random":
-        return stiffness_matrix(grid, np.random.default_rng(recipe.seed).uniform(0.1, 10, grid.cells))
-    return constant.matrix if recipe.start == "constant" else stiffness_matrix(grid)
+        return unit_matrix(grid, experiments, np.random.default_rng(recipe.seed).uniform(0.1, 10, grid.cells))
+    return constant.matrix if recipe.start == "constant" else unit_matrix(grid, experiments)

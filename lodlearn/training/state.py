@@ -1,10 +1,11 @@
 """The state of a fit: one immutable value, from which the fit can go on in another process."""
 
-from dataclasses import dataclass, is_dataclass
-from typing import Any
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, get_args, get_origin
 
 from torch import Tensor
 
+from lodlearn.inference.evidence import Beliefs
 from lodlearn.inference.noise import Noise
 from lodlearn.training.schedule import Stage
 
@@ -27,16 +28,24 @@ class StepRecord:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """A trial's relative errors on the held-out data and on its single values, and that of the best constant."""
+    """A trial's relative errors on the held-out data and on its single values, and that of the best constant.
+
+    For listed readings, also its `predictions` of the held-out ones.
+    """
 
     error: float
     value_error: float
     constant_error: float
+    predictions: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class StageRecord:
-    """A finished stage: why it ended, its held-out score, its `Assessment`, and the entries of its matrix."""
+    """A finished stage: why it ended, its held-out score, its `Assessment`, and the entries of its matrix.
+
+    A log stage of listed readings adds the `beliefs` that the evidence favours at its end, and its `weights`,
+    which do not follow from the entries.
+    """
 
     stage: Stage
     status: str
@@ -46,10 +55,8 @@ class StageRecord:
     spread: Noise
     entries: Tensor
     held_out: HeldOut | None
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "StageRecord":
-        return cls(**_with_records(plain, stage=Stage, noise=Noise, spread=Noise, held_out=HeldOut))
+    beliefs: Beliefs | None = None
+    weights: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -85,9 +92,7 @@ class FitState:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "FitState":
-        history = tuple(StepRecord(**record) for record in plain["history"])
-        stages = tuple(map(StageRecord.from_plain, plain["stages"]))
-        return cls(**_with_records(plain, spread=Noise) | {"history": history, "stages": stages})
+        return _record(cls, plain)
 
 
 def _plain(value: Any) -> Any:
@@ -97,5 +102,14 @@ def _plain(value: Any) -> Any:
     return [_plain(member) for member in value] if isinstance(value, tuple) else value
 
 
-def _with_records(plain: dict[str, Any], **kinds: type) -> dict[str, Any]:
-    return plain | {name: kind(**plain[name]) for name, kind in kinds.items() if plain.get(name) is not None}
+def _record(kind: Any, plain: Any) -> Any:
+    """The inverse of `_plain` for a value of the type `kind`."""
+    if get_origin(kind) is tuple:
+        return tuple(_record(get_args(kind)[0], member) for member in plain)
+    record = next(
+        (option for option in (kind, *get_args(kind)) if isinstance(option, type) and is_dataclass(option)), None
+    )
+    if record is None or plain is None:
+        return plain
+    kinds = {field.name: field.type for field in fields(record)}
+    return record(**{name: _record(kinds[name], member) for name, member in plain.items()})

@@ -12,11 +12,15 @@ _MAX_FAILURES = 10
 def is_negligible(setup: Setup, problem: StageProblem, report: StepReport) -> bool:
     """Whether the step gained little beside the loss that noise alone would leave."""
     recipe = setup.recipe
-    # Exact data would never stop improving, so they are held to the standard of 1 % noise.
-    scale = max(report.loss, 0.5e-4 * problem.misfit.size_of_data())
-    if recipe.weighted:
+    noise_alone = 0.5 * setup.experiments.sum(problem.mask()) * recipe.weighted
+    if setup.experiments.readings is not None:
+        # Their loss is only known to about its root, and a trial needs to be no more than close.
+        scale = max(report.loss, noise_alone) * (20 if problem.stage.is_last else 60)
+    else:
+        # Exact data would never stop improving, so they are held to the standard of 1 % noise.
+        scale = max(report.loss, 0.5e-4 * problem.misfit.size_of_data())
         # With few experiments, the uncertainty of the parameters is the larger yardstick.
-        scale = max(scale, 0.5 * setup.experiments.sum(problem.mask()), 30 * problem.stiffness.pattern.num_free)
+        scale = max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
     threshold = recipe.tolerance * scale
     promised = 0.0 if recipe.method == "half_batch" else report.predicted_decrease
     return abs(report.loss_before - report.loss) < threshold and promised < 10 * threshold

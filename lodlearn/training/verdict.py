@@ -2,6 +2,8 @@
 
 from lodlearn.training.metrics import Metrics
 
+_NO_GAIN = "The model is no better than a constant: the sample is uniform, or the data are too poor."
+
 
 def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
     steps, noise, count = metrics.steps, metrics.noise, metrics.held_out_experiments
@@ -11,12 +13,20 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
         "stalled": f"Not converged: after {steps} steps the line search finds no further descent",
         "unfinished": f"Not converged: the run was stopped after {steps} steps",
     }[metrics.status]
+    kind = "readings" if metrics.readings else "field"
     lines = [f"{progress}. ℓ = {metrics.ell}, J_H = {metrics.functional[-1]:.2e}."]
     if metrics.held_out_error is None or metrics.constant_error is None:
         lines.append(
             "Held-out error: not measured, and a small J_H does not mean good predictions. "
-            "Train with recipe.holdout=0.1, or run `lodlearn evaluate` on further data."
+            "Train with recipe.holdout=0.1 and enough data to spare some, or run `lodlearn evaluate` on further data."
         )
+    elif (readings := metrics.readings) and readings.median is not None and readings.constant_median is not None:
+        lines.append(
+            f"Held-out error on {len(readings.held_out)} unseen readings, noise included: "
+            f"median {readings.median:.2%}, 90th percentile {readings.p90:.2%}; "
+            f"the best constant coefficient has a median of {readings.constant_median:.2%}."
+        )
+        lines += [_NO_GAIN] * (readings.median > 0.95 * readings.constant_median)
     else:
         places = f"{count} unseen experiments" if count else "unseen values (too few experiments to hold one out)"
         lines.append(
@@ -28,10 +38,9 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
                 "That figure is pessimistic: those experiments drive boundary nodes that no other does, and the "
                 f"final fit includes them. Single held-out values have {metrics.held_out_value_error:.2%}."
             )
-        if metrics.held_out_error > 0.95 * metrics.constant_error:
-            lines.append("The model is no better than a constant: the sample is uniform, or the data are too poor.")
+        lines += [_NO_GAIN] * (metrics.held_out_error > 0.95 * metrics.constant_error)
     lines.append(
-        f"{'Given' if noise.given else 'Estimated'} noise: {noise.level:.2%} of the field; "
+        f"{'Given' if noise.given else 'Estimated'} noise: {noise.level:.2%} of the {kind}; "
         f"{metrics.outliers} values were set aside as outliers."
     )
     lines.append(
@@ -42,7 +51,11 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
             "unknown": "The data do not fix the scale of S, as f = 0: a source needs a reference conductivity.",
         }[metrics.scale]
     )
-    if not metrics.shows_nodes:
+    if metrics.readings:
+        lines.append(
+            "The model predicts readings at these sensors. Far from them, its conductivity is the prior's guess."
+        )
+    elif not metrics.shows_nodes:
         lines.append("The data do not show the nodal values, so detail at the size of a cell is not resolved.")
     if metrics.positive_definite is False:
         lines.append("S is not positive definite, so predictions for new experiments are unreliable.")

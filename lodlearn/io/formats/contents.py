@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,16 @@ def optional_module(name: str, purpose: str) -> ModuleType:
         return import_module(name)
     except ImportError as error:
         raise InputError(f"{purpose} need an extra package. Run: pip install {name.partition('.')[0]}") from error
+
+
+def node_axes(arrays: dict[str, Any]) -> list[np.ndarray]:
+    """The node coordinates along each axis of `u`."""
+    if "extent" not in arrays:
+        return [arrays[name] for name in "xyz" if name in arrays]
+    return [
+        np.arange(count) / (count - 1) * side
+        for count, side in zip(arrays["u"].shape[1:], arrays["extent"], strict=True)
+    ]
 
 
 def natural_key(name: str) -> list[str | float]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, TextOptions, natural_key
+from lodlearn.io.formats.contents import Contents, TextOptions, natural_key, node_axes
 from lodlearn.io.formats.text import Row, is_number, to_numbers
 from lodlearn.limits import require_array_size
 
@@ -66,12 +66,17 @@ def table_from_rows(rows: list[Row], columns: dict[str, int], delimiter: str, op
         array[places] = table[name]
     if "f" in arrays:
         arrays["f"] = _completed_source(arrays["f"])
+    if np.isnan(spacing).any():
+        for name, axis, index, step in zip("xyz", axes, indices, spacing, strict=False):
+            arrays[name] = (
+                np.unique(table[axis]) if np.isnan(step) else table[axis].min() + step * np.arange(index.max() + 1)
+            )
     return Contents(arrays, np.array([1.0, *spacing]), experiment_axis=0)
 
 
 def write_long_table(path: Path, arrays: dict[str, Any]) -> None:
     u, indices = arrays["u"], np.indices(arrays["u"].shape)
-    coordinates = [index / index.max() * side for index, side in zip(indices[1:], arrays["extent"], strict=True)]
+    coordinates = [axis[index] for index, axis in zip(indices[1:], node_axes(arrays), strict=True)]
     columns = np.stack([indices[0], *coordinates, u, np.broadcast_to(arrays["f"], u.shape)], axis=-1)
     with path.open("w", encoding="utf-8") as stream:
         stream.write(",".join(["experiment", *"xyz"[: u.ndim - 1], "u", "f"]) + "\n")
@@ -122,6 +127,7 @@ def _experiment_indices(labels: list[str], lines: list[int]) -> np.ndarray:
 
 
 def _grid_indices(name: str, values: np.ndarray, lines: list[int]) -> tuple[np.ndarray, float]:
+    """The index of each value along its axis, and the spacing, which is NaN on a graded axis."""
     if not np.isfinite(values).all():
         raise InputError(f"Line {lines[np.isfinite(values).argmin()]} has no {name}. Every row needs its coordinates.")
     offsets, gaps = values - values.min(), np.diff(np.unique(values))
@@ -131,6 +137,11 @@ def _grid_indices(name: str, values: np.ndarray, lines: list[int]) -> tuple[np.n
     spacing = float(offsets.max() / count)
     deviation = np.abs(offsets / spacing - np.round(offsets / spacing))
     worst = deviation.argmax()
+    _, ranks, uses = np.unique(values, return_inverse=True, return_counts=True)
+    # A table that has every coordinate equally often is complete, so its spacing is meant as it stands.
+    is_complete = uses.min() == uses.max() > 1
+    if is_complete and (deviation[worst] > _TOLERANCE or len(np.unique(np.round(offsets / spacing))) < len(uses)):
+        return ranks, np.nan
     if deviation[worst] > _TOLERANCE:
         raise InputError(
             f"Line {lines[worst]}: {name} = {values[worst]:g} is not on an evenly spaced grid. "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import real_array
-from lodlearn.io.formats.contents import Contents, optional_module
+from lodlearn.io.formats.contents import Contents, node_axes, optional_module
 from lodlearn.limits import require_array_size
 
 
@@ -20,7 +20,7 @@ def read_nifti(path: Path) -> Contents:
 
 def write_nifti(path: Path, arrays: dict[str, Any]) -> None:
     nibabel, fields = optional_module("nibabel", "NIfTI files"), np.moveaxis(arrays["u"], 0, -1)
-    spacing = arrays["extent"] / (np.array(fields.shape[:-1]) - 1)
+    spacing = [np.ptp(axis) / (len(axis) - 1) for axis in node_axes(arrays)]
     # NIfTI-1 counts in 16 bits.
     kind = nibabel.Nifti1Image if max(fields.shape) < 2**15 else nibabel.Nifti2Image
     kind(fields, np.diag([*spacing, *[1.0] * (4 - len(spacing))])).to_filename(path)

@@ -47,12 +47,12 @@ def read_lines(path: Path, encoding: str | None = None) -> list[str]:
 
 def read_rows(path: Path, encoding: str | None = None, decimal: str | None = None) -> tuple[list[Row], str]:
     """The rows that are neither empty nor comments, with trimmed cells, and the delimiter."""
-    lines = [(number, line) for number, line in _records(read_lines(path, encoding)) if line.strip()]
+    lines = [(number, line) for number, line in records(read_lines(path, encoding)) if line.strip()]
     if not lines:
         raise InputError("It is empty.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter([line for _, line in lines], decimal)
-    rows = [(number, _cells(line, delimiter)) for number, line in lines[bool(declared) :]]
+    rows = [(number, split_cells(line, delimiter)) for number, line in lines[bool(declared) :]]
     return [(number, cells) for number, cells in rows if any(cells) and not is_comment(cells)], delimiter
 
 
@@ -73,12 +73,12 @@ def is_missing(cell: str) -> bool:
 def to_numbers(rows: list[Row], delimiter: str, decimal: str | None) -> np.ndarray:
     """A float array from rows of equal length, with NaN for missing values."""
     if decimal is None:
-        decimal = _decimal_mark(((line, cell) for line, cells in rows for cell in cells), delimiter)
+        decimal = decimal_mark(((line, cell) for line, cells in rows for cell in cells), delimiter)
     require_choice("decimal", decimal, (".", ","))
     return np.array([[_number(cell, decimal, line) for cell in cells] for line, cells in rows], float)
 
 
-def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
+def records(lines: list[str]) -> Iterator[tuple[int, str]]:
     """The numbered lines, joining two where a quoted cell holds a line break."""
     index = 0
     while index < len(lines):
@@ -88,7 +88,7 @@ def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
         index += length
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def split_cells(line: str, delimiter: str) -> list[str]:
     line = re.sub(r"[ \t]+", " ", line.strip()) if delimiter == " " else line
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
@@ -98,7 +98,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     sample = [line[:2000] for line in lines[len(lines) // 2 :][:40]]
 
     def quality(delimiter: str) -> tuple[int, float]:
-        rows = [_cells(line, delimiter) for line in sample]
+        rows = [split_cells(line, delimiter) for line in sample]
         split = [cells for cells in rows if len(cells) > 1]
         cells = [cell for row in split for cell in row]
         numeric = sum(is_missing(cell) or _is_one_number(cell) for cell in cells) / max(len(cells), 1)
@@ -115,7 +115,7 @@ def _is_one_number(cell: str) -> bool:
     return bool(plain or _GROUPED.fullmatch(cell))
 
 
-def _decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     evidence: Counter[str] = Counter()
     doubtful = None
     for line, cell in cells:

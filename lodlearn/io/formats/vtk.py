@@ -1,44 +1,57 @@
-"""Fields for ParaView, one point array per experiment: legacy .vtk and XML .vti."""
+"""Arrays on a grid for ParaView: legacy .vtk, and XML .vti for equal cells."""
 
 import base64
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from lodlearn.mesh.grid import Grid
 
-def write_vtk(path: Path, arrays: dict[str, Any]) -> None:
-    shape, spacing, fields = _image(arrays)
-    header = f"# vtk DataFile Version 3.0\nlodlearn\nBINARY\nDATASET STRUCTURED_POINTS\nDIMENSIONS {_words(shape)}\n"
+Arrays = dict[str, np.ndarray]
+
+
+def write_vtk(path: Path, grid: Grid, on_nodes: Arrays, on_cells: Arrays | None = None) -> None:
+    """A graded grid lists all its points, and that of a survey does so in map coordinates."""
+    shape, origin, spacing = _box(grid)
     with path.open("wb") as stream:
-        stream.write(f"{header}ORIGIN 0 0 0\nSPACING {_words(spacing)}\nPOINT_DATA {np.prod(shape)}\n".encode())
-        for name, values in fields.items():
-            stream.write(f"SCALARS {name} double 1\nLOOKUP_TABLE default\n".encode())
-            stream.write(values.astype(">f8").tobytes() + b"\n")
+        stream.write(b"# vtk DataFile Version 3.0\nlodlearn\nBINARY\n")
+        if grid.is_uniform and grid.site is None:
+            stream.write(
+                f"DATASET STRUCTURED_POINTS\nDIMENSIONS {shape}\nORIGIN {origin}\nSPACING {spacing}\n".encode()
+            )
+        else:
+            points = np.zeros((grid.num_nodes, 3))
+            points[:, : grid.dim] = grid.map_coordinates().T.reshape(-1, grid.dim)
+            stream.write(f"DATASET STRUCTURED_GRID\nDIMENSIONS {shape}\nPOINTS {grid.num_nodes} double\n".encode())
+            stream.write(points.astype(">f8").tobytes() + b"\n")
+        for heading, arrays in (
+            (f"POINT_DATA {grid.num_nodes}", on_nodes),
+            (f"CELL_DATA {grid.active.size}", on_cells),
+        ):
+            if arrays:
+                stream.write(f"{heading}\n".encode())
+                for name, values in arrays.items():
+                    stream.write(f"SCALARS {name} double 1\nLOOKUP_TABLE default\n".encode())
+                    stream.write(values.astype(">f8").tobytes(order="F") + b"\n")
 
 
-def write_vti(path: Path, arrays: dict[str, Any]) -> None:
-    shape, spacing, fields = _image(arrays)
-    box = _words([bound for count in shape for bound in (0, count - 1)])
+def write_vti(path: Path, grid: Grid, on_nodes: Arrays) -> None:
+    _, origin, spacing = _box(grid)
+    box = " ".join(f"0 {count}" for count in (*grid.cells, 0, 0)[:3])
     with path.open("w", encoding="ascii") as stream:
         stream.write(
             '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-            f'<ImageData WholeExtent="{box}" Origin="0 0 0" Spacing="{_words(spacing)}">\n'
-            f'<Piece Extent="{box}"><PointData Scalars="u_0">\n'
+            f'<ImageData WholeExtent="{box}" Origin="{origin}" Spacing="{spacing}">\n'
+            f'<Piece Extent="{box}"><PointData Scalars="{next(iter(on_nodes))}">\n'
         )
-        for name, values in fields.items():
-            encoded = base64.b64encode(values.nbytes.to_bytes(8, "little") + values.astype("<f8").tobytes()).decode()
+        for name, values in on_nodes.items():
+            raw = values.astype("<f8").tobytes(order="F")
+            encoded = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
             stream.write(f'<DataArray type="Float64" Name="{name}" format="binary">{encoded}</DataArray>\n')
         stream.write("</PointData></Piece></ImageData></VTKFile>\n")
 
 
-def _image(arrays: dict[str, Any]) -> tuple[list[int], list[float], dict[str, np.ndarray]]:
-    """Sizes and spacings along three axes, and the fields with x running fastest."""
-    shape, lacking = arrays["u"].shape[1:], 4 - arrays["u"].ndim
-    spacing = (arrays["extent"] / (np.array(shape) - 1)).tolist()
-    fields = {f"u_{index}": field.ravel(order="F") for index, field in enumerate(arrays["u"])}
-    return [*shape, *[1] * lacking], [*spacing, *[1.0] * lacking], fields
-
-
-def _words(numbers: list[Any]) -> str:
-    return " ".join(map(str, numbers))
+def _box(grid: Grid) -> list[str]:
+    """The numbers of nodes, the origin and the spacing, each along three axes."""
+    triples = (*grid.shape, 1, 1), (*(float(axis[0]) for axis in grid.axes), 0, 0), (*grid.spacing.tolist(), 1.0, 1.0)
+    return [" ".join(map(str, numbers[:3])) for numbers in triples]

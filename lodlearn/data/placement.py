@@ -1,0 +1,78 @@
+"""Putting a survey, or any measurements, on a grid."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.survey import Survey
+from lodlearn.errors import InputError
+from lodlearn.limits import require_array_size
+from lodlearn.mesh.grid import Grid
+
+
+def survey_measurements(survey: Survey, grid: Grid) -> Measurements:
+    """One experiment per current pair. Infinity is a last sensor, on the grid's far boundary."""
+    layout, positions = survey.layout, _positions(survey, grid)
+    count = len(layout.currents)
+    require_array_size(
+        "The table of current pairs by read pairs", (count, max(len(layout.sensor_pairs), len(positions)))
+    )
+    injections, values = np.zeros((count, len(positions))), np.full((count, len(layout.sensor_pairs)), np.nan)
+    np.put_along_axis(injections, layout.currents, np.array([[1.0, -1.0]]), axis=1)
+    values[layout.places] = survey.resistances[layout.kept]
+    arrays = {"sensor_positions": positions, "injections": injections, "sensor_pairs": layout.sensor_pairs}
+    return measurements_on(grid, survey, arrays | {"pair_values": values})
+
+
+def survey_of(data: Measurements) -> Survey:
+    """The rows of the survey that `data` come from, with the resistances that `data` hold."""
+    if data.survey is None or data.pair_values is None:
+        raise InputError("Only a survey can be written as a survey file. Give one as the input, or write .npz.")
+    resistances, layout = np.full(len(data.survey.rows), np.nan), data.survey.layout
+    resistances[layout.kept] = data.pair_values[layout.places]
+    return replace(data.survey, resistances=resistances, errors=None)
+
+
+def on_grid(data: Measurements, grid: Grid) -> Measurements:
+    """The same measurements for a model with this grid. A survey moves there; other data have to be there."""
+    if data.grid is grid:
+        return data
+    if data.survey is None or grid.site is None:
+        grid.require_same("The data", data.grid)
+        return measurements_on(grid, data.survey, data.arrays())
+    arrays = {key: array for key, array in data.arrays().items() if key != "u"}
+    return measurements_on(grid, data.survey, arrays | {"sensor_positions": _positions(data.survey, grid)})
+
+
+def _positions(survey: Survey, grid: Grid) -> np.ndarray:
+    site, layout = grid.site, survey.layout
+    if site is None:
+        raise InputError(
+            "This model was not trained on a survey file, so it cannot place one. Give its layout as .npz."
+        )
+    places, mirrored = site.to_grid(survey.sensors), site.mirrored_axes
+    lowest, highest = (np.array([axis[end] for axis in grid.axes]) for end in (0, -1))
+    highest[mirrored] = 0
+    clipped = np.clip(places, lowest, highest)
+    slack = max(0.25 * site.spacing, 1.01 * np.abs(site.to_grid(site.sensors)[:, mirrored]).max(initial=0))
+    used = np.isin(np.arange(len(places)), [*layout.currents.ravel(), *layout.sensor_pairs.ravel()])
+    outside = used & (np.abs(places - clipped).max(axis=1) > slack)
+    if outside.any():
+        region = ("the ground", "the vertical plane", "the vertical line")[site.mirrors]
+        raise InputError(
+            f"Sensor {outside.argmax() + 1} at {survey.sensors[outside.argmax()].tolist()} lies outside the grid, "
+            f"which covers {region} of the training sensors and ends at the surface. "
+            "Use the coordinates of the training file, or train with this sensor."
+        )
+    remote = used & (cKDTree(site.sensors).query(survey.sensors)[0] > 2 * site.spacing)
+    if remote.any():
+        warnings.warn(
+            f"{remote.sum()} sensors, first sensor {remote.argmax() + 1}, are far from all that the model was trained "
+            "with. The grid is coarse there and the ground unknown, so their readings are rough guesses.",
+            stacklevel=2,
+        )
+    has_infinity = len(places) in layout.currents or len(places) in layout.sensor_pairs
+    return np.vstack([clipped, lowest]) if has_infinity else clipped

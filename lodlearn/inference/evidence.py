@@ -1,0 +1,174 @@
+"""The prior and the noise of listed readings, from their marginal likelihood (the "evidence").
+
+Linearised about the current model, y = residual + J θ is Gaussian with the covariance J C Jᵀ + noise. That is a sum
+of fixed matrices times squared widths, which a few Cholesky factorisations in data space optimise.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lodlearn.inference.jacobian import affordable_readings, transposed_jacobian
+from lodlearn.inference.misfit import Misfit
+from lodlearn.inference.noise import SMALLEST_DEVIATION, Noise, minimize_within
+from lodlearn.inference.weighting import Weighting
+from lodlearn.nn.correlated import CorrelatedField, Covariance
+from lodlearn.optim.data_space import gram_matrix
+
+# More readings than this hardly sharpen seven numbers.
+_MOST_READINGS = 1000
+_LENGTH_FACTOR, _LENGTH_MOVES = 3.0, 2
+# Each width has a log-normal prior with this deviation about its usual value, which matters for few readings only.
+_HYPERPRIOR = 2.0
+# Wider priors and lower noise than these fit no better, and make the steps very short.
+_WIDTH_RANGE, _SMALLEST_RELATIVE = (0.01, 2.0), 1e-3
+# A reading is an outlier if the others predict it this many deviations away.
+_OUTLIER, _OUTLIER_ROUNDS = 4.0, 4
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    covariance: Covariance
+    noise: Noise
+
+
+def first_beliefs(weighting: Weighting, roughness: float | None) -> Beliefs:
+    """`roughness`, if given, fixes the width of the independent part of each edge."""
+    experiments = weighting.experiments
+    assert experiments.readings is not None
+    covariance = Covariance(experiments.readings.span / 6)
+    return Beliefs(replace(covariance, edge=roughness or covariance.edge), weighting.noise(experiments.values, 0))
+
+
+@torch.no_grad()
+def likeliest_beliefs(
+    misfit: Misfit, weighting: Weighting, mask: Tensor, trust: Tensor, current: Beliefs, keep_edge: bool
+) -> Beliefs:
+    """The beliefs under which the readings in `mask` are likeliest. `misfit` has a correlated parametrisation."""
+    stiffness, solution, experiments = misfit.stiffness, misfit.solution(), misfit.experiments
+    field, usual = stiffness.parametrization.field, first_beliefs(weighting, None)
+    assert field is not None and experiments.readings is not None
+    readings = affordable_readings(mask, 2 * len(stiffness.weights), _MOST_READINGS)
+    scale = weighting.variance(current.noise, solution.predictions)[0, readings].rsqrt()
+    jacobian = transposed_jacobian(solution, readings, scale, None)
+    residuals = (experiments.values - solution.predictions)[0, readings] * scale
+
+    def variances(noise: Noise) -> Tensor:
+        return weighting.variance(noise, solution.predictions)[0, readings] * scale**2
+
+    def grams(length: float, parts: slice) -> list[Tensor]:
+        covariance, at_sensors = Covariance(length, 1, 1, 1, 1), experiments.readings.at_sensors  # type: ignore[union-attr]
+        unit = CorrelatedField(stiffness.pattern, covariance, at_sensors, field.sizes[-1] > 0).to(jacobian.device)
+        return [gram_matrix(columns) for columns in unit.transposed(jacobian).split(unit.sizes)[parts]]
+
+    *varied, level, reaction = grams(current.covariance.length, slice(None))
+    is_given, stated = weighting.options.noise_is_given, variances(Noise(0.0))
+    noises = [] if is_given else [variances(Noise(1.0)) - stated, variances(Noise(0.0, 1.0)) - stated]
+    noises = noises[: 1 + weighting.options.weighted]
+    fixed = level + reaction + torch.diag(variances(current.noise) if is_given else stated)
+    model = _LinearModel(residuals + field(stiffness.weights) @ jacobian, fixed, varied, noises)
+    model.extra = residuals.square() * (1 - trust[0, readings]) * (trust[0, readings] < 0.5)
+
+    def logarithms(beliefs: Beliefs) -> np.ndarray:
+        return np.log(
+            [*beliefs.covariance.widths()[:4], *(beliefs.noise.absolute, beliefs.noise.relative)[: len(noises)]]
+        )
+
+    bounds = np.log([*[_WIDTH_RANGE] * 4, *((SMALLEST_DEVIATION, 10.0), (_SMALLEST_RELATIVE, 1.0))[: len(noises)]])
+    if keep_edge:
+        bounds[2] = math.log(current.covariance.edge)
+
+    def optimise(start: np.ndarray) -> tuple[float, np.ndarray]:
+        return model.optimise(start, logarithms(usual), bounds)
+
+    cost, found = optimise(logarithms(current))
+    for _ in range(_OUTLIER_ROUNDS if weighting.options.robust else 0):
+        if not model.mark_outliers(found):
+            break
+        cost, found = optimise(found)
+    length, found = _search_length(
+        model, lambda length: grams(length, slice(1))[0], optimise, current.covariance.length, cost, found
+    )
+    widths = np.exp(found).tolist()
+    return Beliefs(Covariance(length, *widths[:4]), current.noise if is_given else Noise(*widths[4:]))
+
+
+@dataclass
+class _LinearModel:
+    """values ~ N(0, fixed + Σ width² · gram + diag(Σ width² · noise + extra)), in the logarithms of the widths."""
+
+    values: Tensor
+    fixed: Tensor
+    grams: list[Tensor]
+    noises: list[Tensor]
+    extra: Tensor | float = 0.0
+
+    def optimise(self, start: np.ndarray, usual: np.ndarray, bounds: np.ndarray) -> tuple[float, np.ndarray]:
+        def cost(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
+            factor, inverse, solved = self._solve(logarithms)
+            slope = inverse.addr_(solved, solved, alpha=-1)
+            slopes = [float(slope.flatten() @ gram.flatten()) for gram in self.grams]
+            slopes += [float(slope.diagonal() @ noise) for noise in self.noises]
+            value, offsets = (
+                float(factor.diagonal().log().sum() + solved @ self.values / 2),
+                (logarithms - usual) / _HYPERPRIOR,
+            )
+            # Scaled so that the first trial of L-BFGS has about the right length.
+            size = len(self.values) ** 0.5
+            return (value + offsets @ offsets / 2) / size, (
+                np.exp(2 * logarithms) * slopes + offsets / _HYPERPRIOR
+            ) / size
+
+        found = minimize_within(cost, np.clip(start, *bounds.T), bounds, 3e-4)
+        return float(found.fun), found.x
+
+    def mark_outliers(self, logarithms: np.ndarray) -> bool:
+        """Give outliers, by their leave-one-out residuals, an extra variance. Returns whether that changed much."""
+        _, inverse, solved = self._solve(logarithms)
+        squares, variances = (solved / inverse.diagonal()).square(), 1 / inverse.diagonal() - self.extra
+        excess = squares / variances.clamp(min=1e-12)
+        # An outlier spoils the predictions of its neighbours, so the worst are marked first.
+        was_outlier = torch.as_tensor(self.extra) > 0
+        limit = max(_OUTLIER**2, 0.1 * float((excess * ~was_outlier).max()))
+        is_outlier = excess > torch.where(was_outlier, _OUTLIER**2, limit)
+        if not (is_outlier != was_outlier).any():
+            return False
+        self.extra = squares * is_outlier
+        return True
+
+    def _solve(self, logarithms: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        variances, matrix = np.exp(2 * logarithms), self.fixed.clone()
+        for variance, gram in zip(variances, self.grams, strict=False):
+            matrix.add_(gram, alpha=variance)
+        for variance, noise in zip(variances[len(self.grams) :], self.noises, strict=True):
+            matrix.diagonal().add_(noise, alpha=variance)
+        # Repeated readings make the matrix singular but for the noise, which rounding must not outweigh.
+        matrix.diagonal().mul_(1 + 1e-11).add_(self.extra)
+        factor = torch.linalg.cholesky(matrix)
+        inverse = torch.cholesky_inverse(factor).contiguous()
+        return factor, inverse, inverse @ self.values
+
+
+def _search_length(
+    model: _LinearModel,
+    smooth_gram: Callable[[float], Tensor],
+    optimise: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    length: float,
+    cost: float,
+    found: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    first = length
+    for factor in (1 / _LENGTH_FACTOR, _LENGTH_FACTOR):
+        for _ in range(_LENGTH_MOVES):
+            model.grams[0] = smooth_gram(length * factor)
+            trial_cost, trial = optimise(found)
+            if trial_cost > cost - len(model.values) ** -0.5:
+                break
+            length, cost, found = length * factor, trial_cost, trial
+        if length != first:
+            break
+    return length, found

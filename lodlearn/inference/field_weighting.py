@@ -1,0 +1,89 @@
+"""Weights for fields: noise from held-out values, and outliers from their neighbours."""
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.spatial import cKDTree
+from scipy.special import chdtri
+from torch import Tensor
+
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.noise import OUTLIER_THRESHOLD, Noise, estimate_noise
+from lodlearn.inference.weighting import Assessment, Weighting, WeightOptions
+from lodlearn.linalg.sparse import ConstantMatrix
+
+_QUIET_SHARE = 0.2
+_ANNEALING_STEPS = 9
+
+
+class FieldWeighting(Weighting):
+    """For many noisy values, whose neighbours tell noise from misfit."""
+
+    def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
+        super().__init__(experiments, options)
+        self._neighbours = ConstantMatrix(_neighbour_matrix(experiments.positions)).to(experiments.values.device)
+
+    def noise(self, predictions: Tensor, step: int) -> Noise:
+        if self.options.noise_is_given:
+            return self.given_noise(self._floor(step))
+        sample = self.experiments.probe(predictions)
+        return estimate_noise(sample, self.experiments.probe_values, self._floor(step), self.options.robust)
+
+    def settled_for(self, step: int) -> int:
+        return step - _ANNEALING_STEPS * self.options.weighted
+
+    def _floor(self, step: int) -> float:
+        # Relative weights from the first step on trap a high-contrast fit, so it begins nearly unweighted.
+        return 30 * 0.5**step if self.options.weighted else 0.0
+
+    def assess(self, predictions: Tensor, mask: Tensor, noise: Noise) -> Assessment:
+        experiments, used = self.experiments, mask.to(predictions)
+        squares, variance = (predictions - experiments.values).square_(), noise.variance(predictions)
+        share = 1.0 if self.options.noise_is_given else self._share_of_noise(squares / variance, used)
+        variance *= share
+        surroundings = self._surroundings(squares + 0.01 * variance, used) if self.options.robust else None
+        trust, misfit, count = torch.ones_like(squares), 0.0, experiments.sum(used)
+        excess = (squares - variance).mul_(used)
+        for _ in range(2):
+            if surroundings is not None:
+                standardised = squares / torch.maximum(variance + misfit, surroundings)
+                # The rarer outliers are, the more likely a large residual is a feature that is yet to be fitted.
+                contamination = experiments.sum((standardised > 25) & mask) / count
+                limit = np.clip(0.1 / max(contamination, 1e-9), OUTLIER_THRESHOLD**2, 900)
+                trust = standardised.reciprocal_().mul_(limit).clamp_(max=1).square_()
+            misfit = max(0.0, experiments.sum(excess * trust) / count)
+        spread = Noise((share * noise.absolute**2 + misfit) ** 0.5, share**0.5 * noise.relative, noise.zero)
+        return Assessment(noise, spread, trust)
+
+    def _share_of_noise(self, standardised: Tensor, used: Tensor) -> float:
+        """The part of the estimated variance that is noise: what remains at the places that fit best."""
+        sums, counts = self._sums_over_experiments(standardised.clamp_(max=OUTLIER_THRESHOLD**2), used)
+        levels, typical_count = (sums / counts)[counts > 0].cpu().numpy(), float(counts[counts > 0].mean())
+        expected = chdtri(typical_count, 1 - _QUIET_SHARE) / typical_count * levels.mean()
+        return float(np.clip(np.quantile(levels, _QUIET_SHARE) / expected, 0.05, 1)) if expected else 1.0
+
+    def _surroundings(self, squares: Tensor, used: Tensor) -> Tensor:
+        """The typical squared residual next to each value, or at its place in the other experiments if larger.
+
+        Misfit is coherent in one of these two ways and an outlier in neither.
+        """
+        logarithms, experiments = squares.log_(), self.experiments
+        present = torch.where(experiments.held_out, experiments.measured, used)
+        nearby = self._neighbours(logarithms * present) / self._neighbours(present)
+        sums, counts = self._sums_over_experiments(logarithms, used)
+        elsewhere = (sums - logarithms * used) / (counts - used)
+        typical = torch.fmax(nearby, elsewhere).nan_to_num_(nan=-torch.inf, posinf=-torch.inf, neginf=-torch.inf)
+        # The geometric mean of squared Gaussian noise is 0.28 times its variance.
+        return typical.exp_().mul_(6)
+
+    def _sums_over_experiments(self, values: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+        total = self.experiments.share.total
+        return total((values * used).sum(dim=1, keepdim=True)), total(used.sum(dim=1, keepdim=True))
+
+
+def _neighbour_matrix(positions: np.ndarray) -> sparse.csr_array:
+    size, count = len(positions), min(2 * positions.shape[1] + 3, len(positions))
+    # Rounding keeps ties between equally distant neighbours the same in any unit of length.
+    nearest = cKDTree(positions.round(6)).query(positions.round(6), list(range(1, count + 1)))[1]
+    rows, columns = np.repeat(np.arange(size), count), nearest.ravel()
+    return sparse.csr_array(((rows != columns).astype(float), (rows, columns)), shape=(size, size))

@@ -1,0 +1,45 @@
+"""Weights for listed readings, which are few, precise, and of very different sizes."""
+
+import torch
+from torch import Tensor
+
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.noise import OUTLIER_THRESHOLD, Noise
+from lodlearn.inference.weighting import Assessment, Weighting, WeightOptions
+
+# A step aims no lower than this share of the typical residual, or it would leave the reach of its linear model.
+_AMBITION = 0.4
+# The median of a squared standard normal value.
+_MEDIAN_SQUARE = 0.455
+_GUESSED_RELATIVE = 0.02
+
+
+class ReadingWeighting(Weighting):
+    def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
+        super().__init__(experiments, options)
+        assert experiments.readings is not None
+        self._levels = torch.from_numpy(experiments.readings.levels).to(experiments.values)
+        self._excess = torch.from_numpy(experiments.readings.excess_errors).to(experiments.values)
+
+    def noise(self, predictions: Tensor, step: int) -> Noise:
+        """A first guess, unless it is given. The evidence does better once the model is close."""
+        if self.options.noise_is_given:
+            return self.given_noise()
+        typical = _GUESSED_RELATIVE * (float(self.experiments.values.abs().median()) or 1.0)
+        return Noise(typical / 10, _GUESSED_RELATIVE) if self.options.weighted else Noise(typical)
+
+    def variance(self, noise: Noise, predictions: Tensor) -> Tensor:
+        # With the larger of the two sizes, neither a prediction nor a reading near zero gets a huge weight.
+        zero = noise.zero * self._levels
+        sizes = torch.maximum((predictions - zero).abs(), (self.experiments.values - zero).abs())
+        return sizes.square() * (noise.relative**2 + self._excess**2) + noise.absolute**2
+
+    def assess(self, predictions: Tensor, mask: Tensor, noise: Noise) -> Assessment:
+        squares = (predictions - self.experiments.values).square() / self.variance(noise, predictions)
+        level = max(1.0, float(squares[mask].median()) / _MEDIAN_SQUARE)
+        # An outlier still pulls a little, so that a reading which the model can reach comes back.
+        trust = (
+            (level * OUTLIER_THRESHOLD**2 / squares).clamp(max=1) if self.options.robust else torch.ones_like(squares)
+        )
+        factor = max(1.0, _AMBITION * level**0.5)
+        return Assessment(noise, Noise(factor * noise.absolute, factor * noise.relative, noise.zero), trust)

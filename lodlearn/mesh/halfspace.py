@@ -1,0 +1,76 @@
+"""The graded grid of the ground round a survey's sensors.
+
+Nodes lie on the sensors where they can, cells grow with the distance from them, and u = 0 on the far faces.
+The grid depends on the sensors alone, so every set of readings between them shares it.
+"""
+
+import math
+
+import numpy as np
+
+from lodlearn.mesh.grid import Grid, outer_boundary
+from lodlearn.mesh.site import Site
+
+# Cells are half the sensor spacing while that keeps the grid this small, and the whole spacing otherwise.
+_REFINED_NODES = 7000
+# The far faces are this many times the array's size away, which electrodes at infinity need.
+_REACH = 20.0
+# The first cell beyond the sensors and the growth of the next ones: along an axis that the sensors span, across
+# one that they do not, and down from the ground, where the picture is wanted. Thin first cells resolve the sources.
+_BEYOND, _ACROSS, _DOWN = (1.5, 2.4), (0.4, 2.4), (0.4, 1.6)
+
+
+def halfspace_grid(site: Site, refinement: int | None = None) -> Grid:
+    """`refinement` is the number of cells per sensor spacing; by default 1 or 2."""
+    # Rounding keeps the grid the same wherever on the map the survey lies.
+    places = (site.to_grid(site.sensors) / site.spacing).round(6)
+    places[:, site.mirrored_axes], places[:, 2] = 0, np.minimum(places[:, 2], 0)
+    axes = _axes(places, site, refinement or 2)
+    if refinement is None and math.prod(map(len, axes)) > _REFINED_NODES:
+        axes = _axes(places, site, 1)
+    far = outer_boundary([len(axis) + 1 for axis in axes])
+    # The surface and the mirror planes are no-flux: drop the extra layer beyond them, and an inner one elsewhere.
+    for axis in range(3):
+        far = np.delete(far, -1 if axis == 2 else 0 if axis in site.mirrored_axes else 1, axis)
+    x, y, z = (axis * site.spacing for axis in axes)
+    grid = Grid(dirichlet=far, x=x, y=y, z=z)
+    grid.site = site
+    return grid
+
+
+def _axes(places: np.ndarray, site: Site, refinement: int) -> list[np.ndarray]:
+    width, size = 1 / refinement, float(np.linalg.norm(np.ptp(places, axis=0)))
+    axes = []
+    for axis in (0, 1):
+        core = _core(places[:, axis], width)
+        padding = _padding(width, size, *(_ACROSS if len(core) == 1 else _BEYOND))
+        below = [] if axis in site.mirrored_axes else core[0] - padding[::-1]
+        axes.append(np.concatenate([below, core, core[-1] + padding]))
+    depths = _core(np.append(-places[:, 2], 0), width)
+    padding = _padding(width, size, *(_DOWN if len(depths) == 1 else _BEYOND))
+    return [*axes, 0.0 - np.append(depths, depths[-1] + padding)[::-1]]
+
+
+def _core(marks: np.ndarray, width: float) -> np.ndarray:
+    """Nodes on the marks that are not too close, with cells that double towards the middle of each gap."""
+    nodes = [marks.min()]
+    for mark in np.unique(marks):
+        gap = mark - nodes[-1]
+        if gap < 0.62 * width:
+            continue
+        count, cells = 1, np.ones(1)
+        while cells.sum() * width < gap / 1.42:
+            count += 1
+            cells = 2.0 ** np.minimum(np.arange(count), np.arange(count)[::-1])
+        nodes.extend(nodes[-1] + gap * cells.cumsum() / cells.sum())
+    return np.array(nodes)
+
+
+def _padding(width: float, size: float, first: float, growth: float) -> np.ndarray:
+    """Distances of the nodes beyond the sensors. Cells grow faster where the readings see little."""
+    width *= first
+    distances = [width]
+    while distances[-1] < _REACH * size:
+        width *= growth if distances[-1] < size / 4 else 2.4 if distances[-1] < size else 4.5
+        distances.append(distances[-1] + width)
+    return np.array(distances)

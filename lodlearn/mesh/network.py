@@ -1,0 +1,35 @@
+"""The resistor network along a grid's axes, whose conductances are positive on cells of any shape."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.q1 import stiffness_matrix
+
+
+def network_matrix(grid: Grid, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
+    """Each edge along an axis conducts the scalar coefficient times its dual area, over its length."""
+    edges = sparse.triu(stiffness_matrix(grid, coefficient, lumped=True), 1, format="coo")
+    edges.eliminate_zeros()
+    axes = (grid.positions(edges.row) != grid.positions(edges.col)).argmax(axis=1)
+    edges.data *= area_factors(grid)[edges.row, axes]
+    matrix = edges + edges.T
+    return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
+
+
+def area_factors(grid: Grid) -> np.ndarray:
+    """(m, d) factors on the dual area across each axis; ones, except on the grid of a survey.
+
+    Where cells grow by the ratio g away from a point current, the usual dual cells conduct too well by
+    (1 + g) / 2√g, which is 6 % for g = 2. Widths from geometric means remove that.
+    """
+    if grid.site is None:
+        return np.ones((grid.num_nodes, grid.dim))
+    per_axis = []
+    for widths in map(np.diff, grid.axes):
+        ratios = widths[1:] / widths[:-1]
+        first, last = 2 / (1 + np.sqrt([ratios[0], 1 / ratios[-1]]))
+        per_axis.append(np.concatenate([[first], 2 * np.sqrt(ratios) / (1 + ratios), [last]]))
+    factors = np.stack(np.meshgrid(*per_axis, indexing="ij"), axis=-1).reshape(-1, grid.dim)
+    return factors.prod(axis=1, keepdims=True) / factors
