@@ -37,11 +37,13 @@ def run_lodlearn(train: Survey, test: Survey, grid: Grid) -> tuple[np.ndarray, f
     return model.predict(survey_measurements(test, grid), fields=False).pair_values[test.layout.places], seconds
 
 
-def run_pygimli(train: Survey, test: Survey, grid: Grid, lam: float, threads: int) -> tuple[np.ndarray, float]:
+def run_pygimli(
+    train: Survey, test: Survey, grid: Grid, lam: float, cell: float, threads: int
+) -> tuple[np.ndarray, float]:
     """A smoothness-constrained inversion with the file's errors, or 3 %. The time is that of `invert` alone."""
     from pygimli.physics import ert
 
-    mesh, positions = _mesh(train, grid)
+    mesh, positions = _mesh(train, grid, cell)
     data, manager = _container(train, positions), ert.ERTManager()
     data["k"] = ert.createGeometricFactors(data, numerical=True, mesh=mesh, skipCache=True)
     data["rhoa"] = data["k"] * train.resistances
@@ -80,7 +82,7 @@ def _container(survey: Survey, positions: np.ndarray) -> Any:
     return data
 
 
-def _mesh(survey: Survey, grid: Grid) -> tuple[Any, np.ndarray]:
+def _mesh(survey: Survey, grid: Grid, cell: float) -> tuple[Any, np.ndarray]:
     """A section of triangles for sensors in a plane, else hexahedra under flattened ground; and the sensors in it."""
     import pygimli as pg
     import pygimli.meshtools as mt
@@ -103,7 +105,9 @@ def _mesh(survey: Survey, grid: Grid) -> tuple[Any, np.ndarray]:
     (left, bottom), (right, top) = positions.min(axis=0) - margin, positions.max(axis=0) + margin
     outer = 3 * size - bottom
     world = mt.createWorld([left - outer, 0], [right + outer, bottom - outer], marker=1)
-    inner = mt.createRectangle([left, min(top, 0)], [right, bottom], marker=2, area=2 * step**2, boundaryMarker=1)
+    inner = mt.createRectangle(
+        [left, min(top, 0)], [right, bottom], marker=2, area=(cell * step) ** 2 / 2, boundaryMarker=1
+    )
     for position in positions:
         inner.createNode(list(position), marker=-99)
     return mt.createMesh(world + inner, quality=33.5), positions
@@ -114,6 +118,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("survey", type=Path)
     parser.add_argument("--test", type=Path, help="further readings; by default a quarter of the current pairs")
     parser.add_argument("--lambdas", type=float, nargs="*", default=[20, 3, 0.5], help="pyGIMLi's regularisation")
+    parser.add_argument("--cell", type=float, default=1.0, help="its cells round buried sensors, in sensor spacings")
     parser.add_argument("--surface", type=lambda text: text if text == "sensors" else float(text))
     parser.add_argument("--threads", type=int, default=1, help="for both; pyGIMLi is not reliable with more")
     parser.add_argument("--seed", type=int, default=0)
@@ -133,7 +138,9 @@ def main(arguments: list[str] | None = None) -> None:
     rows = []
     for lam in (None, *options.lambdas):
         arguments = train, test, data.grid
-        predicted, seconds = run_pygimli(*arguments, lam, options.threads) if lam else run_lodlearn(*arguments)
+        predicted, seconds = (
+            run_pygimli(*arguments, lam, options.cell, options.threads) if lam else run_lodlearn(*arguments)
+        )
         median, p90 = median_and_p90(predicted, test.resistances)
         name = f"pyGIMLi, λ = {lam:g}" if lam else "lodlearn"
         rows.append({"method": name, "median %": 100 * median, "p90 %": 100 * p90, "seconds": seconds})

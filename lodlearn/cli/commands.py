@@ -10,6 +10,7 @@ import numpy as np
 import lodlearn
 from lodlearn.cli.inputs import Settings, measurements_from, medium_from, survey_from, synthetic_from
 from lodlearn.data.measurements import measurements_on
+from lodlearn.data.readings import is_listed
 from lodlearn.data.summary import headline, summarize
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
@@ -86,12 +87,13 @@ def export(settings: Settings) -> None:
 
 def inspect(settings: Settings) -> None:
     from lodlearn.report.figures import data_figure
+    from lodlearn.report.reading_figures import layout_figure
 
     name = "".join(letter for letter in Path(settings["input"]).stem if letter not in "*?[]") or "data"
     output = _output(settings | {"output": settings["output"] or f"{name}-inspect.png"}, [".png", ".pdf", ".svg"])
     data = measurements_from(settings["input"], settings)
     print(*summarize(data), sep="\n")
-    _save_figure(output, data_figure(data))
+    _save_figure(output, layout_figure(data) if is_listed(data) else data_figure(data))
     print(f"Drew {output}")
 
 

@@ -16,7 +16,7 @@ from lodlearn.inference.jacobian import affordable_readings, transposed_jacobian
 from lodlearn.inference.misfit import Misfit
 from lodlearn.inference.noise import SMALLEST_DEVIATION, Noise, minimize_within
 from lodlearn.inference.weighting import Weighting
-from lodlearn.nn.correlated import CorrelatedField, Covariance
+from lodlearn.nn.correlated import Covariance
 from lodlearn.optim.data_space import gram_matrix
 
 # More readings than this hardly sharpen seven numbers.
@@ -25,7 +25,7 @@ _LENGTH_FACTOR, _LENGTH_MOVES = 3.0, 2
 # Each width has a log-normal prior with this deviation about its usual value, which matters for few readings only.
 _HYPERPRIOR = 2.0
 # Wider priors and lower noise than these fit no better, and make the steps very short.
-_WIDTH_RANGE, _SMALLEST_RELATIVE = (0.01, 2.0), 1e-3
+_WIDTH_RANGES, _SMALLEST_RELATIVE = ((0.1, 1.5), (0.05, 0.4), (0.03, 1.0), (0.05, 1.0)), 1e-3
 # A reading is an outlier if the others predict it this many deviations away.
 _OUTLIER, _OUTLIER_ROUNDS = 4.0, 4
 
@@ -51,7 +51,7 @@ def likeliest_beliefs(
     """The beliefs under which the readings in `mask` are likeliest. `misfit` has a correlated parametrisation."""
     stiffness, solution, experiments = misfit.stiffness, misfit.solution(), misfit.experiments
     field, usual = stiffness.parametrization.field, first_beliefs(weighting, None)
-    assert field is not None and experiments.readings is not None
+    assert field is not None
     readings = affordable_readings(mask, 2 * len(stiffness.weights), _MOST_READINGS)
     scale = weighting.variance(current.noise, solution.predictions)[0, readings].rsqrt()
     jacobian = transposed_jacobian(solution, readings, scale, None)
@@ -60,17 +60,22 @@ def likeliest_beliefs(
     def variances(noise: Noise) -> Tensor:
         return weighting.variance(noise, solution.predictions)[0, readings] * scale**2
 
-    def grams(length: float, parts: slice) -> list[Tensor]:
-        covariance, at_sensors = Covariance(length, 1, 1, 1, 1), experiments.readings.at_sensors  # type: ignore[union-attr]
-        unit = CorrelatedField(stiffness.pattern, covariance, at_sensors, field.sizes[-1] > 0).to(jacobian.device)
-        return [gram_matrix(columns) for columns in unit.transposed(jacobian).split(unit.sizes)[parts]]
+    def smooth_gram(length: float) -> Tensor:
+        return gram_matrix(field.smoothed(nodal, length).double())
 
-    *varied, level, reaction = grams(current.covariance.length, slice(None))
+    values = residuals + field(stiffness.weights).float() @ jacobian
+    nodal, *parts = field.unit_parts(jacobian)
+    *varied, level, reaction = smooth_gram(current.covariance.length), *(gram_matrix(part.double()) for part in parts)
+    *_, level_width, reaction_width = current.covariance.widths()
     is_given, stated = weighting.options.noise_is_given, variances(Noise(0.0))
     noises = [] if is_given else [variances(Noise(1.0)) - stated, variances(Noise(0.0, 1.0)) - stated]
     noises = noises[: 1 + weighting.options.weighted]
-    fixed = level + reaction + torch.diag(variances(current.noise) if is_given else stated)
-    model = _LinearModel(residuals + field(stiffness.weights) @ jacobian, fixed, varied, noises)
+    fixed = (
+        level * level_width**2
+        + reaction * reaction_width**2
+        + torch.diag(variances(current.noise) if is_given else stated)
+    )
+    model = _LinearModel(values, fixed, varied, noises)
     model.extra = residuals.square() * (1 - trust[0, readings]) * (trust[0, readings] < 0.5)
 
     def logarithms(beliefs: Beliefs) -> np.ndarray:
@@ -78,7 +83,7 @@ def likeliest_beliefs(
             [*beliefs.covariance.widths()[:4], *(beliefs.noise.absolute, beliefs.noise.relative)[: len(noises)]]
         )
 
-    bounds = np.log([*[_WIDTH_RANGE] * 4, *((SMALLEST_DEVIATION, 10.0), (_SMALLEST_RELATIVE, 1.0))[: len(noises)]])
+    bounds = np.log([*_WIDTH_RANGES, *((SMALLEST_DEVIATION, 10.0), (_SMALLEST_RELATIVE, 1.0))[: len(noises)]])
     if keep_edge:
         bounds[2] = math.log(current.covariance.edge)
 
@@ -90,9 +95,7 @@ def likeliest_beliefs(
         if not model.mark_outliers(found):
             break
         cost, found = optimise(found)
-    length, found = _search_length(
-        model, lambda length: grams(length, slice(1))[0], optimise, current.covariance.length, cost, found
-    )
+    length, found = _search_length(model, smooth_gram, optimise, current.covariance.length, cost, found)
     widths = np.exp(found).tolist()
     return Beliefs(Covariance(length, *widths[:4]), current.noise if is_given else Noise(*widths[4:]))
 

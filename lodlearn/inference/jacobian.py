@@ -6,9 +6,8 @@ from torch import Tensor
 
 from lodlearn.inference.misfit import Solution
 from lodlearn.nn.correlated import CorrelatedField
-from lodlearn.nn.observation import ListedObservation, ListedResponse
 
-# Limits on the values of a Jacobian (1.4 GB) and on the products in its Gram matrix.
+# Limits on the values of a Jacobian (0.7 GB) and on the products in its Gram matrix.
 MAX_VALUES, _MAX_PRODUCTS = 180_000_000, 2e11
 # Values per temporary array; larger ones fall out of the cache.
 _CHUNK_VALUES = 2**21
@@ -25,17 +24,16 @@ def affordable_readings(weights: Tensor, parameters: int, most: int = 4000) -> n
 def transposed_jacobian(
     solution: Solution, readings: np.ndarray, factors: Tensor, field: CorrelatedField | None
 ) -> Tensor:
-    """(parameters, readings) derivatives, each column times its factor.
+    """(parameters, readings) derivatives, each column times its factor, in float32.
 
     The parameters are the weights of `field`, or without one those of `SteadyOperator.separate_gradients`.
     """
-    observation, response, operator = solution.observation, solution.response, solution.operator
-    assert isinstance(observation, ListedObservation) and isinstance(response, ListedResponse)
+    operator = solution.operator
     result, step = None, max(16, _CHUNK_VALUES // len(operator.parameters))
     for start in range(0, len(readings), step):
         chunk = slice(start, start + step)
-        adjoints, fields = observation.field_pairs(response, solution.fields, readings[chunk])
-        columns = operator.separate_gradients(adjoints.mul_(-factors[chunk]), fields)
+        adjoints, fields = solution.field_pairs(readings[chunk])
+        columns = operator.separate_gradients(adjoints.mul_(-factors[chunk]).float(), fields.float())
         columns = columns if field is None else field.transposed(columns)
         result = columns.new_empty(len(columns), len(readings)) if result is None else result
         result[:, chunk] = columns

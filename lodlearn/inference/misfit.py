@@ -9,13 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from lodlearn.inference.experiments import Experiments
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.linalg.cg import LinearMap
-from lodlearn.nn.observation import ListedObservation, Observation, Response
+from lodlearn.nn.observation import ListedObservation, ListedResponse, Observation, Response
 from lodlearn.nn.operator import SteadyOperator
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.problem import NormalEquations
@@ -40,11 +42,28 @@ class Solution:
     def response(self) -> Response:
         return self.observation.response(self.operator.factor)
 
+    def field_pairs(self, readings: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The (nodes, ·) adjoint field and the field of each of these listed readings."""
+        observation, response, fields = self.observation, self.response, self.fields
+        assert isinstance(observation, ListedObservation) and isinstance(response, ListedResponse)
+        adjoints, fields = (
+            _combined(columns, combinations[readings])
+            for columns, combinations in ((response.sensor_fields, observation.weights), (fields, observation.mixes))
+        )
+        return torch.nn.functional.pad(adjoints, (0, 0, 0, len(fields) - len(adjoints))), fields
+
     def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "Solution":
         """Some of the fields, in the precision of the products."""
         if dtype == self.fields.dtype and isinstance(columns, slice):
             return self
         return Solution(self.operator.to(dtype), self.fields.to(dtype)[:, columns], self.observation)
+
+
+def _combined(columns: Tensor, combinations: sparse.csr_array) -> Tensor:
+    """columns · combinationsᵀ, without the columns that no combination uses."""
+    used = np.unique(combinations.indices)
+    factors = torch.from_numpy(combinations[:, used].toarray()).to(columns)
+    return columns.index_select(1, torch.from_numpy(used).to(columns.device)) @ factors.T
 
 
 Preconditioning = Callable[[Solution, Tensor], Callable[[Tensor], LinearMap]]

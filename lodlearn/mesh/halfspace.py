@@ -14,10 +14,10 @@ from lodlearn.mesh.site import Site
 # Cells are half the sensor spacing while that keeps the grid this small, and the whole spacing otherwise.
 _REFINED_NODES = 7000
 # The far faces are this many times the array's size away, which electrodes at infinity need.
-_REACH = 20.0
+_REACH = 15.0
 # The first cell beyond the sensors and the growth of the next ones: along an axis that the sensors span, across
 # one that they do not, and down from the ground, where the picture is wanted. Thin first cells resolve the sources.
-_BEYOND, _ACROSS, _DOWN = (1.5, 2.4), (0.4, 2.4), (0.4, 1.6)
+_BEYOND, _ACROSS, _DOWN = (1.5, 3.0), (0.4, 3.0), (0.4, 1.6)
 
 
 def halfspace_grid(site: Site, refinement: int | None = None) -> Grid:
@@ -71,6 +71,6 @@ def _padding(width: float, size: float, first: float, growth: float) -> np.ndarr
     width *= first
     distances = [width]
     while distances[-1] < _REACH * size:
-        width *= growth if distances[-1] < size / 4 else 2.4 if distances[-1] < size else 4.5
+        width *= growth if distances[-1] < size / 4 else 3.0 if distances[-1] < size else 5.0
         distances.append(distances[-1] + width)
     return np.array(distances)

@@ -50,7 +50,8 @@ def measure_survey(plan: Survey, medium: np.ndarray, noise: float = 0.0, seed: i
     # Dividing by the same grid's answer for a uniform ground removes most of its error beside the sources.
     actual, uniform = (_transfer(grid, places, values) for values in (_on_cells(grid, places, medium), np.array(1.0)))
     first, second = np.indices(actual.shape).reshape(2, -1) + 1
-    exact = 1 / geometric_factors(plan.sensors, np.column_stack([first, 0 * first, second, 0 * first]))
+    factors = geometric_factors(plan.sensors, np.column_stack([first, 0 * first, second, 0 * first]))
+    exact = 1 / np.where(first == second, np.inf, factors)
     transfer = np.pad(actual / uniform * exact.reshape(actual.shape), (1, 0))
     a, b, m, n = plan.rows.T
     clean = transfer[a, m] - transfer[a, n] - transfer[b, m] + transfer[b, n]

@@ -85,11 +85,17 @@ class CorrelatedField(nn.Module):
         result[:count] = self._along_axes([root.T for root in self._roots], result[:count])
         return result
 
-    def carried_over(self, weights: Tensor, covariance: Covariance) -> Tensor:
-        """From the weights of a field with another covariance to a start for this one.
+    def unit_parts(self, columns: Tensor) -> list[Tensor]:
+        """`transposed` by part and for widths of 1. The first is still on the nodes; see `smoothed`."""
+        parts = self.transposed_matrix(columns).split(self.sizes)
+        return [part.div_(width) for part, width in zip(parts, self.covariance.widths(), strict=True)]
 
-        Each part keeps its values, except that an independent part shrinks with its width.
-        """
+    def smoothed(self, nodal: Tensor, length: float) -> Tensor:
+        """The first of the `unit_parts` as it would be for this length."""
+        return self._along_axes([_exponential_root(axis / length).T for axis in self._axes], nodal)
+
+    def carried_over(self, weights: Tensor, covariance: Covariance) -> Tensor:
+        """From the weights of a field with another covariance to those that give the same values here."""
         if covariance == self.covariance:
             return weights.clone()
         ratios = [old / new for old, new in zip(covariance.widths(), self.covariance.widths(), strict=True)]
@@ -98,7 +104,7 @@ class CorrelatedField(nn.Module):
             torch.linalg.solve_triangular(root, _exponential_root(axis / covariance.length), upper=False)
             for root, axis in zip(self._roots, self._axes, strict=True)
         ]
-        rest = [part * min(ratio, 1) for part, ratio in zip(rest, ratios[1:], strict=True)]
+        rest = [part * ratio for part, ratio in zip(rest, ratios[1:], strict=True)]
         return torch.cat([ratios[0] * self._along_axes(changes, nodal), *rest])
 
     def _along_axes(self, factors: list[Tensor], columns: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
@@ -119,12 +118,6 @@ class ListedObservation(nn.Module):
             lambda values: green @ self.transposed(values.T).view(count, -1),
             green,
         )
-
-    def field_pairs(self, response: ListedResponse, fields: Tensor, readings: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The (nodes, ·) adjoint field and the field of each of these readings."""
-        weights, mixes = (torch.from_numpy(part[readings].toarray()).to(fields) for part in (self.weights, self.mixes))
-        adjoints = response.sensor_fields @ weights.T
-        return nn.functional.pad(adjoints, (0, 0, 0, len(fields) - len(adjoints))), fields @ mixes.T
 
     def _listed(self, at_sensors: Tensor) -> Tensor:
         return self.table(at_sensors.reshape(-1, 1)).T

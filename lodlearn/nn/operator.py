@@ -63,4 +63,4 @@ class SteadyOperator:
                 for nodal in (adjoints, fields)
             )
             result.mul_(right)
-        return result.mul_(self.slopes[varied, None])
+        return result.mul_(self.slopes[varied, None].to(result))

@@ -9,28 +9,38 @@ from torch import Tensor
 from lodlearn.linalg.cg import LinearMap
 
 _BLOCK = 256
+# Parameters whose squared derivatives, relative to their shift, sum to this much per residual are not worth their
+# place in the Gram matrix: they cost a product or two instead.
+_NEGLIGIBLE = 1e-3
 
 
-def data_space_inverse(columns: Tensor, shift: Tensor) -> LinearMap:
-    """(JᵀJ + diag(shift))⁻¹ for the (parameters, residuals) tensor Jᵀ, which this overwrites.
+def data_space_inverse(columns: Tensor, shift: Tensor, negligible: float = _NEGLIGIBLE) -> LinearMap:
+    """(JᵀJ + diag(shift))⁻¹ from the (parameters, residuals) tensor Jᵀ, in the precision of `shift`.
 
-    With all residuals, conjugate gradients end after one product. With a part of them it is a preconditioner.
+    With all residuals and nothing `negligible` it is exact. Conjugate gradients make up for what is left out.
     """
+    sizes = torch.linalg.vector_norm(columns, dim=1).to(shift).square()
     # Below this, rounding in the Gram matrix would outweigh the shift.
-    floor = 1e-13 * float(torch.linalg.vector_norm(columns)) ** 2
-    scale = shift.clamp(min=floor or 1.0).rsqrt()
-    columns.mul_(scale[:, None])
-    is_tall = len(columns) > columns.shape[1]
-    gram = gram_matrix(columns if is_tall else columns.T)
+    shift = shift.clamp(min=1e-13 * float(sizes.sum()) or 1.0)
+    shares, order = (sizes / shift).sort()
+    kept = order[shares.cumsum(0) > negligible * columns.shape[1]].sort().values
+    scale = shift[kept].rsqrt()
+    scaled = columns.index_select(0, kept).to(shift).mul_(scale[:, None])
+    is_tall = len(scaled) > scaled.shape[1]
+    gram = gram_matrix(scaled if is_tall else scaled.T)
     gram.diagonal().add_(1)
     factor = torch.linalg.cholesky(gram)
 
     def solve(vector: Tensor) -> Tensor:
-        return torch.cholesky_solve(vector[:, None], factor)[:, 0]
+        return torch.linalg.solve_triangular(
+            factor.T, torch.linalg.solve_triangular(factor, vector[:, None], upper=False), upper=True
+        )[:, 0]
 
     def apply(vector: Tensor) -> Tensor:
-        scaled = vector * scale
-        return scale * (scaled - columns @ solve(scaled @ columns) if is_tall else solve(scaled))
+        part = vector[kept] * scale
+        return (vector / shift).index_copy_(
+            0, kept, scale * (part - scaled @ solve(part @ scaled) if is_tall else solve(part))
+        )
 
     return apply
 

@@ -179,7 +179,9 @@ class GaussNewton(torch.optim.Optimizer):
             trial = problem.loss()
             if not trial < reached:
                 break
-            point, reached = corrected, trial
+            point, reached, is_slow = corrected, trial, reached - trial < 0.4 * (reached - aim)
+            if is_slow:
+                break
         return point, reached
 
     def _assign(self, vector: Tensor) -> None:

@@ -1,4 +1,7 @@
-"""Matplotlib figures of measurements, fields and models. x₁ runs to the right; 3D data show their middle plane."""
+"""Matplotlib figures of measurements, fields and models. x₁ runs to the right; 3D data show their middle plane.
+
+A survey shows a vertical section instead.
+"""
 
 from typing import Any
 
@@ -11,6 +14,7 @@ from scipy import sparse
 from lodlearn.data.measurements import Measurements
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix
+from lodlearn.report.sections import cell_edges, draw_section
 
 MAX_PANELS = 12
 
@@ -18,18 +22,20 @@ MAX_PANELS = 12
 def draw_field(axes: Axes, grid: Grid, field: np.ndarray, title: str, **style: Any) -> None:
     """Values on the nodes or on the cells of `grid`."""
     axes.set_title(title, fontsize=10)
-    margins = grid.spacing / 2 * (field.shape == grid.shape)
     if grid.dim == 1:
-        inset = grid.spacing[0] / 2 - margins[0]
-        axes.plot(np.linspace(inset, grid.extent[0] - inset, len(field)), field, ".-")
+        axes.plot(
+            grid.axes[0] if field.shape == grid.shape else (grid.axes[0][1:] + grid.axes[0][:-1]) / 2, field, ".-"
+        )
         axes.set_yscale("log" if "norm" in style else "linear")
         return
-    plane = field[..., field.shape[2] // 2] if grid.dim == 3 else field
-    box = (-margins[0], grid.extent[0] + margins[0], -margins[1], grid.extent[1] + margins[1])
-    aspect = "equal" if 0.25 < grid.extent[0] / grid.extent[1] < 4 else "auto"
     axes.set_facecolor("0.8")
-    image = axes.imshow(plane.T, origin="lower", extent=box, interpolation="nearest", **style)
-    axes.set_aspect(aspect)  # type: ignore[arg-type]
+    if grid.site is not None:
+        image = draw_section(axes, grid, field, **style)
+    else:
+        plane = field[..., field.shape[2] // 2] if grid.dim == 3 else field
+        x, y = (cell_edges(axis, count) for axis, count in zip(grid.axes, plane.shape, strict=False))
+        image = axes.pcolormesh(x, y, plane.T, **style)
+        axes.set_aspect("equal" if 0.25 < grid.extent[0] / grid.extent[1] < 4 else "auto")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
 
 
@@ -65,8 +71,9 @@ def data_figure(data: Measurements) -> Figure:
     draw_field(axes[1, 0], grid, kinds, "Dirichlet (1) and free (0) nodes", vmin=0, vmax=1)
     values = data.u if data.cell_averages is None else data.cell_averages
     draw_field(axes[1, 1], grid, np.isfinite(values).mean(axis=0), "share of experiments measured", vmin=0, vmax=1)
-    axes[1, 2].plot(np.linalg.svd(data.u[:, grid.prescribed], compute_uv=False), ".")
-    axes[1, 2].set_title("singular values of the boundary data", fontsize=10)
+    drives = data.spread_loads() if grid.floating else data.u[:, grid.prescribed]
+    axes[1, 2].plot(np.linalg.svd(drives, compute_uv=False), ".")
+    axes[1, 2].set_title(f"singular values of the {'loads' if grid.floating else 'boundary data'}", fontsize=10)
     axes[1, 2].set_ylim(bottom=0)
     return figure
 
@@ -106,7 +113,7 @@ def decay_figure(grid: Grid, matrix: sparse.sparray) -> Figure:
     axes[0, 0].set(yscale="log", xlabel="distance in cells", title="$|S_{ij}| / |S_{ii}|$")
     centre = np.flatnonzero(grid.free)[np.abs(np.argwhere(grid.free) - np.array(grid.cells) / 2).sum(axis=1).argmin()]
     row = np.abs(sparse.csr_array(matrix)[[centre]].toarray()).reshape(grid.shape)
-    draw_field(axes[0, 1], grid, np.where(row > 0, row, np.nan), "$|S_{ij}|$ for a central node $i$", **_log_scale(row))
+    draw_field(axes[0, 1], grid, np.where(row > 0, row, np.nan), "$|S_{ij}|$ for a central node $i$", **log_scale(row))
     return figure
 
 
@@ -116,14 +123,14 @@ def conductivity_figure(grid: Grid, tensors: np.ndarray) -> Figure:
     diagonal = np.diagonal(tensors, axis1=-2, axis2=-1)
     for axis in range(grid.dim):
         component = np.where(diagonal[..., axis] > 0, diagonal[..., axis], np.nan)
-        draw_field(axes[0, axis], grid, component, f"$A_{{{axis + 1}{axis + 1}}}$", **_log_scale(diagonal))
+        draw_field(axes[0, axis], grid, component, f"$A_{{{axis + 1}{axis + 1}}}$", **log_scale(diagonal))
     if grid.dim > 1:
         coupling = tensors[..., 0, 1] / np.sqrt(np.abs(diagonal[..., 0] * diagonal[..., 1]) + 1e-300)
         draw_field(axes[0, -1], grid, coupling, r"$A_{12} / \sqrt{A_{11} A_{22}}$", cmap="RdBu_r", vmin=-1, vmax=1)
     return figure
 
 
-def _log_scale(values: np.ndarray) -> dict[str, Any]:
+def log_scale(values: np.ndarray) -> dict[str, Any]:
     if not (values > 0).any():
         return {}
     lowest, highest = np.quantile(values[values > 0], [0.02, 0.995])

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lodlearn.data.measurements import Measurements
+from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.readings import is_listed, list_readings
 from lodlearn.data.summary import summarize
+from lodlearn.inference.coverage import coverage
 from lodlearn.model.simulator import Simulator
-from lodlearn.report import figures
+from lodlearn.report import figures, reading_figures
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 62rem; margin: 2rem auto;
@@ -24,45 +26,80 @@ td, th { padding: .15rem .8rem; border-bottom: 1px solid #ddd; text-align: left 
 
 
 def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
-    metrics, grid = simulator.metrics, simulator.grid
-    shown = figures.spread_choice(len(data), 3)
-    # The training sources are safe to simulate, however weakly they fix the scale.
-    plain = Simulator(grid, simulator.matrix, ell=simulator.ell, offset=simulator.offset)
-    predicted = plain.simulate(data.u[shown], np.broadcast_to(data.f, data.u.shape)[shown])
+    metrics = simulator.metrics
+    # The training loads are safe to simulate, however weakly they fix the scale.
+    plain = Simulator(simulator.grid, simulator.matrix, ell=simulator.ell, offset=simulator.offset)
     units = "up to an unknown factor" if simulator.scale == "unknown" else "in the units of the data"
     sections = [
         f"<h1>lodlearn run {escape(name)}</h1><h2>Verdict</h2>{_list(metrics['verdict'], 'verdict')}",
         f"<h2>Data</h2>{_list(summarize(data), 'data')}",
-        _section(
-            "Effective conductivity",
-            f"The tensor that S stands for in each cell, {units}. Grey cells are inactive or not positive. "
-            "Structure finer than a cell shows only as its average effect.",
-            figures.conductivity_figure(grid, simulator.conductivity()),
-        ),
-        _section(
-            "Measured and predicted fields, and residuals",
-            "These experiments took part in the final fit. Residuals with a visible pattern are model error; "
-            "speckle is noise.",
-            figures.comparison_figure(data, shown, predicted),
-        ),
+        *(_on_readings(plain, data, units, metrics["readings"]) if is_listed(data) else _on_fields(plain, data, units)),
         _section(
             "Convergence",
             "One colour per stage. Trials run without the held-out data; the best is then repeated on all data.",
             figures.convergence_figure(metrics["history"]),
         ),
         _stage_table(metrics["stages"]),
-        _section(
-            "Decay of the entries with distance",
-            "A quasi-local matrix has entries that fall quickly with the distance between their nodes.",
-            figures.decay_figure(grid, simulator.matrix),
-        ),
     ]
+    if simulator.ell or not is_listed(data):
+        explanation = "A quasi-local matrix has entries that fall quickly with the distance between their nodes."
+        decay = figures.decay_figure(simulator.grid, simulator.matrix)
+        sections.append(_section("Decay of the entries with distance", explanation, decay))
     return (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>lodlearn run {escape(name)}</title><style>{_STYLE}</style></head>"
         f"<body>{''.join(sections)}</body></html>"
     )
+
+
+def _on_fields(model: Simulator, data: Measurements, units: str) -> list[str]:
+    shown, dim = figures.spread_choice(len(data), 3), model.grid.dim
+    drives = {"u": data.u[shown], "sensor_positions": data.sensor_positions}
+    drives["injections"] = None if data.injections is None else data.injections[shown]
+    for key, values in (("f", data.f), ("flux", data.flux)):
+        drives[key] = values[shown] if values is not None and values.ndim > dim else values
+    return [
+        _section(
+            "Effective conductivity",
+            f"The tensor that S stands for in each cell, {units}. Grey cells are inactive or not positive. "
+            "Structure finer than a cell shows only as its average effect.",
+            figures.conductivity_figure(model.grid, model.conductivity()),
+        ),
+        _section(
+            "Measured and predicted fields, and residuals",
+            "These experiments took part in the final fit. Residuals with a visible pattern are model error; "
+            "speckle is noise.",
+            figures.comparison_figure(data, shown, model.predict(measurements_on(model.grid, None, drives)).u),
+        ),
+    ]
+
+
+def _on_readings(model: Simulator, data: Measurements, units: str, metrics: dict[str, Any]) -> list[str]:
+    listed, at_sensors = list_readings(data), model.predict(data, fields=False).sensor_values
+    assert at_sensors is not None
+    entries = listed.weights.tocoo()
+    predicted = np.bincount(entries.row, entries.data * at_sensors[listed.experiments[entries.row], entries.col])
+    held_out, unseen = np.array(metrics["held_out"], int), np.array(metrics["held_out_predictions"])
+    conductivity = np.trace(model.conductivity(), axis1=-2, axis2=-1) / model.grid.dim
+    return [
+        _section(
+            "Sensors and grid",
+            "The cells near the sensors. The grid of a survey goes on far beyond the picture, with growing cells.",
+            reading_figures.layout_figure(data),
+        ),
+        _section(
+            "Predicted against measured readings",
+            "Held-out readings are predicted by the trial that had not seen them, and the others by the final model.",
+            reading_figures.fit_figure(listed.values, predicted, held_out, unseen),
+        ),
+        _section(
+            "Effective conductivity",
+            f"The mean over the directions, {units}. It fades where the readings see nothing. "
+            "Next to a sensor it also makes up for the size of the cells.",
+            reading_figures.sections_figure(data, conductivity, coverage(data, model.matrix, model.offset)),
+        ),
+    ]
 
 
 def _list(lines: list[str], kind: str) -> str:

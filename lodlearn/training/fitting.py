@@ -67,7 +67,7 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
         weights=problem.stiffness.weights.detach().to("cpu", copy=True),
         optimizer=problem.optimizer.state_dict(),
     )
-    status = end_of_stage(state, recipe, problem.stage.is_last)
+    status = end_of_stage(state, recipe, problem.stage)
     if status is None:
         return Fitting(setup, state, problem, assessment)
     stages = (*state.stages, stage_record(setup, state, problem, assessment, status))

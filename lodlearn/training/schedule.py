@@ -1,5 +1,6 @@
 """The order of the stages, and the search for ℓ and the priors' strengths."""
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,8 +16,9 @@ _FINAL_WIDENING = 1.5
 _UNTESTED_ELL = 2
 # The share by which the held-out score must fall before a search goes on.
 _GAIN = 2e-3
-# For listed readings: the log stages before the final one, and the first width of a signed stage.
-_EVIDENCE_ROUNDS, _READINGS_WIDTH = 2, 0.02
+# For listed readings: the most log stages before the final one, the change of the noise that ends them sooner,
+# and the first width of a signed stage.
+_EVIDENCE_ROUNDS, _SETTLED_NOISE, _READINGS_WIDTH = 3, 1.5, 0.02
 
 
 @dataclass(frozen=True)
@@ -99,9 +101,12 @@ def schedule_for_readings(
     signed = Stage(False, ell, _READINGS_WIDTH if recipe.width == AUTO else float(recipe.width), beliefs=beliefs)
     for _ in range(recipe.log_stage * (_EVIDENCE_ROUNDS if recipe.prior else has_holdout)):
         chosen = yield local
-        beliefs = chosen.beliefs or beliefs
+        beliefs, before = chosen.beliefs or beliefs, beliefs
+        is_settled = abs(math.log(_noise_size(beliefs) / _noise_size(before))) < math.log(_SETTLED_NOISE)
         local = replace(local, width=beliefs.covariance.edge, start=chosen.index, beliefs=beliefs)
         signed = replace(signed, centre=chosen.index, beliefs=beliefs)
+        if is_settled:
+            break
     if has_holdout and has_signed:
         first = yield signed
         overfits, chosen = chosen is not None and first.score > chosen.score, first
@@ -147,6 +152,11 @@ def _search_ell(first: Result, max_ell: int) -> Generator[Stage, Result, Result]
     if best is first and first.stage.ell > 0:
         best = min(first, (yield replace(first.stage, ell=0, start=None)), key=_score)
     return best
+
+
+def _noise_size(beliefs: Beliefs) -> float:
+    """For a reading of typical size, which is 1 in neutral units."""
+    return math.hypot(beliefs.noise.absolute, beliefs.noise.relative)
 
 
 def _score(result: Result) -> float:

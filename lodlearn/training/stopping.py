@@ -3,6 +3,7 @@
 from lodlearn.optim.gauss_newton import StepReport
 from lodlearn.training.problem import StageProblem
 from lodlearn.training.recipe import Recipe
+from lodlearn.training.schedule import Stage
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState
 
@@ -13,22 +14,21 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport) -> bo
     """Whether the step gained little beside the loss that noise alone would leave."""
     recipe = setup.recipe
     noise_alone = 0.5 * setup.experiments.sum(problem.mask()) * recipe.weighted
-    if setup.experiments.readings is not None:
-        # Their loss is only known to about its root, and a trial needs to be no more than close.
-        scale = max(report.loss, noise_alone) * (20 if problem.stage.is_last else 60)
-    else:
-        # Exact data would never stop improving, so they are held to the standard of 1 % noise.
-        scale = max(report.loss, 0.5e-4 * problem.misfit.size_of_data())
-        # With few experiments, the uncertainty of the parameters is the larger yardstick.
-        scale = max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
-    threshold = recipe.tolerance * scale
     promised = 0.0 if recipe.method == "half_batch" else report.predicted_decrease
+    if setup.experiments.readings is not None:
+        # The loss of a thousand readings is itself uncertain by a few percent, and a trial only has to be close.
+        threshold = recipe.tolerance * max(report.loss, noise_alone) * (50 if problem.stage.is_last else 200)
+        return abs(report.loss_before - report.loss) < threshold and promised < 3 * threshold
+    # Exact data would never stop improving, so they are held to the standard of 1 % noise.
+    scale = max(report.loss, 0.5e-4 * problem.misfit.size_of_data())
+    # With few experiments, the uncertainty of the parameters is the larger yardstick.
+    threshold = recipe.tolerance * max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
     return abs(report.loss_before - report.loss) < threshold and promised < 10 * threshold
 
 
-def end_of_stage(state: FitState, recipe: Recipe, is_last: bool) -> str | None:
+def end_of_stage(state: FitState, recipe: Recipe, stage: Stage) -> str | None:
     """Why the stage ends after the latest step, or None if it goes on."""
-    patience = (2 if is_last else 1) if recipe.method == "gauss_newton" else 4
+    patience = (2 if stage.is_last and stage.beliefs is None else 1) if recipe.method == "gauss_newton" else 4
     if state.calm >= patience or _has_stopped_generalising(state, recipe):
         return "converged"
     if state.steps >= recipe.max_steps:
