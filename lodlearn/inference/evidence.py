@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lodlearn.inference.jacobian import affordable_readings, transposed_jacobian
 from lodlearn.inference.misfit import Misfit
-from lodlearn.inference.noise import SMALLEST_DEVIATION, Noise, minimize_within
+from lodlearn.inference.noise import SMALLEST_DEVIATION, Noise
 from lodlearn.inference.weighting import Weighting
 from lodlearn.nn.correlated import Covariance
 from lodlearn.optim.data_space import gram_matrix
@@ -22,6 +22,8 @@ from lodlearn.optim.data_space import gram_matrix
 # More readings than this hardly sharpen seven numbers.
 _MOST_READINGS = 1000
 _LENGTH_FACTOR, _LENGTH_MOVES = 3.0, 2
+# A factor of e in the likelihood decides nothing.
+_NEWTON_STEPS, _NEGLIGIBLE_GAIN = 15, 1.0
 # Each width has a log-normal prior with this deviation about its usual value, which matters for few readings only.
 _HYPERPRIOR = 2.0
 # Wider priors and lower noise than these fit no better, and make the steps very short.
@@ -111,23 +113,24 @@ class _LinearModel:
     extra: Tensor | float = 0.0
 
     def optimise(self, start: np.ndarray, usual: np.ndarray, bounds: np.ndarray) -> tuple[float, np.ndarray]:
-        def cost(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
-            factor, inverse, solved = self._solve(logarithms)
-            slope = inverse.addr_(solved, solved, alpha=-1)
-            slopes = [float(slope.flatten() @ gram.flatten()) for gram in self.grams]
-            slopes += [float(slope.diagonal() @ noise) for noise in self.noises]
-            value, offsets = (
-                float(factor.diagonal().log().sum() + solved @ self.values / 2),
-                (logarithms - usual) / _HYPERPRIOR,
-            )
-            # Scaled so that the first trial of L-BFGS has about the right length.
-            size = len(self.values) ** 0.5
-            return (value + offsets @ offsets / 2) / size, (
-                np.exp(2 * logarithms) * slopes + offsets / _HYPERPRIOR
-            ) / size
-
-        found = minimize_within(cost, np.clip(start, *bounds.T), bounds, 3e-4)
-        return float(found.fun), found.x
+        """The least negative log-posterior within the bounds, and its place, by Newton's method."""
+        point = np.clip(start, *bounds.T)
+        cost, slope, curvature = self._expansion(point, usual)
+        for _ in range(_NEWTON_STEPS):
+            free = np.where(slope > 0, point > bounds[:, 0], point < bounds[:, 1])
+            step = np.zeros_like(point)
+            step[free] = -np.linalg.solve(curvature[np.ix_(free, free)], slope[free])
+            if -slope @ step < _NEGLIGIBLE_GAIN:
+                break
+            for length in (1.0, 0.3, 0.1):
+                trial = np.clip(point + length * step.clip(-1.5, 1.5), *bounds.T)
+                expansion = self._expansion(trial, usual)
+                if expansion[0] < cost:
+                    break
+            else:
+                break
+            point, (cost, slope, curvature) = trial, expansion
+        return cost, point
 
     def mark_outliers(self, logarithms: np.ndarray) -> bool:
         """Give outliers, by their leave-one-out residuals, an extra variance. Returns whether that changed much."""
@@ -142,6 +145,18 @@ class _LinearModel:
             return False
         self.extra = squares * is_outlier
         return True
+
+    def _expansion(self, logarithms: np.ndarray, usual: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The cost, its gradient, and the "average information", which stands in for its Hessian."""
+        factor, inverse, solved = self._solve(logarithms)
+        traces = [inverse.flatten() @ gram.flatten() for gram in self.grams]
+        traces += [inverse.diagonal() @ noise for noise in self.noises]
+        images = torch.stack([*(gram @ solved for gram in self.grams), *(noise * solved for noise in self.noises)])
+        variances, offsets = np.exp(2 * logarithms), (logarithms - usual) / _HYPERPRIOR
+        cost = float(factor.diagonal().log().sum() + solved @ self.values / 2) + offsets @ offsets / 2
+        slope = variances * (torch.stack(traces) - images @ solved).cpu().numpy() + offsets / _HYPERPRIOR
+        information = 2 * np.outer(variances, variances) * (images @ inverse @ images.T).cpu().numpy()
+        return cost, slope, information + np.eye(len(usual)) / _HYPERPRIOR**2
 
     def _solve(self, logarithms: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         variances, matrix = np.exp(2 * logarithms), self.fixed.clone()
@@ -169,7 +184,7 @@ def _search_length(
         for _ in range(_LENGTH_MOVES):
             model.grams[0] = smooth_gram(length * factor)
             trial_cost, trial = optimise(found)
-            if trial_cost > cost - len(model.values) ** -0.5:
+            if trial_cost > cost - _NEGLIGIBLE_GAIN:
                 break
             length, cost, found = length * factor, trial_cost, trial
         if length != first:

@@ -1,11 +1,9 @@
 """The noise model: a standard deviation for every value, and a loss that gross outliers cannot dominate."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult, minimize
+from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
@@ -42,13 +40,6 @@ def robust_loss(squares: Tensor) -> Tensor:
     return 0.5 * (squares.clamp(max=limit) + limit * (squares / limit).clamp(min=1).log())
 
 
-def minimize_within(function: Callable, start: ArrayLike, bounds: ArrayLike, tolerance: float) -> OptimizeResult:
-    """L-BFGS-B for a function that returns its value and its gradient."""
-    # SciPy's BLAS threads would keep spinning afterwards, and halve the speed of torch's.
-    with _THREAD_POOLS.limit(limits=1, user_api="blas"):
-        return minimize(function, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=tolerance)
-
-
 def estimate_noise(predictions: np.ndarray, values: np.ndarray, smallest_ratio: float, robust: bool) -> Noise:
     """The maximum-likelihood noise, with absolute / relative at least `smallest_ratio`.
 
@@ -75,7 +66,9 @@ def estimate_noise(predictions: np.ndarray, values: np.ndarray, smallest_ratio: 
     lowest = np.log(np.clip(smallest_ratio, 1e-2, 1e3))
     start = [0.5 * np.log(np.median(squares)), max(lowest, 0.0), 0.0]
     bounds = [(-30.0, 30.0), (lowest, np.log(1e4)), (-1e3, 1e3)]
-    found = minimize_within(likelihood, start, bounds, 1e-12)
+    # SciPy's BLAS threads would keep spinning afterwards, and halve the speed of torch's.
+    with _THREAD_POOLS.limit(limits=1, user_api="blas"):
+        found = minimize(likelihood, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-12)
     level, ratio = np.exp(found.x[:2])
     relative = level / np.hypot(1, ratio)
     return Noise(float(relative * ratio), float(relative), float(found.x[2]))

@@ -11,8 +11,9 @@ import numpy as np
 from lodlearn.mesh.grid import Grid, outer_boundary
 from lodlearn.mesh.site import Site
 
-# Cells are half the sensor spacing while that keeps the grid this small, and the whole spacing otherwise.
-_REFINED_NODES = 7000
+# Cells are half the sensor spacing while that keeps the grid this small, and the whole spacing otherwise. Sensors
+# with neighbours in several directions need it more: on adjacent nodes, no network gets all their readings right.
+_REFINED_NODES_IN_PLANE, _REFINED_NODES = 7000, 40_000
 # The far faces are this many times the array's size away, which electrodes at infinity need.
 _REACH = 15.0
 # The first cell beyond the sensors and the growth of the next ones: along an axis that the sensors span, across
@@ -26,7 +27,7 @@ def halfspace_grid(site: Site, refinement: int | None = None) -> Grid:
     places = (site.to_grid(site.sensors) / site.spacing).round(6)
     places[:, site.mirrored_axes], places[:, 2] = 0, np.minimum(places[:, 2], 0)
     axes = _axes(places, site, refinement or 2)
-    if refinement is None and math.prod(map(len, axes)) > _REFINED_NODES:
+    if refinement is None and math.prod(map(len, axes)) > (_REFINED_NODES_IN_PLANE if site.mirrors else _REFINED_NODES):
         axes = _axes(places, site, 1)
     far = outer_boundary([len(axis) + 1 for axis in axes])
     # The surface and the mirror planes are no-flux: drop the extra layer beyond them, and an inner one elsewhere.
