@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import settings
-from support import small_data
+from support import on_ground, small_data, small_survey
 
 import lodlearn
 from lodlearn.cli.main import main
@@ -27,6 +27,14 @@ def trained(tmp_path_factory):
     folder, (data, medium) = tmp_path_factory.mktemp("runs") / "<b>é & co", small_data()
     lodlearn.fit(data, output_dir=folder)
     return folder, data, medium
+
+
+@pytest.fixture(scope="session")
+def surveyed(tmp_path_factory):
+    """The output folder and the data of a default run on a survey."""
+    folder, data = tmp_path_factory.mktemp("surveys") / "run", on_ground(small_survey()[0])
+    lodlearn.fit(data, output_dir=folder)
+    return folder, data
 
 
 @pytest.fixture

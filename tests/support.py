@@ -1,10 +1,17 @@
 """Small problems and independent references that several test files share."""
 
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 
 import lodlearn
-from lodlearn.mesh.q1 import mass_matrix
+from lodlearn.data.placement import survey_measurements
+from lodlearn.mesh.ground import find_site
+from lodlearn.mesh.halfspace import halfspace_grid
+from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
+from lodlearn.multiscale.surveys import measure_survey, survey_plan
 
 
 def small_data(cells=(8, 6), experiments=16, kind="lognormal", contrast=30, **options):
@@ -35,3 +42,50 @@ def notched_grid():
     active, dirichlet = np.ones((6, 5), bool), np.zeros((7, 6), bool)
     active[2:4, 3:], dirichlet[[0, -1]], dirichlet[3, 1] = False, True, True
     return lodlearn.Grid((6, 5), (1.5, 1.0), dirichlet, active)
+
+
+def graded_axes(cells, seed=0):
+    """x, y, z with widths that differ up to eightfold, away from the origin."""
+    random = np.random.default_rng(seed)
+    return {
+        name: np.cumsum(np.append(-3.0, random.uniform(0.1, 0.8, count)))
+        for name, count in zip("xyz", cells, strict=False)
+    }
+
+
+def on_ground(survey, refinement=1, surface=None):
+    """A `Survey` as measurements on its own grid; by default the coarse one, which is quick."""
+    return survey_measurements(survey, halfspace_grid(find_site(survey.sensors, surface), refinement))
+
+
+def rows_of(survey, chosen):
+    return replace(survey, rows=survey.rows[chosen], resistances=survey.resistances[chosen])
+
+
+@cache
+def small_survey(noise=0.02, layout="line"):
+    """Noisy readings to fit, and exact other ones to predict."""
+    medium = lodlearn.random_medium("lognormal", (16, 16, 4) if layout == "area" else (48, 12), 30)
+    exact = measure_survey(survey_plan(layout, 16, 150, 2.0, 0), medium, refinement=2)
+    random = np.random.default_rng(0)
+    unseen = random.uniform(size=150) < 0.2
+    noisy = replace(exact, resistances=exact.resistances * (1 + noise * random.normal(size=150)))
+    return rows_of(noisy, ~unseen), rows_of(exact, unseen)
+
+
+def tank(noise=0.0):
+    """A floating disc with an inclusion: all currents between 10 sensors, read between neighbours. With its model."""
+    axis, angles = np.linspace(-1, 1, 13), 2 * np.pi * np.arange(10) / 10
+    x, y = np.meshgrid(*[(axis[1:] + axis[:-1]) / 2] * 2, indexing="ij")
+    grid = lodlearn.Grid(x=axis, y=axis, dirichlet=np.zeros((13, 13)), active=np.hypot(x, y) < 1)
+    truth = lodlearn.Simulator(grid, stiffness_matrix(grid, np.where(np.hypot(x - 0.3, y) < 0.35, 12.0, 3.0)))
+    first, second = np.triu_indices(10, 1)
+    setup = grid.arguments() | {
+        "sensor_positions": 0.82 * np.column_stack([np.cos(angles), np.sin(angles)]),
+        "injections": np.eye(10)[first] - np.eye(10)[second],
+        "sensor_pairs": np.column_stack([np.arange(10), np.roll(np.arange(10), -1)]),
+    }
+    values = truth.predict(lodlearn.Measurements(**setup)).pair_values
+    values *= 1 + noise * np.random.default_rng(0).normal(size=values.shape)
+    values[(setup["injections"][:, setup["sensor_pairs"]] != 0).any(axis=2)] = np.nan
+    return lodlearn.Measurements(**setup, pair_values=values), truth

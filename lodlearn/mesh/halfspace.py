@@ -43,26 +43,26 @@ def _axes(places: np.ndarray, site: Site, refinement: int) -> list[np.ndarray]:
     width, size = 1 / refinement, float(np.linalg.norm(np.ptp(places, axis=0)))
     axes = []
     for axis in (0, 1):
-        core = _core(places[:, axis], width)
+        core = _core(places[:, axis], refinement)
         padding = _padding(width, size, *(_ACROSS if len(core) == 1 else _BEYOND))
         below = [] if axis in site.mirrored_axes else core[0] - padding[::-1]
         axes.append(np.concatenate([below, core, core[-1] + padding]))
-    depths = _core(np.append(-places[:, 2], 0), width)
+    depths = _core(np.append(-places[:, 2], 0), refinement)
     padding = _padding(width, size, *(_DOWN if len(depths) == 1 else _BEYOND))
     return [*axes, 0.0 - np.append(depths, depths[-1] + padding)[::-1]]
 
 
-def _core(marks: np.ndarray, width: float) -> np.ndarray:
+def _core(marks: np.ndarray, refinement: int) -> np.ndarray:
     """Nodes on the marks that are not too close, with cells that double towards the middle of each gap."""
-    nodes = [marks.min()]
+    nodes, width = [marks.min()], 1 / refinement
     for mark in np.unique(marks):
         gap = mark - nodes[-1]
         if gap < 0.62 * width:
             continue
         count, cells = 1, np.ones(1)
-        while cells.sum() * width < gap / 1.42:
+        while cells.sum() * width < max(gap / 1.42, min(gap, 1) - width / 2):
             count += 1
-            cells = 2.0 ** np.minimum(np.arange(count), np.arange(count)[::-1])
+            cells = 2.0 ** (np.minimum(np.arange(count), np.arange(count)[::-1]) // refinement)
         nodes.extend(nodes[-1] + gap * cells.cumsum() / cells.sum())
     return np.array(nodes)
 

@@ -21,15 +21,17 @@ def network_matrix(grid: Grid, coefficient: ArrayLike = 1.0) -> sparse.csr_array
 def area_factors(grid: Grid) -> np.ndarray:
     """(m, d) factors on the dual area across each axis; ones, except on the grid of a survey.
 
-    Where cells grow by the ratio g away from a point current, the usual dual cells conduct too well by
-    (1 + g) / 2√g, which is 6 % for g = 2. Widths from geometric means remove that.
+    Where cells grow by the ratio g away from the sensors, the usual dual cells conduct too well by
+    (1 + g) / 2√g, which is 15 % for g = 3. Widths from geometric means remove that.
     """
     if grid.site is None:
         return np.ones((grid.num_nodes, grid.dim))
-    per_axis = []
-    for widths in map(np.diff, grid.axes):
-        ratios = widths[1:] / widths[:-1]
+    places, per_axis, slack = grid.site.to_grid(grid.site.sensors), [], 1e-3 * grid.site.spacing
+    places[:, grid.site.mirrored_axes] = 0
+    for index, (axis, low, high) in enumerate(zip(grid.axes, places.min(axis=0), places.max(axis=0), strict=True)):
+        ratios = np.diff(axis)[1:] / np.diff(axis)[:-1]
         first, last = 2 / (1 + np.sqrt([ratios[0], 1 / ratios[-1]]))
-        per_axis.append(np.concatenate([[first], 2 * np.sqrt(ratios) / (1 + ratios), [last]]))
+        is_among_sensors = (axis > low + slack) & ((axis < high - slack) | (index == 2))
+        per_axis.append(np.where(is_among_sensors, 1, [first, *(2 * np.sqrt(ratios) / (1 + ratios)), last]))
     factors = np.stack(np.meshgrid(*per_axis, indexing="ij"), axis=-1).reshape(-1, grid.dim)
     return factors.prod(axis=1, keepdims=True) / factors

@@ -1,18 +1,22 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import imageio.v3 as imageio
+import meshio
 import numpy as np
 import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 from scipy import sparse
 from scipy.io import loadmat, mmread
+from scipy.spatial import cKDTree
+from support import small_survey, tank
 
 import lodlearn
 from lodlearn.cli.launch import config_folder
 from lodlearn.cli.train import recipe_from
+from lodlearn.io.surveys import write_survey
 
 
 def settings_for(*overrides):
@@ -120,3 +124,38 @@ def test_bad_input_ends_with_one_line_that_names_the_cause(cli, trained, words, 
     checkpoint = f"checkpoint={trained[0] / 'model.ckpt'}"
     printed = cli(*(checkpoint if word == "CHECKPOINT" else word for word in words.split()), fails=True)
     assert message in printed and printed.count("\n") == 1
+
+
+def test_survey_on_a_slope_from_its_file_to_paraview(cli):
+    survey, slope = small_survey()[0], np.array([[0.48, 0.64, -0.6], [0, 0, 0], [0, 0, 0]])
+    survey = replace(survey, sensors=survey.sensors @ slope + [4.1e5, 5.7e6, 320], axes="xyz")
+    write_survey(Path("slope.ohm"), survey)
+    assert "unseen readings" in cli("train", "data.path=slope.ohm", "output_dir=run", "data.surface=sensors")
+    lines = Path("slope.ohm").read_text().splitlines()
+    Path("plan.shm").write_text(
+        "\n".join([*lines[:19], "#a b m n", *(line.rpartition("\t")[0] for line in lines[-2:19:-1])])
+    )
+    assert "no usable value column" in cli("train", "data.path=plan.shm", "output_dir=other", fails=True)
+    assert not Path("other").exists()
+
+    cli("simulate", "checkpoint=run/model.ckpt", "input=plan.shm", "output=predicted.dat")
+    predicted = lodlearn.read_measurements("predicted.dat").survey
+    np.testing.assert_array_equal(predicted.rows, survey.rows[::-1])
+    np.testing.assert_allclose(predicted.resistances, survey.resistances[::-1], rtol=0.08)
+    assert "median 0.000%" in cli("evaluate", "checkpoint=run/model.ckpt", "input=predicted.dat")
+    cli("export", "checkpoint=run/model.ckpt", "output=ground.vtk")
+    for output in ("fields.vtk", "fields.png"):
+        cli("simulate", "checkpoint=run/model.ckpt", "input=plan.shm", f"output={output}")
+    for mesh in map(meshio.read, ("ground.vtk", "fields.vtk")):
+        assert cKDTree(mesh.points).query(survey.sensors)[0].max() < 1e-5
+
+
+def test_simulate_fills_in_a_file_without_u_and_takes_a_flux(cli):
+    data, truth = tank()
+    truth.save("tank.ckpt")
+    np.savez("in.npz", **{key: data.arrays()[key] for key in ("injections", "sensor_positions", "sensor_pairs")})
+    cli("simulate", "checkpoint=tank.ckpt", "input=in.npz", "output=out.npz")
+    read = np.isfinite(data.pair_values)
+    np.testing.assert_allclose(np.load("out.npz")["pair_values"][read], data.pair_values[read])
+    cli("simulate", "checkpoint=tank.ckpt", "flux=x", "output=flux.npz")
+    assert np.load("flux.npz")["u"][0, 12, 6] > 0.1

@@ -67,7 +67,7 @@ def test_tables_as_people_save_them(text):
         ("1,234\t2,345\n3,456\t4,567\n", "`decimal`"),
         ("0,1,2\n" + GRID, "`header`"),
         (TABLE + "run2,1,7\n", "Lines 4 and 8"),
-        (TABLE.replace("0.5", "0.3"), "evenly spaced"),
+        (TABLE.replace("0.5", "0.3", 1), "evenly spaced"),
         (TABLE.replace(",u", ",T"), "variables.u"),
         (TABLE.replace("run10,0,", ",0,"), "Line 6 names no experiment"),
         (TABLE + "Total,3,19.5\n", "Line 8 is the only row"),

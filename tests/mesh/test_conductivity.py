@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from support import notched_grid
+from support import graded_axes, notched_grid
 
 import lodlearn
 from lodlearn.mesh.conductivity import conductivity_tensors
+from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.q1 import stiffness_matrix
 
 
@@ -13,6 +14,13 @@ def test_map_is_exact_for_the_matrix_of_a_constant_tensor(grid):
     found = conductivity_tensors(grid, stiffness_matrix(grid, tensor[(None,) * grid.dim]))
     np.testing.assert_allclose(found[grid.active] - tensor, 0, atol=1e-7)
     assert np.isnan(found[~grid.active]).all()
+
+
+@pytest.mark.parametrize("assemble", [stiffness_matrix, network_matrix])
+def test_map_on_a_graded_grid_is_exact_for_a_constant(assemble):
+    grid = lodlearn.Grid(**graded_axes((4, 5, 3)))
+    found = conductivity_tensors(grid, assemble(grid, 7.0))
+    np.testing.assert_allclose(found - 7 * np.eye(3), 0, atol=1e-9)
 
 
 def learned_map(medium, cells=(10, 10)):

@@ -25,6 +25,12 @@ def test_pattern_does_not_reach_across_a_gap():
     ("build", "message"),
     [
         (lambda: Grid([5], dirichlet=[1, 0, 0, 0, 0, 0], active=[1, 1, 0, 1, 1]), r"cell \(3,\) has no Dirichlet"),
+        (lambda: Grid([3], dirichlet=[0, 0, 0, 0], active=[1, 0, 1]), "has no Dirichlet"),
+        (lambda: Grid(x=[0, 1, 1, 2]), r"x must increase, but x\[1\] = 1"),
+        (lambda: Grid(x=[0, 1], y=[0, np.nan]), "y must increase"),
+        (lambda: Grid(x=[0, 1], z=[0, 1]), "without y"),
+        (lambda: Grid((2, 2), x=[0, 1, 2]), r"\(3,\) nodes, but the data have \(3, 3\)"),
+        (lambda: Grid(x=[0, 1], extent=[1]), "in place of extent"),
         (lambda: Grid((2, 2), extent=[1, -1]), "positive side lengths"),
         (lambda: Grid((2, 2), dirichlet=np.ones((2, 2))), r"\(2, 2\).*\(3, 3\)"),
         (lambda: Grid((2, 2), active=np.full((2, 2), 0.5)), "true and false"),

@@ -3,11 +3,11 @@ import copy
 import numpy as np
 import pytest
 import torch
-from support import dense_solution, notched_grid
+from support import dense_solution, graded_axes, notched_grid
 from torch.func import functional_call
 
 from lodlearn import DirichletElimination, Grid, InputError, SparseStiffness
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
 
 
 def perturbed(grid, ell):
@@ -96,3 +96,36 @@ def test_bad_matrices_and_inputs_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def floating_grid():
+    return Grid(**graded_axes((3, 4)), dirichlet=np.zeros((4, 5)), active=np.arange(12).reshape(3, 4) > 0)
+
+
+def test_floating_fields_are_the_solution_with_zero_mean():
+    grid, f = floating_grid(), np.random.default_rng(0).normal(size=(4, 5))
+    stiffness, inside = perturbed(grid, 1), grid.in_sample.ravel()
+    mass, matrix = (part.toarray()[np.ix_(inside, inside)] for part in (mass_matrix(grid), stiffness.to_scipy()))
+    volumes = mass.sum(axis=1)
+    bordered = np.block([[matrix, volumes[:, None]], [volumes, 0]])
+    expected = np.linalg.solve(bordered, np.append(mass @ f.ravel()[inside], 0))[:-1]
+    np.testing.assert_allclose(
+        DirichletElimination(stiffness)(source=torch.tensor(f)).detach()[grid.in_sample], expected
+    )
+
+
+@pytest.mark.parametrize("grid", [floating_grid(), Grid(**graded_axes((3, 4)), dirichlet=np.indices((4, 5))[0] == 0)])
+def test_readings_are_differentiable_in_every_drive(grid):
+    layer, random = DirichletElimination(perturbed(grid, 0)), np.random.default_rng(3)
+    positions, pairs = grid.from_cells(random.uniform(1, 3, (3, 2))), [[0, 1], [2, 0]]
+
+    def readings(weights, u, f, flux, injections):
+        loads = {"flux": flux, "injections": injections, "sensor_positions": positions}
+        return layer.read(functional_call(layer, {"stiffness.weights": weights}, (u, f), loads), positions, pairs)
+
+    shapes = grid.shape, grid.shape, (2, *grid.shape), (2, 3)
+    drives = [torch.tensor(random.normal(size=shape), requires_grad=True) for shape in shapes]
+    inputs = layer.stiffness.weights.detach().clone().requires_grad_(), *drives
+    assert readings(*inputs).shape == (2, 2)
+    assert torch.autograd.gradcheck(readings, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(readings, inputs, fast_mode=True)

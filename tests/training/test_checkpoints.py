@@ -1,5 +1,8 @@
 import errno
+import itertools
 import json
+import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +10,7 @@ import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from support import small_data
+from support import small_data, tank
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lodlearn
@@ -29,6 +32,19 @@ class InterruptEvery(Callback):
             raise KeyboardInterrupt
 
 
+def fit_with_interruptions(data, steps, **settings):
+    for interruptions in itertools.count():
+        with suppress(KeyboardInterrupt):
+            trainer = {"callbacks": [InterruptEvery(steps)]}
+            return lodlearn.fit(data, output_dir="run", resume=True, trainer=trainer, **settings), interruptions
+
+
+def test_a_fit_of_readings_resumes_to_the_same_model():
+    data = tank(0.003)[0]
+    model, interruptions = fit_with_interruptions(data, 2, ell=1)
+    assert interruptions >= 4 and (model.matrix != lodlearn.fit(data, ell=1).matrix).nnz == 0
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -40,15 +56,8 @@ class InterruptEvery(Callback):
     ids=str,
 )
 def test_a_run_interrupted_again_and_again_ends_with_the_same_model(settings):
-    data, interruptions = small_data()[0], 0
-    while True:
-        try:
-            model = lodlearn.fit(
-                data, output_dir="run", resume=True, trainer={"callbacks": [InterruptEvery(3)]}, **settings
-            )
-            break
-        except KeyboardInterrupt:
-            interruptions += 1
+    data = small_data()[0]
+    model, interruptions = fit_with_interruptions(data, 3, **settings)
     unbroken = lodlearn.fit(data, **settings)
     assert interruptions >= 4 and (model.matrix != unbroken.matrix).nnz == 0
     assert json.loads(Path("run/metrics.json").read_text())["functional"] == unbroken.metrics["functional"]
@@ -93,7 +102,7 @@ def test_existing_run_is_only_replaced_on_request():
     assert lodlearn.fit(data, ell=0, resume=True, **quick).ell == 0
     assert Path("run/model.ckpt").read_bytes() == before
     lodlearn.fit(data, ell=1, overwrite=True, **quick)
-    assert lodlearn.load("run/model.ckpt").ell == 1
+    assert lodlearn.load("run/model.ckpt").ell == 1 and len(list(Path("run").glob("events.*"))) == 1
 
 
 class Payload:
@@ -124,6 +133,24 @@ def test_files_of_format_version_1_still_open():
         np.where(expected.grid.free, np.nan, expected.u), expected.f
     )
     np.testing.assert_allclose(predicted, expected.u, rtol=1e-10)
+
+
+def test_files_of_format_version_2_still_open():
+    model = lodlearn.load(FIXTURES / "version2.ckpt")
+    assert model.evaluate(lodlearn.read_measurements(FIXTURES / "version2-prediction.dat"))["error"] < 1e-9
+
+
+@pytest.mark.parametrize(("version", "data"), [(1, "version1-data.npz"), (2, "version2-data.npz")])
+def test_an_unfinished_run_of_each_format_resumes(version, data):
+    data, saved = lodlearn.read_measurements(FIXTURES / data), FIXTURES / f"version{version}-unfinished.ckpt"
+    before = torch.load(saved, weights_only=True)["lodlearn"]
+    assert before["format_version"] == version and before["metrics"]["stages"]
+    Path("run").mkdir()
+    shutil.copy(saved, "run/model.ckpt")
+    resumed, unbroken = lodlearn.fit(data, output_dir="run", resume=True), lodlearn.fit(data)
+    history = before["metrics"]["history"]
+    assert resumed.metrics["converged"] and resumed.metrics["history"][: len(history)] == history
+    assert abs(resumed.evaluate(data)["error"] / unbroken.evaluate(data)["error"] - 1) < 0.05
 
 
 def test_own_lightning_loop_writes_checkpoints_that_resume_and_simulate(trained):
