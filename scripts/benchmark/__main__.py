@@ -26,6 +26,7 @@ SECTIONS: dict[str, list[Measurement]] = {
     "experiments": [partial(runs.train, (32, 32), 2, count) for count in (128, 1280)],
     "large2d": [partial(runs.train, (128, 128), 2, 128)],
     "large3d": [partial(runs.train, (24, 24, 24), 1, 64)],
+    "survey": [partial(runs.survey, layout) for layout in ("line", "area")],
     "simulate": [runs.simulation],
     "lod": [partial(runs.lod, refinement) for refinement in (2, 4)],
     "ranks": [partial(runs.two_ranks, method) for method in ("gauss_newton", "half_batch")],

@@ -47,6 +47,29 @@ def train(cells: tuple[int, ...], ell: int, experiments: int) -> dict[str, Any]:
     }
 
 
+def survey(layout: str) -> dict[str, Any]:
+    """The whole `lodlearn train` process, on 200 sensors and 10,000 readings with noise of ±2 %."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def command(*words: str) -> float:
+            arguments = [sys.executable, "-m", "lodlearn", *words]
+            return seconds(lambda: subprocess.run(arguments, cwd=folder, check=True, capture_output=True))
+
+        size = f"survey.layout={layout}", "survey.sensors=200", "survey.readings=10000"
+        command("generate", "output=s.dat", *size, "medium.kind=lognormal", "noise=0.02")
+        elapsed = command("train", "data.path=s.dat", "output_dir=run")
+        model = lodlearn.load(Path(folder, "run/model.ckpt"))
+    metrics, readings = model.metrics, model.metrics["readings"]
+    return {
+        "layout": layout,
+        "nodes": model.grid.num_nodes,
+        **{key: metrics[key] for key in ("status", "steps")},
+        "seconds": elapsed,
+        "held-out median": f"{readings['median']:.2%}",
+        "constant": f"{readings['constant_median']:.2%}",
+    }
+
+
 def example1() -> dict[str, Any]:
     data = lodlearn.generate(*example1_medium(), refinement=4, cache=CACHE)
     times = sorted(lodlearn.fit(data, ell=2).metrics["seconds"] for _ in range(5))

@@ -20,7 +20,8 @@ def seconds(function: Callable[[], Any], repeats: int = 1, budget: float = 6.0) 
 
 def with_peak_memory(measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     row, unit = measure(), 1 if sys.platform == "darwin" else 1024
-    return row | {"peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return row | {"peak GB": peak * unit / 1e9}
 
 
 def label(cells: tuple[int, ...], ell: int) -> str:

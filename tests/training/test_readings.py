@@ -46,9 +46,11 @@ def test_readings_with_a_large_stated_error_count_less():
     survey = small_survey(0.003)[0]
     errors = np.where(np.arange(len(survey.rows)) % 3, 0.003, 0.1)
     noisy = survey.resistances * (1 + (errors - 0.003) * np.random.default_rng(1).normal(size=len(errors)))
-    assert (
-        unseen_median(lodlearn.fit(on_ground(replace(survey, resistances=noisy, errors=errors)), robust=False)) < 0.004
+    told, untold = (
+        lodlearn.fit(on_ground(replace(survey, resistances=noisy, errors=given)), robust=False)
+        for given in (errors, None)
     )
+    assert unseen_median(told) < unseen_median(untold) / 2
 
 
 @pytest.mark.parametrize(
