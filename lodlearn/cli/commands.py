@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import lodlearn
-from lodlearn.cli.inputs import Settings, measurements_from, medium_from, survey_from, synthetic_from
+from lodlearn.cli.inputs import FIELD_ONLY_KEYS, Settings, measurements_from, medium_from, survey_from, synthetic_from
 from lodlearn.data.measurements import measurements_on
 from lodlearn.data.readings import is_listed
 from lodlearn.data.summary import headline, summarize
@@ -97,9 +97,15 @@ def inspect(settings: Settings) -> None:
     print(f"Drew {output}")
 
 
-def generate(settings: Settings) -> None:
+def generate(settings: Settings, changed_keys: set[str]) -> None:
     output = _output(settings, FIELD_ENDINGS)
-    data = survey_from(settings) if ending(output) in SURVEY else synthetic_from(settings)
+    is_survey = ending(output) in SURVEY
+    for key in sorted(changed_keys):
+        if key.partition(".")[0] in (FIELD_ONLY_KEYS if is_survey else {"survey"}):
+            raise InputError(
+                f"{key} has no effect here: an output in {', '.join(SURVEY)} is a survey, and no other is."
+            )
+    data = survey_from(settings) if is_survey else synthetic_from(settings)
     write_measurements(output, data)
     print(f"Wrote {output}: {headline(data)}")
 

@@ -21,6 +21,7 @@ from lodlearn.multiscale.synthetic import generate
 Settings = dict[str, Any]
 
 GENERATE_KEYS = ("experiments", "noise", "noise_kind", "observe", "sensors", "reaction", "refinement")
+FIELD_ONLY_KEYS = {*GENERATE_KEYS, "coarse_cells", "extent", "f"} - {"noise"}
 # Cells of a random medium per coarse cell and axis, by dimension, unless medium.cells is given.
 _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 

@@ -80,6 +80,8 @@ def _run(command: str, config: DictConfig, changed_keys: set[str]) -> None:
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     if command == "train":
         import_module("lodlearn.cli.train").train(settings, changed_keys)
+    elif command == "generate":
+        import_module("lodlearn.cli.commands").generate(settings, changed_keys)
     else:
         getattr(import_module("lodlearn.cli.commands"), command)(settings)
 

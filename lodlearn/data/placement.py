@@ -55,10 +55,13 @@ def _positions(survey: Survey, grid: Grid) -> np.ndarray:
         )
     places, mirrored = site.to_grid(survey.sensors), site.mirrored_axes
     lowest, highest = (np.array([axis[end] for axis in grid.axes]) for end in (0, -1))
+    is_remote = (np.abs(survey.sensors[:, None] - site.remote).max(axis=2) < site.spacing).any(axis=1)
+    # The array cannot tell a remote sensor from its mirror image, nor one beyond the grid from infinity.
+    folded = np.clip(np.where(np.isin(range(3), mirrored), np.abs(places), places) * [1, 1, 0], lowest, highest)
     highest[mirrored] = 0
-    clipped = np.clip(places, lowest, highest)
+    clipped = np.where(is_remote[:, None], folded, np.clip(places, lowest, highest))
     slack = max(0.25 * site.spacing, 1.01 * np.abs(site.to_grid(site.sensors)[:, mirrored]).max(initial=0))
-    used = np.isin(np.arange(len(places)), [*layout.currents.ravel(), *layout.sensor_pairs.ravel()])
+    used = np.isin(np.arange(len(places)), [*layout.currents.ravel(), *layout.sensor_pairs.ravel()]) & ~is_remote
     outside = used & (np.abs(places - clipped).max(axis=1) > slack)
     if outside.any():
         region = ("the ground", "the vertical plane", "the vertical line")[site.mirrors]
@@ -67,10 +70,10 @@ def _positions(survey: Survey, grid: Grid) -> np.ndarray:
             f"which covers {region} of the training sensors and ends at the surface. "
             "Use the coordinates of the training file, or train with this sensor."
         )
-    remote = used & (cKDTree(site.sensors).query(survey.sensors)[0] > 2 * site.spacing)
-    if remote.any():
+    new = used & (cKDTree(site.sensors).query(survey.sensors)[0] > 2 * site.spacing)
+    if new.any():
         warnings.warn(
-            f"{remote.sum()} sensors, first sensor {remote.argmax() + 1}, are far from all that the model was trained "
+            f"{new.sum()} sensors, first sensor {new.argmax() + 1}, are far from all that the model was trained "
             "with. The grid is coarse there and the ground unknown, so their readings are rough guesses.",
             stacklevel=2,
         )

@@ -60,7 +60,7 @@ def _describe_boundary(data: Measurements) -> str:
 
 
 def _describe_survey(survey: Survey, site: Site) -> list[str]:
-    places = site.to_grid(survey.sensors)
+    places = site.to_grid(site.sensors)
     depths, heights = -places[:, 2], site.to_map(places * [1, 1, 0])[:, 2]
     buried = depths > 0.01 * site.spacing
     shape = (
@@ -80,7 +80,8 @@ def _describe_survey(survey: Survey, site: Site) -> list[str]:
     )
     layout, poles = survey.layout, int((survey.rows == 0).any(axis=1).sum())
     return [
-        f"The sensors are {shape[site.mirrors]}, about {site.spacing:.3g} apart.",
+        f"The sensors are {shape[site.mirrors]}, about {site.spacing:.3g} apart"
+        + (f", except for {len(site.remote)} remote ones." if len(site.remote) else "."),
         f"The ground is {ground}; {where}.",
         f"{len(np.unique(layout.currents, axis=0))} current pairs and {len(layout.sensor_pairs)} read pairs; "
         f"{poles} readings use an electrode at infinity.",

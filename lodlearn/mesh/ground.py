@@ -11,11 +11,13 @@ THROUGH_SENSORS = "sensors"
 _GENTLE, _STEEP = 0.7, 1.73
 # Sensors count as lying in a plane if putting them there shortens no distance by more than this share.
 _DISTORTION = 0.03
+# So many sensors count as remote if they are this many times the size of the array away from it.
+_MOST_REMOTE, _REMOTE = 4, 1.5
 
 
 def find_site(sensors: np.ndarray, surface: float | str | None = None) -> Site:
     """`surface` is the height of a flat ground, "sensors" for a ground through them, or None to tell from them."""
-    points = np.unique(sensors, axis=0)
+    points, remote = _without_remote(np.unique(sensors, axis=0))
     if len(points) < 2:
         raise InputError("All sensors have the same position. Give their coordinates.")
     spacing = float(np.quantile(cKDTree(points).query(points, [2])[0], 0.25))
@@ -27,14 +29,25 @@ def find_site(sensors: np.ndarray, surface: float | str | None = None) -> Site:
     if surface != THROUGH_SENSORS:
         height = require_number(f"surface, unless it is {THROUGH_SENSORS!r},", surface)
         if points[:, 2].max() > height + 0.25 * spacing:
+            highest = points[:, 2].max()
             raise InputError(
-                f"Sensor {sensors[:, 2].argmax() + 1} at z = {points[:, 2].max():g} is above the ground surface at "
+                f"Sensor {(sensors[:, 2] == highest).argmax() + 1} at z = {highest:g} is above the ground surface at "
                 f"{height:g}. z counts upwards; correct it or data.surface."
             )
         tops = np.array([[*origin[:2], height]])
     elif len(tops) == len(points):
         rotation = _tilt((points - origin) @ rotation.T, mirrors) @ rotation
-    return Site(origin, rotation, (tops - origin) @ rotation.T, sensors, spacing, mirrors)
+    return Site(origin, rotation, (tops - origin) @ rotation.T, points, spacing, mirrors, remote)
+
+
+def _without_remote(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The array, and the remote electrodes of a pole survey, which would multiply the size of its grid."""
+    order = np.linalg.norm(points - np.median(points, axis=0), axis=1).argsort()
+    for count in range(min(_MOST_REMOTE, len(points) // 5), 0, -1):
+        near, far = points[np.sort(order[:-count])], points[order[-count:]]
+        if cKDTree(near).query(far)[0].min() > _REMOTE * np.linalg.norm(np.ptp(near, axis=0)):
+            return near, far
+    return points, points[:0]
 
 
 def _evident_surface(points: np.ndarray, spacing: float) -> float | str:

@@ -46,7 +46,10 @@ def _axes(places: np.ndarray, site: Site, refinement: int) -> list[np.ndarray]:
         core = _core(places[:, axis], refinement)
         padding = _padding(width, size, *(_ACROSS if len(core) == 1 else _BEYOND))
         below = [] if axis in site.mirrored_axes else core[0] - padding[::-1]
-        axes.append(np.concatenate([below, core, core[-1] + padding]))
+        nodes = np.concatenate([below, core, core[-1] + padding])
+        for mark in (site.to_grid(site.remote)[:, axis] / site.spacing).round(6):
+            nodes = _with_node_at(nodes, abs(mark) if axis in site.mirrored_axes else mark, core)
+        axes.append(nodes)
     depths = _core(np.append(-places[:, 2], 0), refinement)
     padding = _padding(width, size, *(_DOWN if len(depths) == 1 else _BEYOND))
     return [*axes, 0.0 - np.append(depths, depths[-1] + padding)[::-1]]
@@ -65,6 +68,13 @@ def _core(marks: np.ndarray, refinement: int) -> np.ndarray:
             cells = 2.0 ** (np.minimum(np.arange(count), np.arange(count)[::-1]) // refinement)
         nodes.extend(nodes[-1] + gap * cells.cumsum() / cells.sum())
     return np.array(nodes)
+
+
+def _with_node_at(nodes: np.ndarray, mark: float, core: np.ndarray) -> np.ndarray:
+    """Move the nearest node of the padding onto a remote sensor, which a cell this large would blur."""
+    nearest = int(np.abs(nodes - mark).argmin())
+    is_movable = 0 < nearest < len(nodes) - 1 and not core[0] <= nodes[nearest] <= core[-1]
+    return np.where((np.arange(len(nodes)) == nearest) & is_movable, mark, nodes)
 
 
 def _padding(width: float, size: float, first: float, growth: float) -> np.ndarray:

@@ -18,6 +18,7 @@ class Site:
         spacing: the distance between neighbouring ones.
         mirrors: 1 if the sensors lie in the plane y = 0, and 2 if they lie on the line x = y = 0. The grid
             then holds only the half or quarter in which those coordinates are positive.
+        remote: map coordinates of the few sensors far from the others, for which the grid is not refined.
     """
 
     origin: np.ndarray
@@ -26,6 +27,7 @@ class Site:
     sensors: np.ndarray
     spacing: float
     mirrors: int
+    remote: np.ndarray
 
     @property
     def mirrored_axes(self) -> list[int]:

@@ -19,10 +19,8 @@ def cell_edges(axis: np.ndarray, count: int) -> np.ndarray:
 
 
 def window(site: Site) -> np.ndarray:
-    """(2, 3) lowest and highest grid coordinates that are worth showing. Remote sensors stay outside."""
+    """(2, 3) lowest and highest grid coordinates that are worth showing."""
     places = site.to_grid(site.sensors)
-    distances = np.linalg.norm(places - np.median(places, axis=0), axis=1)
-    places = places[distances <= 5 * np.quantile(distances, 0.75)]
     size, (lowest, highest) = np.ptp(places, axis=0).max(), np.quantile(places, [0, 1], axis=0)
     margins = np.where(highest - lowest < size / 20, size / (4 if site.mirrors else 2.5), max(size / 16, site.spacing))
     return np.stack([lowest - margins, np.minimum(highest + margins, [np.inf, np.inf, 0])])

@@ -16,9 +16,8 @@ _FINAL_WIDENING = 1.5
 _UNTESTED_ELL = 2
 # The share by which the held-out score must fall before a search goes on.
 _GAIN = 2e-3
-# For listed readings: the most log stages before the final one, the change of the noise that ends them sooner,
-# and the first width of a signed stage.
-_EVIDENCE_ROUNDS, _SETTLED_NOISE, _READINGS_WIDTH = 3, 1.5, 0.02
+# For listed readings: the most log stages before the final one, and the first width of a signed stage.
+_EVIDENCE_ROUNDS, _READINGS_WIDTH = 3, 0.02
 
 
 @dataclass(frozen=True)
@@ -102,10 +101,9 @@ def schedule_for_readings(
     for _ in range(recipe.log_stage * (_EVIDENCE_ROUNDS if recipe.prior else has_holdout)):
         chosen = yield local
         beliefs, before = chosen.beliefs or beliefs, beliefs
-        is_settled = abs(math.log(_noise_size(beliefs) / _noise_size(before))) < math.log(_SETTLED_NOISE)
         local = replace(local, width=beliefs.covariance.edge, start=chosen.index, beliefs=beliefs)
         signed = replace(signed, centre=chosen.index, beliefs=beliefs)
-        if is_settled:
+        if _are_close(beliefs, before):
             break
     if has_holdout and has_signed:
         first = yield signed
@@ -154,9 +152,10 @@ def _search_ell(first: Result, max_ell: int) -> Generator[Stage, Result, Result]
     return best
 
 
-def _noise_size(beliefs: Beliefs) -> float:
-    """For a reading of typical size, which is 1 in neutral units."""
-    return math.hypot(beliefs.noise.absolute, beliefs.noise.relative)
+def _are_close(first: Beliefs, second: Beliefs) -> bool:
+    """Whether the noise of a typical reading, which is 1 in neutral units, and the prior's width have settled."""
+    noise, other_noise = (math.hypot(beliefs.noise.absolute, beliefs.noise.relative) for beliefs in (first, second))
+    return 1 / 1.5 < noise / other_noise < 1.5 and 1 / 3 < first.covariance.smooth / second.covariance.smooth < 3
 
 
 def _score(result: Result) -> float:

@@ -114,6 +114,9 @@ def test_lod_matrix_is_written_and_starts_a_fit(cli):
         ("simulate CHECKPOINT boundary=x output=a.xyz", ".vtk"),
         ("simulate CHECKPOINT boundary=1/x output=a.npz", "NaN or infinity"),
         ("simulate CHECKPOINT output=a.npz", "Say what to simulate"),
+        ("generate output=a.dat sensors=30", "sensors has no effect"),
+        ("generate output=a.npz survey.sensors=30", "survey.sensors has no effect"),
+        ("train data.path=other.npz data.surface=0", "survey file"),
         ("lod medium.cells=[10,10] coarse_cells=[4,4] output=S.mtx", "does not refine"),
     ],
 )

@@ -42,9 +42,9 @@ def test_distances_along_an_even_slope_are_kept():
     np.testing.assert_allclose(np.diff(find_site(sensors).to_grid(sensors)[:, 0]), np.hypot(0.8, 0.4))
 
 
-def test_a_remote_electrode_adds_few_cells():
-    near, far = (halfspace_grid(find_site(sensors), 1) for sensors in (LINE, np.vstack([LINE, [5000, 0, 0]])))
-    assert far.shape[0] < near.shape[0] + 40
+def test_remote_electrodes_add_no_cells():
+    near, far = (halfspace_grid(find_site(sensors)) for sensors in (LINE, np.vstack([LINE, [5000, 0, 0], [0, -90, 7]])))
+    assert far.shape == near.shape and len(far.site.remote) == 2
 
 
 @pytest.mark.parametrize(

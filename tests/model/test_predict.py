@@ -6,7 +6,7 @@ from support import graded_axes, on_ground, tank
 
 from lodlearn import Grid, InputError, Measurements, Simulator
 from lodlearn.data.placement import survey_of
-from lodlearn.data.survey import Survey
+from lodlearn.data.survey import Survey, geometric_factors
 from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.q1 import stiffness_matrix
 
@@ -39,6 +39,12 @@ def test_a_surveys_own_grid_approaches_the_half_space():
     assert coarse[0] > 4 * middle[0] > 8 * fine[0] and fine[0] < 0.003
     # Between two poles the far faces show, which refinement does not move.
     assert max(coarse[1], fine[1]) < 0.02
+
+
+@pytest.mark.parametrize("remote", [[-25, 0, 0], [10, -40, 0], [9999, 9999, 0]], ids=str)
+def test_a_remote_electrode_acts_from_where_it_is(remote):
+    sensors, rows = np.vstack([LINE, remote]), np.array([[1, 14, 4, 5], [1, 14, 11, 13], [13, 14, 1, 3]])
+    np.testing.assert_allclose(resistances(sensors, rows, 2), 100 / geometric_factors(sensors, rows), rtol=0.05)
 
 
 def test_buried_sensors_see_the_image_of_their_current():

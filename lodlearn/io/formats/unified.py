@@ -104,10 +104,10 @@ def _table(kind: str, limit: int, above: Lines, header: tuple[int, str], body: L
     names = list(_names(header[1]))
     if len(dict(names)) < len(names):
         raise InputError(f"Line {header[0]} names a column twice. Remove one of the two.")
-    return Table(header[0], dict(names), [(number, _row(number, line, len(names))) for number, line in body])
+    return Table(header[0], dict(names), [(number, _row(number, line, len(names), header[0])) for number, line in body])
 
 
-def _row(number: int, line: str, width: int) -> list[str]:
+def _row(number: int, line: str, width: int, header: int) -> list[str]:
     """The cells under the first delimiter that gives the right number; a comma last, as it may mark decimals."""
     text, found = line.partition("#")[0] if "#N/A" not in line.upper() else line, 1
     for delimiter in (";", "|", " ", "\t", ","):
@@ -118,7 +118,7 @@ def _row(number: int, line: str, width: int) -> list[str]:
             return cells
         found = max(found, len(cells)) if delimiter != "," or found == 1 else found
     raise InputError(
-        f"Line {number} has {found} cells, but its table has {width} columns. Write NaN for a missing value."
+        f"Line {number} has {found} cells, but line {header} names {width} columns. Write NaN for a missing value."
     )
 
 
