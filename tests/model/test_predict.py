@@ -43,8 +43,9 @@ def test_a_surveys_own_grid_approaches_the_half_space():
 
 @pytest.mark.parametrize("remote", [[-25, 0, 0], [10, -40, 0], [9999, 9999, 0]], ids=str)
 def test_a_remote_electrode_acts_from_where_it_is(remote):
+    # The cells there are as large as the distance. Taken for infinity, the nearest would be 15 % off.
     sensors, rows = np.vstack([LINE, remote]), np.array([[1, 14, 4, 5], [1, 14, 11, 13], [13, 14, 1, 3]])
-    np.testing.assert_allclose(resistances(sensors, rows, 2), 100 / geometric_factors(sensors, rows), rtol=0.05)
+    np.testing.assert_allclose(resistances(sensors, rows, 2), 100 / geometric_factors(sensors, rows), rtol=0.07)
 
 
 def test_buried_sensors_see_the_image_of_their_current():
