@@ -1,6 +1,5 @@
 """From a user's file, and settings for what it lacks, to `Measurements`."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,11 @@ from lodlearn.data.placement import on_grid
 from lodlearn.errors import InputError, real_array, require_choice
 from lodlearn.io.axes import experiments_first
 from lodlearn.io.files import ENDINGS, ending, main_array, pick, read_contents
-from lodlearn.io.formats.contents import Contents, TextOptions
+from lodlearn.io.formats.contents import TextOptions
 from lodlearn.io.formats.long_table import COLUMNS
 from lodlearn.io.formula import evaluate_formula
 from lodlearn.io.surveys import is_survey_file, read_survey
+from lodlearn.io.variables import known_arrays
 from lodlearn.mesh.grid import AXIS_NAMES, Grid
 
 Field = ArrayLike | str | Path
@@ -67,7 +67,8 @@ def read_measurements(
         raise InputError(f"surface places the ground of a survey file, and {path} is none. Leave it out.")
 
     contents, is_voxel = read_contents(path, text, names), values == "voxel"
-    arrays = _known_arrays(contents, names, path, extent is not None or is_voxel, grid is not None)
+    supplied = {key for key, value in (given | {"extent": extent}).items() if value is not None}
+    arrays = known_arrays(contents, names, path, supplied | ({"extent"} if is_voxel else set()), grid is not None)
     cells = None if grid is None or "x" in arrays else grid.cells
     if "u" in arrays:
         expected = None if grid is None else grid.cells if is_voxel else grid.shape
@@ -124,38 +125,6 @@ def field_on(
     if array.squeeze().shape == grid.shape or array.size == 1:
         return array.squeeze()
     return experiments_first({"u": array}, contents, experiment_axis, grid.shape, None)[0]["u"]
-
-
-def _known_arrays(
-    contents: Contents, names: dict[str, str], path: str | Path, has_extent: bool, has_grid: bool
-) -> dict[str, Any]:
-    stored = contents.arrays
-    if contents.spacing is not None:
-        # Such formats have no variable names, or have applied them already.
-        return dict(stored)
-    found = {key: pick(stored, names.get(key, key), f"variables.{key}") for key in (*KEYS, "boundary") if key != "u"}
-    for key, name in found.items():
-        if name is None and key in names:
-            raise InputError(f"{path} has no variable {names[key]!r} for {key}; it holds {', '.join(stored)}.")
-        if name is not None and key not in names and name.casefold() in map(str.casefold, names.values()):
-            found[key] = None
-    # Files often have an X and a Y for other purposes, such as plotting.
-    x = None if found["x"] is None else stored[found["x"]]
-    if "x" not in names and (has_extent or found["extent"] or x is None or x.squeeze().ndim != 1 or len(stored) == 1):
-        found |= dict.fromkeys(AXIS_NAMES)
-    for key in ("y", "z"):
-        # A single number only says which plane was measured.
-        if (name := found[key]) is not None and stored[name].size == 1:
-            found[key] = None
-    others = {name: array for name, array in stored.items() if name not in found.values()}
-    is_read = found["pair_values"] or found["sensor_values"] or not any(array.size > 3 for array in others.values())
-    if "u" in names or pick(others, "u", "variables.u") or not (is_read and (found["x"] or has_grid)):
-        found["u"] = main_array(others, names.get("u"), "u", "variables.u")
-    unused = [name for name in stored if name not in found.values()]
-    if unused:
-        warnings.warn(f"{path}: these variables are not used: {', '.join(unused)}.", stacklevel=3)
-    arrays = {key: real_array(key, stored[name]) for key, name in found.items() if name is not None}
-    return {key: array.squeeze() if key in AXIS_NAMES else array for key, array in arrays.items()}
 
 
 def _completed_from(grid: Grid, arrays: dict[str, Any]) -> dict[str, Any]:

@@ -165,11 +165,23 @@ def test_a_graded_grid_keeps_its_coordinates(name):
         write_measurements(Path("graded.nii"), data)
 
 
-@pytest.mark.parametrize("others", [{"X": np.ones((5, 4)), "Y": np.ones((5, 4))}, {"x": np.ones(7), "extent": [2, 3]}])
-def test_an_x_that_is_no_axis_stays_unused(others):
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"X": np.ones((5, 4)), "Y": np.ones((5, 4))},
+        {"x": np.ones(7), "extent": [2, 3]},
+        {"a/x": [1, 2], "b/x": [3, 4]},
+        {"flux": np.ones(9)},
+    ],
+)
+def test_variables_that_only_share_a_name_with_a_key_stay_unused(others):
     np.savez("plot.npz", u=np.random.default_rng(0).normal(size=(2, 5, 4)), **others)
     with pytest.warns(UserWarning, match="not used"):
         assert not read_measurements("plot.npz").grid.has_axes
+
+
+def test_a_table_under_a_title_with_a_number_is_no_survey():
+    assert read("2 experiments\nexperiment x u\n1 0 1\n1 1 2\n2 0 3\n2 1 4\n").u.tolist() == [[1, 2], [3, 4]]
 
 
 def test_a_model_places_another_file_on_its_own_grid(surveyed):

@@ -26,6 +26,7 @@ _NAME = re.compile(r"([^\s,;|\"#/(\[]+)(?:/([^\s,;|\"]+)|\s*[(\[]([^)\]]*)[)\]])
 _COUNT = re.compile(
     r"[\s\"]*\+?(\d{1,3}(?:[.,'’\xa0\u202f]\d{3})+|\d{1,18})(?:[.,]0{1,2})?(?:[\s,;|\"]*$|[\s,;|\"]+[^\W\d]{4})"
 )
+_COORDINATES = ({"x", "z"}, {"x", "y"}, {"x", "y", "z"})
 _BLANK = ' \t\xa0\u3000,;|"'
 
 
@@ -46,7 +47,7 @@ def looks_like_survey(lines: list[str]) -> bool:
     """Whether a count stands above the column names of sensors or of readings."""
     count_above = False
     for line in lines[: 2 * MAX_SENSORS + 200]:
-        if count_above and (_names_sensors(line) or _names_readings(line)):
+        if count_above and (_names_readings(line) or {name for name, _ in _names(line)} in _COORDINATES):
             return True
         if _content(line):
             count_above = _count(line) is not None
