@@ -90,7 +90,7 @@ class DirichletElimination(nn.Module):
         for name, values, ending, matrix in terms:
             # What all experiments share is multiplied once.
             values = values if values.shape == ending else values.expand(*batch, *ending)
-            is_nodal = name != "The injections"
+            is_nodal = ending is shape
             term = matrix(self._columns(name, values, self.sample_nodes) if is_nodal else values.reshape(-1, *ending).T)
             load = load + term if load.ndim else term
         if grid.floating:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,9 @@ from torch import Tensor
 
 from lodlearn.errors import InputError, require_integer, require_number
 from lodlearn.linalg.cg import LinearMap, conjugate_gradients
-from lodlearn.optim.problem import AutogradResiduals, LeastSquares, Penalized, Penalty, flatten
+from lodlearn.optim.problem import AutogradResiduals, LeastSquares, NormalEquations, Penalized, Penalty, flatten
+
+Solver = Callable[[Tensor], tuple[Tensor, int, float]]
 
 _ARMIJO = 1e-4
 _MAX_HALVINGS = 12
@@ -99,21 +102,15 @@ class GaussNewton(torch.optim.Optimizer):
             raise InputError("The loss is not finite at the start of the step. Check the data and the initial matrix.")
 
         equations = problem.normal_equations()
-        preconditioner = equations.preconditioner(torch.full_like(start, damping))
-
-        def solve(right_side: Tensor) -> tuple[Tensor, int, float]:
-            def product(vector: Tensor) -> Tensor:
-                return equations.product(vector).add(vector, alpha=damping)
-
-            return conjugate_gradients(product, right_side, preconditioner, group["cg_steps"], group["cg_tolerance"])
-
+        solve, defect = self._solver(equations), equations.defect
         direction, cg_steps, cg_residual = solve(-equations.gradient)
+        correction = None if defect is None else partial(_correction, solve, defect)
+        # Only corrections still need the preconditioner, which is large.
+        del solve
         # For an iterate of CG, the undamped quadratic model falls by this much.
         predicted = 0.5 * float(direction @ (damping * direction - equations.gradient))
         gradient, limit = problem.gradient(), torch.as_tensor(group["soft_limit"]).to(start)
 
-        defect = equations.defect
-        correction = None if defect is None else lambda change: solve(-defect(change))[0]
         step_size, reached = self._backtrack(problem, start, loss, gradient, direction, limit, correction)
         if group["adaptive"] and predicted > 0:
             curvature = 2 * predicted / float(direction @ direction) - damping
@@ -135,6 +132,16 @@ class GaussNewton(torch.optim.Optimizer):
         if not gamma.any():
             return problem
         return Penalized(problem, Penalty.weighted(group["reference"].to(start), gamma), group["params"])
+
+    def _solver(self, equations: NormalEquations) -> Solver:
+        group = self.param_groups[0]
+        damping = group["damping"]
+        preconditioner = equations.preconditioner(torch.full_like(equations.gradient, damping))
+
+        def product(vector: Tensor) -> Tensor:
+            return equations.product(vector).add(vector, alpha=damping)
+
+        return lambda side: conjugate_gradients(product, side, preconditioner, group["cg_steps"], group["cg_tolerance"])
 
     def _backtrack(
         self,
@@ -188,6 +195,10 @@ class GaussNewton(torch.optim.Optimizer):
         parameters = self.param_groups[0]["params"]
         for parameter, values in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
             parameter.copy_(values.view_as(parameter))
+
+
+def _correction(solve: Solver, defect: LinearMap, change: Tensor) -> Tensor:
+    return solve(-defect(change))[0]
 
 
 def _compress(change: Tensor, limit: Tensor) -> Tensor:

@@ -15,13 +15,13 @@ _MAX_SEARCHED_ENTRIES = 1_500_000
 
 def training_bytes(data: Measurements, ell: int, processes: int = 1) -> float:
     grid, free = data.grid, int(data.grid.free.sum())
-    observations = max(grid.num_nodes, 0 if data.sensor_positions is None else len(data.sensor_positions))
     per_node = 1200 * entries_per_node(grid, ell) + 40 * bandwidth(grid, ell)
     if is_listed(data):
         readings = sum(int((~np.isnan(table)).sum()) for _, table in data.sensor_readings())
         jacobian = min(MAX_VALUES, readings * free * entries_per_node(grid, ell))
         drives = len(data.sensor_positions if data.sensor_positions is not None else ()) + 2 * len(data) * data.has_u
         return processes * (5e8 + free * per_node + 100.0 * grid.num_nodes * drives + 20 * jacobian)
+    observations = max(grid.num_nodes, sum(table.shape[1] for _, table in data.sensor_readings()))
     return processes * (5e8 + free * per_node) + 250.0 * observations * len(data)
 
 
@@ -31,7 +31,9 @@ def affordable_ell(data: Measurements, recipe: Recipe, processes: int) -> int:
     require_memory(
         training_bytes(data, ell, processes),
         f"Training with ℓ = {ell} on {grid.cells} cells and {len(data)} experiments",
-        "Lower ℓ, coarsen the grid or use fewer experiments.",
+        "Lower ℓ, coarsen the grid or use fewer experiments."
+        if data.survey is None
+        else "Lower ℓ or split the survey.",
     )
     while (
         not is_listed(data)

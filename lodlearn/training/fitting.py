@@ -1,5 +1,6 @@
 """A fit in progress: each step leads from one `Fitting` to the next."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,7 +66,7 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
         stretch=stretch,
         spread=spread,
         weights=problem.stiffness.weights.detach().to("cpu", copy=True),
-        optimizer=problem.optimizer.state_dict(),
+        optimizer=deepcopy(problem.optimizer.state_dict()),
     )
     status = end_of_stage(state, recipe, problem.stage)
     if status is None:

@@ -39,7 +39,7 @@ class StageMetrics:
 
 @dataclass(frozen=True)
 class ReadingMetrics:
-    """Of listed readings, whose `held_out` numbers count along `list_readings`."""
+    """Of listed readings, whose `held_out` numbers count along `list_readings`. `prior` is the evidence's."""
 
     count: int
     prior: Covariance | None
@@ -120,7 +120,8 @@ def _reading_metrics(fitting: Fitting, trial: HeldOut | None) -> ReadingMetrics 
     setup, experiments, stage = fitting.setup, fitting.setup.experiments, fitting.problem.stage
     if experiments.readings is None or stage.beliefs is None:
         return None
-    metrics = ReadingMetrics(experiments.values.numel(), stage.beliefs.covariance if setup.recipe.log_stage else None)
+    has_evidence = setup.recipe.log_stage and setup.recipe.prior
+    metrics = ReadingMetrics(experiments.values.numel(), stage.beliefs.covariance if has_evidence else None)
     if trial is None or trial.predictions is None:
         return metrics
     scored, units = experiments.scored, experiments.units

@@ -55,7 +55,7 @@ def stage_record(
             None if experiments.readings is None else predictions[experiments.scored].cpu(),
         )
     stage, beliefs = problem.stage, None
-    if stage.logarithmic and stage.beliefs is not None and setup.recipe.prior and not stage.is_last:
+    if stage.revises_beliefs and stage.beliefs is not None:
         keep_edge = setup.recipe.roughness != AUTO
         beliefs = likeliest_beliefs(
             problem.misfit, setup.weighting, problem.mask(), assessment.trust, stage.beliefs, keep_edge

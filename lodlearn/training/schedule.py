@@ -16,8 +16,8 @@ _FINAL_WIDENING = 1.5
 _UNTESTED_ELL = 2
 # The share by which the held-out score must fall before a search goes on.
 _GAIN = 2e-3
-# For listed readings: the most log stages before the final one, and the first width of a signed stage.
-_EVIDENCE_ROUNDS, _READINGS_WIDTH = 3, 0.02
+# For listed readings: the most revisions of the beliefs, and the first width of a signed stage.
+_EVIDENCE_ROUNDS, _READINGS_WIDTH = 2, 0.02
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Stage:
     start: int | None = None
     is_last: bool = False
     beliefs: Beliefs | None = None
+    revises_beliefs: bool = False
 
     def describe(self) -> str:
         kind = "log" if self.logarithmic else "signed"
@@ -98,13 +99,17 @@ def schedule_for_readings(
     has_signed = recipe.signed_stage and (ell > 0 or not recipe.log_stage)
     local = Stage(True, 0, beliefs.covariance.edge, all_data=not has_holdout, beliefs=beliefs)
     signed = Stage(False, ell, _READINGS_WIDTH if recipe.width == AUTO else float(recipe.width), beliefs=beliefs)
-    for _ in range(recipe.log_stage * (_EVIDENCE_ROUNDS if recipe.prior else has_holdout)):
-        chosen = yield local
+    for _ in range(_EVIDENCE_ROUNDS * recipe.log_stage * recipe.prior):
+        chosen = yield replace(local, revises_beliefs=True)
         beliefs, before = chosen.beliefs or beliefs, beliefs
         local = replace(local, width=beliefs.covariance.edge, start=chosen.index, beliefs=beliefs)
-        signed = replace(signed, centre=chosen.index, beliefs=beliefs)
         if _are_close(beliefs, before):
             break
+    if has_holdout and recipe.log_stage:
+        # The held-out error has to be that of the final beliefs.
+        chosen = yield local
+        local, signed = replace(local, start=chosen.index), replace(signed, centre=chosen.index)
+    signed = replace(signed, beliefs=beliefs)
     if has_holdout and has_signed:
         first = yield signed
         overfits, chosen = chosen is not None and first.score > chosen.score, first

@@ -43,8 +43,8 @@ class HeldOut:
 class StageRecord:
     """A finished stage: why it ended, its held-out score, its `Assessment`, and the entries of its matrix.
 
-    A log stage of listed readings adds the `beliefs` that the evidence favours at its end, and its `weights`,
-    which do not follow from the entries.
+    A log stage of listed readings adds its `weights`, which do not follow from the entries, and perhaps the
+    `beliefs` that the evidence favours at its end.
     """
 
     stage: Stage

@@ -13,6 +13,7 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
         "stalled": f"Not converged: after {steps} steps the line search finds no further descent",
         "unfinished": f"Not converged: the run was stopped after {steps} steps",
     }[metrics.status]
+    origin = "Given" if noise.given else "Assumed" if metrics.readings and not metrics.readings.prior else "Estimated"
     kind = "readings" if metrics.readings else "field"
     lines = [f"{progress}. ℓ = {metrics.ell}, J_H = {metrics.functional[-1]:.2e}."]
     if metrics.held_out_error is None or metrics.constant_error is None:
@@ -40,8 +41,7 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
             )
         lines += [_NO_GAIN] * (metrics.held_out_error > 0.95 * metrics.constant_error)
     lines.append(
-        f"{'Given' if noise.given else 'Estimated'} noise: {noise.level:.2%} of the {kind}; "
-        f"{metrics.outliers} values were set aside as outliers."
+        f"{origin} noise: {noise.level:.2%} of the {kind}; {metrics.outliers} values were set aside as outliers."
     )
     lines.append(
         {

@@ -61,6 +61,11 @@ def test_an_unclear_ground_is_asked_for(sensors, surface, depth):
     assert -find_site(sensors, surface).to_grid(sensors)[:, 2].max() == pytest.approx(depth, abs=1e-9)
 
 
+def test_a_survey_too_large_for_any_machine_is_refused_before_its_grid_is_built():
+    with pytest.raises(InputError, match="Split the survey"):
+        halfspace_grid(find_site(np.random.default_rng(0).uniform(-1, 0, (5000, 3)) ** 5, 0.0))
+
+
 def test_a_sensor_above_the_given_ground_is_refused():
     with pytest.raises(InputError, match="Sensor 1 at z = -1 is above"):
         find_site(BOREHOLES, -3.0)
