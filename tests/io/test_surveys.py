@@ -46,6 +46,7 @@ def test_rows_become_experiments_with_a_sensor_at_infinity():
             "Süd-Hang, Profil 2\n# positions in x and z\n" + CLEAN.replace("0.125", "1.25E-01 # wet") + "End of data",
             "cp1252",
         ),
+        (CLEAN.replace("#x z\n", "#x z\n# z upwards\n").replace("9.75\n", "9.75\n# x in m\n"), "utf-8"),
         (CLEAN + "2\n#x z\n-5 11\n9 9\n", "utf-8"),
         (CLEAN.replace("a b m n r", "C1 C2 P1 P2 R/Ohm").replace("#x z", "# x [m] z [m]"), "utf-8"),
     ],

@@ -60,7 +60,9 @@ def read_tables(lines: list[str]) -> tuple[Table, Table, int | None]:
     second = next((index for index, (_, line) in enumerate(numbered) if _names_readings(line)), None)
     if second is None:
         raise InputError("No line names the columns of the readings. Put `# a b m n r` above them, below their count.")
-    first = next((index for index in reversed(range(second)) if _names_sensors(numbered[index][1])), None)
+    # A comment can begin with x or z too, so the line with the fewest other words wins.
+    shares = {index: share for index in reversed(range(second)) if (share := _share_of_axes(numbered[index][1]))}
+    first = max(shares, key=shares.__getitem__, default=None)
     if first is None:
         raise InputError("No line names the columns of the sensors. Put `# x z` or `# x y z` below their count.")
     above, between, below = (
@@ -150,6 +152,9 @@ def _names_readings(line: str) -> bool:
     return set("abmn") <= set(names) and (set(names[:4]) == set("abmn") or not any(len(name) > 6 for name in names))
 
 
-def _names_sensors(line: str) -> bool:
+def _share_of_axes(line: str) -> float:
+    """The share of x, y and z among the words, if this line could name the columns of the sensors; else 0."""
     names = [] if line[:1].isdigit() else [name for name, _ in _names(line)]
-    return 0 < len(names) <= 6 and bool(set(names[:2]) & set("xyz")) and not any(map(is_number, names))
+    if not set(names[:2]) & set("xyz") or any(map(is_number, names)):
+        return 0.0
+    return len(set(names) & set("xyz")) / len(names)
