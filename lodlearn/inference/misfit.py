@@ -74,8 +74,9 @@ class Misfit:
     """½ Σ weights · (prediction − measurement)², as a `LeastSquares` problem in the weights of `stiffness`.
 
     Args:
-        definite: give matrices that are not positive definite on the free nodes an infinite loss.
         exact_products: keep the products of the normal equations in float64.
+        definite: give matrices that are not positive definite on the free nodes an infinite loss.
+        margin: do so too unless S exceeds this multiple of its parametrisation's centre.
     """
 
     def __init__(
@@ -86,9 +87,10 @@ class Misfit:
         *,
         definite: bool,
         exact_products: bool,
+        margin: float = 0.0,
     ) -> None:
         self.stiffness, self.experiments, self._preconditioning = stiffness, experiments, preconditioning
-        self._definite, self._exact_products = definite, exact_products
+        self._definite, self._exact_products, self._margin = definite, exact_products, margin
         self._solution: Solution | None = None
         self.reweight(experiments.measured.double())
 
@@ -101,6 +103,10 @@ class Misfit:
     def solution(self) -> Solution:
         if self._solution is None or not torch.equal(self._solution.operator.parameters, self.stiffness.weights):
             self.forget_solution()
+            if self._margin:
+                form, structure = self.stiffness.parametrization, self.stiffness.structure
+                excess = form.coefficients(self.stiffness.weights) - self._margin * form.centre
+                self.stiffness.factorize(form.to_entries(structure, excess), definite=True)
             operator = SteadyOperator(self.stiffness, self._definite)
             self._solution = Solution(operator, operator.fields(self.experiments.drive), self.experiments.observation)
         return self._solution

@@ -30,6 +30,10 @@ from lodlearn.training.schedule import Result, Stage, schedule, schedule_for_rea
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState, StageRecord
 
+# The final matrix stays above this multiple of the log stage's. Signed corrections can otherwise cancel the
+# stiffness of a mode that no experiment excites, and a new source would blow that mode up.
+_MARGIN = 2e-3
+
 
 @dataclass(frozen=True)
 class StageProblem:
@@ -77,7 +81,11 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
         weights = form.zero_weights()
     stiffness.reparametrize(stretched, weights)
 
-    misfit = _misfit(setup, stiffness)
+    has_margin = recipe.definite and stage.is_last and stage.centre is not None
+    misfit = _misfit(setup, stiffness, _MARGIN * has_margin)
+    if has_margin and not math.isfinite(misfit.loss()):
+        # A run that was saved in checkpoint format 1 may be below the margin already.
+        misfit = _misfit(setup, stiffness, 0.0)
     if not math.isfinite(misfit.loss()):
         raise InputError(
             f"The initial matrix, cut to the pattern of ℓ = {stage.ell}, is singular or not positive definite. "
@@ -122,15 +130,29 @@ def _form(setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: sparse
     return signed_form(stiffness, centre, stage.width if recipe.prior else None, recipe.edge_form, recipe.reaction)
 
 
-def _misfit(setup: Setup, stiffness: SparseStiffness) -> Misfit:
+def _misfit(setup: Setup, stiffness: SparseStiffness, margin: float) -> Misfit:
     recipe, experiments, form = setup.recipe, setup.experiments, stiffness.parametrization
     if experiments.readings is not None:
         # A reading is a small difference of large potentials, which float32 would lose.
-        return Misfit(stiffness, experiments, InDataSpace(form.field), definite=recipe.definite, exact_products=True)
+        return Misfit(
+            stiffness,
+            experiments,
+            InDataSpace(form.field),
+            definite=recipe.definite,
+            exact_products=True,
+            margin=margin,
+        )
     tiles = ByTiles(
         setup.patterns.tiles(stiffness.ell, len(stiffness.weights)), form.num_edges is not None, experiments.share.total
     )
-    return Misfit(stiffness, experiments, tiles, definite=recipe.definite, exact_products=recipe.cg_tolerance < 1e-4)
+    return Misfit(
+        stiffness,
+        experiments,
+        tiles,
+        definite=recipe.definite,
+        exact_products=recipe.cg_tolerance < 1e-4,
+        margin=margin,
+    )
 
 
 def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import dense_solution, notched_grid, small_data, unseen_error
@@ -9,6 +10,8 @@ from support import dense_solution, notched_grid, small_data, unseen_error
 import lodlearn
 from lodlearn import Grid, InputError, Measurements
 from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.training.fitting import advance, begin
+from lodlearn.training.setup import set_up
 
 
 def test_default_model_is_definite_and_far_better_than_a_constant(trained):
@@ -165,3 +168,13 @@ def test_an_unconverged_run_says_so():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(InputError, match=message):
         call(small_data()[0].u)
+
+
+def test_the_final_fit_cannot_cancel_the_stiffness_of_a_node():
+    fitting = begin(set_up(small_data((4, 3))[0], lodlearn.Recipe(holdout=0, ell=0, max_steps=1)))
+    problem = advance(fitting).problem
+    form, pattern = problem.stiffness.parametrization, problem.stiffness.pattern
+    at_node = torch.from_numpy((pattern.rows == 0) | (pattern.columns == 0))[: pattern.num_edges]
+    for share, is_admitted in ((1e-2, True), (1e-4, False)):
+        problem.stiffness.weights.data = form.weights_for(torch.where(at_node, share, 1.0) * form.centre)
+        assert np.isfinite(problem.misfit.loss()) == is_admitted
