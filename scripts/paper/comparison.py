@@ -25,7 +25,7 @@ def compare(study: Study) -> None:
         for place, (method, candidates) in enumerate(_methods(example).items()):
             setting = min(candidates, key=lambda name: np.nanmean(np.log(list(candidates[name].values()))))
             rows.append({"example": example.name, "method": method, "setting": setting, **candidates[setting]})
-            panel.bar(np.arange(4) + (place - 2.5) / 7, candidates[setting].values(), 1 / 7, label=method)
+            panel.bar(np.arange(4) + (place - 3) / 8, candidates[setting].values(), 1 / 8, label=method)
         panel.set(
             yscale="log", title=example.name, ylabel="error in %", ylim=(0.05, None), xticks=range(4), xticklabels=KINDS
         )
@@ -37,13 +37,10 @@ def compare(study: Study) -> None:
 def _methods(example: Example) -> dict[str, Candidates]:
     kept, grid, default = example.study.kept, example.grid, example.fitted()
     constant = default.metrics["constant_conductivity"]
-    paper = {f"ℓ = {ell}, η = 0.001": example.by_paper(ell) for ell in ELLS}
-    paper |= {f"ℓ = 2, η = {eta}": example.by_paper(2, damping=eta) for eta in (1e-4, 1e-2, 1e-1)}
-    if example is example.study.second:
-        paper |= {f"ℓ = {ell}, η = 0.001, randomized": example.by_paper(ell, "half_batch") for ell in ELLS}
     models: dict[str, dict[str, Any]] = {
         "default recipe": {f"ℓ = {default.ell}, chosen by itself": default},
-        "paper's recipe": paper,
+        "paper's recipe, its own start": _paper_settings(example, example.starts[0]),
+        "paper's recipe, constant start": _paper_settings(example, "constant"),
         "best constant": {f"a = {constant:.3g}": Simulator(grid, stiffness_matrix(grid, constant))},
         "coefficient per cell": {
             f"γ = {gamma}": kept(f"{example.name}-cells-{gamma}", partial(_cell_coefficients, example, constant, gamma))
@@ -62,6 +59,14 @@ def _methods(example: Example) -> dict[str, Candidates]:
     return errors | {
         "ridge regression": {f"λ = {ridge:.0e}": _ridge(example, ridge) for ridge in np.logspace(-6, 2, 9)}
     }
+
+
+def _paper_settings(example: Example, start: str) -> dict[str, Simulator]:
+    models = {f"ℓ = {ell}, η = 0.001": example.by_paper(start, ell) for ell in ELLS}
+    models |= {f"ℓ = 2, η = {eta}": example.by_paper(start, 2, damping=eta) for eta in (1e-4, 1e-2, 1e-1)}
+    if example is example.study.second:
+        models |= {f"ℓ = {ell}, η = 0.001, randomized": example.by_paper(start, ell, "half_batch") for ell in ELLS}
+    return models
 
 
 def _cell_coefficients(example: Example, constant: float, gamma: float) -> Simulator:

@@ -35,7 +35,9 @@ class Study:
 
 class Example:
     def __init__(self, study: Study, name: str, kind: str, experiments: int | None, start: str) -> None:
-        self.study, self.name, self._experiments, self._start = study, name, experiments, start
+        self.study, self.name, self._experiments = study, name, experiments
+        # The paper's own initial matrix, and that of the best constant coefficient.
+        self.starts = start, "constant"
         cells, self.refinement = (6, 1) if study.quick else (32, 4)
         self.grid, self.medium = Grid((cells, cells)), lodlearn.random_medium(kind, (4 * cells, 4 * cells))
 
@@ -53,8 +55,10 @@ class Example:
         limits: dict[str, Any] = {"max_steps": 2} if self.study.quick else {}
         return self.study.kept(name, lambda: lodlearn.fit(self.data, **settings | limits))
 
-    def by_paper(self, ell: int, method: str = "gauss_newton", damping: float = 1e-3, seed: int = 0) -> Simulator:
-        return self.fitted(recipe="paper", start=self._start, ell=ell, method=method, damping=damping, seed=seed)
+    def by_paper(
+        self, start: str, ell: int, method: str = "gauss_newton", damping: float = 1e-3, seed: int = 0
+    ) -> Simulator:
+        return self.fitted(recipe="paper", start=start, ell=ell, method=method, damping=damping, seed=seed)
 
 
 def new_figure(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
