@@ -17,6 +17,13 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name} is {value!r}; choose one of {', '.join(choices)}.")
 
 
+def require_flag(name: str, value: Any) -> bool:
+    """Words are refused, since Python would take "no" for true."""
+    if not isinstance(value, bool | np.bool_ | Integral | None):
+        raise InputError(f"{name} must be true or false, but is {value!r}.")
+    return bool(value)
+
+
 def require_integer(name: str, value: Any, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, but is {value!r}.")

@@ -14,8 +14,8 @@ from lodlearn.data.readings import is_listed
 from lodlearn.data.summary import headline, summarize
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
+from lodlearn.io.fields import field_on
 from lodlearn.io.files import SURVEY, ending
-from lodlearn.io.reading import field_on
 from lodlearn.io.writing import FIELD_ENDINGS, MATRIX_ENDINGS, write_conductivity, write_matrices, write_measurements
 
 if TYPE_CHECKING:

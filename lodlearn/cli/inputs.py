@@ -9,8 +9,9 @@ import numpy as np
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_measurements
 from lodlearn.errors import InputError
+from lodlearn.io.fields import field_on
 from lodlearn.io.media import read_medium
-from lodlearn.io.reading import field_on, read_measurements, text_options
+from lodlearn.io.reading import read_measurements, text_options
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
@@ -28,9 +29,6 @@ _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 
 def measurements_from(path: str, settings: Settings, grid: Grid | None = None, **changes: Any) -> Measurements:
     options = {key: value for key, value in settings["data"].items() if key != "path"}
-    unknown = options.keys() - read_measurements.__kwdefaults__.keys()  # type: ignore[union-attr]
-    if unknown:
-        raise InputError(f"There is no key data.{unknown.pop()}.")
     options |= {key: value for key, value in changes.items() if value is not None}
     return read_measurements(str(path), grid=grid, **options)
 
@@ -39,7 +37,7 @@ def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells
     """The coarse grid and the coefficient on the medium's own cells, which `check` may refuse before a draw."""
     coarse = Grid(settings["coarse_cells"])
     cells = [_CELLS_PER_COARSE_CELL[coarse.dim] * count for count in coarse.cells]
-    coefficient, extent = _coefficient(settings["medium"], cells, check)
+    coefficient, extent = _coefficient(settings["medium"], cells, check, settings["extent"] is not None)
     if extent is not None and extent.size != coarse.dim:
         raise InputError(f"The medium has {extent.size} axes, but coarse_cells is {list(coarse.cells)}. Match them.")
     return Grid(coarse.cells, extent if settings["extent"] is None else settings["extent"]), coefficient
@@ -48,7 +46,9 @@ def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells
 def synthetic_from(settings: Settings) -> Measurements:
     # Drawing a medium that is too large to solve on would take minutes.
     grid, medium = medium_from(settings, require_solver_memory)
-    cache = Path(settings["cache"]).expanduser() if settings["cache"] else None
+    # The key is a path, so its words for "off" arrive as text.
+    is_off = str(settings["cache"]).casefold() in ("none", "", "false", "no", "off", "0")
+    cache = None if is_off else Path(str(settings["cache"])).expanduser()
     options = {key: settings[key] for key in (*GENERATE_KEYS, "seed")}
     return generate(grid, medium, f=field_on(grid, "f", settings["f"]), cache=cache, **options)
 
@@ -63,12 +63,12 @@ def survey_from(settings: Settings) -> Measurements:
 
 
 def _coefficient(
-    medium: Settings, usual_cells: list[int], check: Callable[[Grid], None]
+    medium: Settings, usual_cells: list[int], check: Callable[[Grid], None], has_extent: bool = True
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The medium from its file, with the file's extent if it has one, or drawn at random."""
     if medium["path"] is not None:
         text = text_options(medium["decimal"], medium["header"], medium["encoding"])
-        return read_medium(medium["path"], text, medium["variable"], medium["phases"], medium["cells"])
+        return read_medium(medium["path"], text, medium["variable"], medium["phases"], medium["cells"], has_extent)
     cells = medium["cells"] or usual_cells
     check(Grid(cells))
     return random_medium(medium["kind"], cells, medium["contrast"], medium["seed"]), None

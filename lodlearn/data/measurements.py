@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lodlearn.data.deviations import checked_deviations
 from lodlearn.data.loads import as_rows, checked_flux, checked_source, require_balance
 from lodlearn.data.sensors import checked_pairs, difference_matrix
 from lodlearn.data.survey import Survey
@@ -15,10 +16,11 @@ from lodlearn.mesh.grid import AXIS_NAMES, Grid
 from lodlearn.mesh.q1 import cell_average_matrix, flux_matrix, interpolation_matrix, mass_matrix
 
 GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES)
+DEVIATION_KEYS = ("u_std", "cell_averages_std", "sensor_values_std", "pair_values_std")
 # The order enters the digest by which a run is resumed, so new keys go last.
 KEYS = (
     *("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values"),
-    *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values"),
+    *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values", *DEVIATION_KEYS),
 )
 
 
@@ -37,13 +39,17 @@ class Measurements:
         injections: (q, k) currents fed in at the sensors.
         sensor_pairs: (r, 2) numbers of sensors, from 0.
         pair_values: (q, r) values at the first sensor of each pair minus those at the second.
+        u_std, cell_averages_std, sensor_values_std, pair_values_std: the standard deviation of each value, which
+            sets its weight: a number, one per place, or one per value.
 
     Attributes:
         has_u: whether `u` was given.
         survey: the table of a survey file that the data come from; otherwise None.
+        notes: how the file that the data come from was understood, in sentences.
     """
 
     survey: Survey | None = None
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -63,6 +69,10 @@ class Measurements:
         injections: ArrayLike | None = None,
         sensor_pairs: ArrayLike | None = None,
         pair_values: ArrayLike | None = None,
+        u_std: ArrayLike | None = None,
+        cell_averages_std: ArrayLike | None = None,
+        sensor_values_std: ArrayLike | None = None,
+        pair_values_std: ArrayLike | None = None,
     ) -> None:
         self.has_u = u is not None
         if u is not None:
@@ -96,6 +106,10 @@ class Measurements:
         pairs = 0 if self.sensor_pairs is None else len(self.sensor_pairs)
         self.pair_values = _optional("pair_values", pair_values, (len(self), pairs))
         require_balance(grid, self.f, self.flux, self.injections)
+        self.u_std = _deviations("u_std", u_std, self.u if self.has_u else None, grid.free)
+        self.cell_averages_std = _deviations("cell_averages_std", cell_averages_std, self.cell_averages, grid.active)
+        self.sensor_values_std = _deviations("sensor_values_std", sensor_values_std, self.sensor_values)
+        self.pair_values_std = _deviations("pair_values_std", pair_values_std, self.pair_values)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -151,6 +165,21 @@ class Measurements:
         operators, values = zip(*parts, strict=True)
         return sparse.csr_array(sparse.vstack(operators, format="csr")), np.hstack(values)
 
+    def variances(self) -> "Measurements | None":
+        """The same experiments with the squared deviation in place of each measured value; None without any."""
+        arrays, stated = self.arrays(), {}
+        if not any(name in arrays for name in DEVIATION_KEYS):
+            return None
+        for name in DEVIATION_KEYS:
+            key = name.removesuffix("_std")
+            if key not in arrays:
+                continue
+            measured = ~np.isnan(arrays[key]) & {"u": self.grid.free, "cell_averages": self.grid.active}.get(key, True)
+            if name not in arrays and measured.any():
+                raise InputError(f"Some values have a standard deviation, but {key} has none. Give {name} too.")
+            stated[key] = np.where(measured, np.square(arrays.pop(name, 0.0)), 0 * arrays[key])
+        return measurements_on(self.grid, None, arrays | stated)
+
 
 def measurements_on(grid: Grid, survey: Survey | None, arrays: dict[str, Any]) -> Measurements:
     """Measurements that keep the site of `grid`. The grid in `arrays`, if any, is replaced."""
@@ -185,7 +214,8 @@ def _require_boundary_data(grid: Grid, u: np.ndarray) -> None:
         experiment, *node = np.argwhere(missing)[0].tolist()
         raise InputError(
             f"The boundary data have {missing.sum()} NaN values, the first at node {tuple(node)} of experiment "
-            f"{experiment}. Give a value on every Dirichlet node, or take such nodes out of `dirichlet`."
+            f"{experiment}. Give a value on every Dirichlet node, or take such nodes out of `dirichlet`. If the "
+            "sample does not fill the picture, set data.active=measured data.dirichlet=rim."
         )
 
 
@@ -198,6 +228,12 @@ def _count(grid: Grid, tables: list[ArrayLike | None], fields: list[ArrayLike | 
         if array is not None and len(shape := real_array("An array", array).shape) == ndim and math.prod(shape) > 1
     ]
     return shapes[0][0] if shapes else 1
+
+
+def _deviations(
+    name: str, given: ArrayLike | None, values: np.ndarray | None, counts: ArrayLike = True
+) -> np.ndarray | None:
+    return None if given is None else checked_deviations(name, given, values, counts)
 
 
 def _optional(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lodlearn.data.measurements import Measurements
+from lodlearn.data.measurements import DEVIATION_KEYS, Measurements
 from lodlearn.data.survey import Survey
 from lodlearn.mesh.site import Site
 
@@ -25,6 +25,7 @@ def summarize(data: Measurements) -> list[str]:
         return [headline(data), *_describe_survey(data.survey, grid.site), *data.survey.notes]
     lines = [
         headline(data),
+        *data.notes,
         f"{grid.free.sum()} free nodes, {grid.prescribed.sum()} Dirichlet nodes, "
         f"{(~grid.active).sum()} inactive cells.",
         _describe_boundary(data),
@@ -38,6 +39,9 @@ def summarize(data: Measurements) -> list[str]:
         if values is not None and values.size:
             gaps = np.isnan(values)
             lines.append(f"{name}: {_range(values)}; {gaps.sum()} of {gaps.size} values missing ({gaps.mean():.1%}).")
+    for name in DEVIATION_KEYS:
+        if (deviations := getattr(data, name)) is not None:
+            lines.append(f"Standard deviations {name}: {_range(deviations)}.")
     if data.injections is not None:
         used, rank = data.injections.any(axis=0), np.linalg.matrix_rank(data.injections, rtol=1e-6)
         lines.append(

@@ -6,23 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents
+from lodlearn.io.formats.contents import Metadata
 
 # Fields are smooth in space. If another reading makes them this many times smoother, the user has to decide.
 _SUSPICIOUS_ROUGHNESS = 4.0
-_TABLES = ("sensor_values", "injections", "pair_values")
+_TABLES = ("sensor_values", "injections", "pair_values", "sensor_values_std", "pair_values_std")
+_ON_CELLS = ("cell_averages", "cell_averages_std")
 
 
 def experiments_first(
     arrays: dict[str, Any],
-    contents: Contents,
+    about: Metadata,
     axis: int | str | None,
     expected: tuple[int, ...] | None,
     extent: ArrayLike | None,
-) -> tuple[dict[str, Any], np.ndarray | None]:
-    """The arrays in the layout of `Measurements`, and the file's spacing along the grid's axes.
+) -> tuple[dict[str, Any], list[int]]:
+    """The arrays in the layout of `Measurements`, and the axes of the stored `u` that are the grid's.
 
-    `expected` is the shape of one experiment, if a model fixes it.
+    `about` describes `u`, and `expected` is the shape of one experiment, if a model fixes it.
     """
     u = arrays["u"]
     if u.ndim == 0:
@@ -30,7 +31,7 @@ def experiments_first(
     if axis is None:
         dim = np.size(arrays.get("extent", ()) if extent is None else extent)
         lengths = tuple(len(arrays[name]) for name in "xyz" if name in arrays)
-        axis = _detect(arrays, contents, expected or lengths or None, dim)
+        axis = _detect(arrays, about, expected or lengths or None, dim)
     if axis != "none" and (isinstance(axis, bool) or not isinstance(axis, int) or not -u.ndim <= axis < u.ndim):
         raise InputError(f"experiment_axis is {axis!r}; for shape {u.shape} it must be 0 to {u.ndim - 1}, -1 or none.")
 
@@ -43,30 +44,27 @@ def experiments_first(
         key: array if key.startswith("sensor") or key in _TABLES else np.squeeze(array) for key, array in arrays.items()
     }
     result["u"] = arranged(u)
-    for key in ("f", "flux", "boundary", "cell_averages"):
+    for key in ("f", "flux", "boundary", "u_std", *_ON_CELLS):
         # Anything smaller is one field for all experiments.
-        if key in arrays and arrays[key].ndim == u.ndim and (key == "cell_averages" or arrays[key].size >= u.size):
+        if key in arrays and arrays[key].ndim == u.ndim and (key in _ON_CELLS or arrays[key].size >= u.size):
             result[key] = arranged(arrays[key])
     if not 2 <= result["u"].ndim <= 4:
         raise InputError(f"u has shape {u.shape}, but needs an axis for the experiments and 1 to 3 for the grid.")
     if not isinstance(axis, str) and axis % u.ndim:
         result |= {key: arrays[key].T for key in _TABLES if key in arrays}
-    if contents.spacing is None:
-        return result, None
     spatial = [
         index for index in range(u.ndim) if u.shape[index] != 1 and (isinstance(axis, str) or index != axis % u.ndim)
     ]
-    return result, contents.spacing[spatial]
+    return result, spatial
 
 
-def _detect(arrays: dict[str, Any], contents: Contents, expected: tuple[int, ...] | None, dim: int) -> int | str:
+def _detect(arrays: dict[str, Any], about: Metadata, expected: tuple[int, ...] | None, dim: int) -> int | str:
     u = arrays["u"]
-    usual = contents.experiment_axis or 0
     if expected is not None and u.squeeze().shape == expected and u.ndim == len(expected):
         return "none"
-    if contents.experiment_axis is not None:
-        return usual
-    if u.ndim == 1 or (expected is None and dim == u.ndim) or contents.is_picture:
+    if about.experiment_axis is not None:
+        return about.experiment_axis
+    if u.ndim == 1 or (expected is None and dim == u.ndim):
         return "none"
     confirmed = expected or (np.squeeze(arrays["dirichlet"]).shape if "dirichlet" in arrays else None)
     fitting = [axis for axis in range(u.ndim) if np.take(u, 0, axis).squeeze().shape == confirmed] if u.size else []
@@ -78,7 +76,7 @@ def _detect(arrays: dict[str, Any], contents: Contents, expected: tuple[int, ...
     smoothest = int(np.argmin(roughness))
     if u.ndim > 2 and np.isfinite(roughness[0]) and roughness[0] > _SUSPICIOUS_ROUGHNESS * roughness[smoothest]:
         raise _ambiguous(u, f"The values look like fields if it is axis {smoothest}, and not if it is the usual axis 0")
-    return usual
+    return 0
 
 
 def _roughness(fields: np.ndarray) -> float:

@@ -1,15 +1,23 @@
-"""Formulas in x, y and z, such as ``10*(x>=0.5)``, evaluated by walking a whitelisted syntax tree."""
+"""Formulas in x, y and z, such as ``10*(x>=0.5)``, evaluated by walking a whitelisted syntax tree.
+
+Each value carries a bound on its rounding error. Comparisons and steps take values within that bound as equal, so
+x == 0.3 holds at the node that is meant, wherever rounding has put it.
+"""
 
 import ast
 import itertools
+import re
+import warnings
+from decimal import Decimal
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lodlearn.errors import InputError
 
 _MAX_LENGTH = 1000
+_ROUNDING = 4 * np.finfo(float).eps
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")},
     **{"abs": np.abs, "sign": np.sign, "floor": np.floor, "atan2": np.arctan2, "hypot": np.hypot},
@@ -18,47 +26,121 @@ _FUNCTIONS: dict[str, Any] = {
 _OPERATORS: dict[type, Any] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
     **{ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: np.logical_not},
-    **{ast.And: np.logical_and, ast.Or: np.logical_or, ast.BitAnd: np.logical_and, ast.BitOr: np.logical_or},
+    **{ast.And: np.logical_and, ast.Or: np.logical_or},
     **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
     **{ast.Eq: np.equal, ast.NotEq: np.not_equal},
 }
+# Python binds & and | tighter than comparisons, which nobody means here.
+_SPELLINGS = {r"&&?": " and ", r"\|\|?": " or ", r"\^": "**", "≤": "<=", "≥": ">=", "≠|~=": "!=", "−": "-", "π": "pi"}
+
+
+class _Rounded(NamedTuple):
+    value: np.ndarray
+    error: np.ndarray | float = 0.0
 
 
 def evaluate_formula(formula: str, coordinates: np.ndarray) -> np.ndarray:
     """The values at (d, …) `coordinates`. Comparisons give 0 or 1; what is undefined is NaN or infinite."""
-    names = dict(zip("xyz", coordinates, strict=False)) | {"pi": np.pi, "e": np.e}
-    names |= {f"x{axis + 1}": values for axis, values in enumerate(coordinates)}
-    allowed = f"Use numbers, {', '.join(names)}, + - * / ** %, comparisons, and, or, not, and {', '.join(_FUNCTIONS)}."
+    axes = {name: axis for axis in range(len(coordinates)) for name in ("xyz"[axis], f"x{axis + 1}")}
+    constants = {"pi": np.pi, "e": np.e}
+    allowed = (
+        f"Use numbers, {', '.join([*sorted(axes), *constants])}, + - * / ** %, comparisons, and, or, not, "
+        f"and {', '.join(_FUNCTIONS)}."
+    )
 
-    def value(node: ast.expr) -> np.ndarray:
-        return np.asarray(untyped_value(node), float)
-
-    def untyped_value(node: ast.expr) -> Any:
+    def evaluate(node: ast.expr) -> _Rounded:
         match node:
             case ast.Constant(value=int() | float() as number):
-                return number
-            case ast.Name(id=name) if name in names:
-                return names[name]
+                return _Rounded(np.asarray(number, float), _ROUNDING * abs(number))
+            case ast.Name(id=name) if name in constants:
+                return _Rounded(np.asarray(constants[name]), _ROUNDING * constants[name])
+            case ast.Name(id=name) if name in axes:
+                return _Rounded(coordinates[axes[name]], errors[axes[name]])
+            case ast.UnaryOp(op=ast.Invert(), operand=ast.Compare() | ast.BoolOp() as operand):
+                return _applied(np.logical_not, evaluate(operand))
             case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)](value(operand))
+                return _applied(_OPERATORS[type(operator)], evaluate(operand))
             case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)](value(left), value(right))
+                return _applied(_OPERATORS[type(operator)], evaluate(left), evaluate(right))
             case ast.BoolOp(op=connective, values=operands):
-                return reduce(_OPERATORS[type(connective)], map(value, operands))
+                return _exact(reduce(_OPERATORS[type(connective)], map(condition, operands)))
             case ast.Compare(left=left, ops=signs, comparators=rest) if all(type(s) in _OPERATORS for s in signs):
-                pairs = zip(signs, itertools.pairwise(map(value, [left, *rest])), strict=True)
-                return reduce(np.logical_and, [_OPERATORS[type(sign)](*pair) for sign, pair in pairs])
+                pairs = zip(signs, itertools.pairwise(map(evaluate, [left, *rest])), strict=True)
+                truths = (_OPERATORS[type(sign)](_snapped(a, b), b.value) for sign, (a, b) in pairs)
+                return _exact(reduce(np.logical_and, truths))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in _FUNCTIONS:
                 # NumPy would take one argument too many as the place to write the result.
                 if len(arguments) == getattr(_FUNCTIONS[name], "nin", 3):
-                    return _FUNCTIONS[name](*map(value, arguments))
+                    return _applied(_FUNCTIONS[name], *map(evaluate, arguments))
         raise InputError(f"{ast.unparse(node)!r} is not allowed in the formula {formula!r}. {allowed}")
+
+    def condition(node: ast.expr) -> np.ndarray:
+        value = evaluate(node).value
+        is_scaled = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div) and _comparisons(node)
+        if (isinstance(node, ast.Constant) and not isinstance(node.value, bool)) or (
+            is_scaled and not np.isin(value, (0, 1)).all()
+        ):
+            raise InputError(
+                f"{ast.unparse(node)!r} in the formula {formula!r} is a number, but stands for a condition. "
+                "Write each comparison out, and bracket them all, as in 10*(x==0 or x==1)."
+            )
+        return value
 
     if len(formula) > _MAX_LENGTH:
         raise InputError(f"A formula may have {_MAX_LENGTH} characters. Give longer data as a file.")
     try:
-        with np.errstate(all="ignore"):
-            result = value(ast.parse(formula.strip().replace("^", "**"), mode="eval").body)
-    except (SyntaxError, RecursionError, OverflowError, MemoryError) as error:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            text = reduce(lambda text, pair: re.sub(pair[0], pair[1], text), _SPELLINGS.items(), formula)
+            tree = ast.parse(text.strip(), mode="eval").body
+            errors = [_coordinate_error(values, _finest_digit(tree)) for values in coordinates]
+            result = evaluate(tree).value
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, OverflowError, MemoryError) as error:
         raise InputError(f"{formula!r} is neither a formula nor an existing file. {allowed}") from error
     return np.broadcast_to(result, coordinates.shape[1:]).copy()
+
+
+def _applied(function: Any, *arguments: _Rounded) -> _Rounded:
+    values = [argument.value for argument in arguments]
+    if function in (np.floor, np.sign, np.logical_not):
+        step = values[0].round() if function is np.floor else np.zeros(())
+        return _exact(function(_snapped(arguments[0], _Rounded(step))))
+    if function is np.mod:
+        quotient = _applied(np.divide, *arguments)
+        is_whole = np.abs(quotient.value - quotient.value.round()) <= quotient.error
+        return _Rounded(np.where(is_whole, 0.0, np.mod(*values)), quotient.error * np.abs(values[1]))
+    result = np.asarray(function(*values), float)
+    error = _ROUNDING * np.abs(result)
+    for index, (value, bound) in enumerate(arguments):
+        moved = (function(*values[:index], value + shift, *values[index + 1 :]) for shift in (bound, -bound))
+        # The smaller change is that on the smooth side of a jump.
+        error = error + np.nan_to_num(np.fmin(*(np.abs(other - result) for other in moved)), posinf=0)
+    return _Rounded(result, np.nan_to_num(error, posinf=0))
+
+
+def _snapped(first: _Rounded, second: _Rounded) -> np.ndarray:
+    """The first value, or the second where the two differ by rounding alone."""
+    return np.where(np.abs(first.value - second.value) <= first.error + second.error, second.value, first.value)
+
+
+def _exact(values: np.ndarray) -> _Rounded:
+    return _Rounded(np.asarray(values, float))
+
+
+def _comparisons(node: ast.AST) -> list[ast.Compare]:
+    return [part for part in ast.walk(node) if isinstance(part, ast.Compare)]
+
+
+def _finest_digit(tree: ast.AST) -> float:
+    """The last decimal place in any comparison. Whoever writes x > 1 - 1e-9 has seen to the rounding already."""
+    text = re.sub(r"10(?:\.0)? \*\* \(?-", "1e-", " ".join(map(ast.unparse, _comparisons(tree))))
+    exponents = [int(Decimal(number).as_tuple().exponent) for number in re.findall(r"\d+\.?\d*(?:e-\d{1,3})?", text)]
+    return 10.0 ** min(exponents, default=0)
+
+
+def _coordinate_error(values: np.ndarray, finest_digit: float) -> float:
+    """Files keep coordinates in single precision or with six digits, but never so few that nodes would merge."""
+    levels = np.unique(values)
+    largest, step = np.abs(levels).max(), np.diff(levels).min(initial=np.inf)
+    return float(max(_ROUNDING * largest, min(2e-6 * largest, 1e-3 * step, 0.1 * finest_digit)))

@@ -1,14 +1,16 @@
 """Reading a medium: one coefficient per fine cell."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from lodlearn.errors import InputError, real_array, require_number
-from lodlearn.io.files import ending, main_array, read_contents, reading
-from lodlearn.io.formats.contents import TextOptions
-from lodlearn.io.formats.eclipse import read_permx
+from lodlearn.io.files import ending, read_contents, reading
+from lodlearn.io.formats.contents import Metadata, Request, TextOptions
+from lodlearn.io.formats.eclipse import read_deck
+from lodlearn.io.names import left_out, main_array
 
 _ECLIPSE = (".inc", ".grdecl", ".data", ".permx")
 
@@ -19,26 +21,50 @@ def read_medium(
     variable: str | None = None,
     phases: Mapping[int, float] | Sequence[float] | None = None,
     cells: Sequence[int] | None = None,
+    has_extent: bool = False,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The coefficient without its axes of length 1, and the side lengths if the file gives them.
 
     Args:
         phases: the coefficient for each pixel value, as a mapping or in ascending order of the pixel values.
         cells: the grid of an Eclipse file.
+        has_extent: whether a setting gives the side lengths.
     """
-    path, extent = Path(path).expanduser(), None
+    path, variables = Path(path).expanduser(), {} if variable is None else {"u": variable}
     if ending(path) in _ECLIPSE:
         with reading(path):
-            medium = read_permx(path, cells, text.encoding)
+            medium, spacing = read_deck(path, cells, text.encoding)
+        extent = _extent(medium.shape, Metadata(spacing=spacing))
     else:
-        contents = read_contents(path, text, colours_as_labels=True)
-        medium = contents.arrays[main_array(contents.arrays, variable, "coefficient", "medium.variable")]
-        extent = contents.arrays.get("extent")
-        if contents.spacing is not None:
-            extent = (contents.spacing * medium.shape)[np.array(medium.shape) > 1]
+        contents = read_contents(path, text, Request(variables, has_extent=has_extent, is_medium=True))
+        if contents.is_scattered:
+            raise InputError(f"The points of {path} lie on no grid. Give one coefficient per cell of an even grid.")
+        name = "u" if contents.has_keys else main_array(contents, variable, "coefficient", "medium.variable")
+        medium, about = contents.arrays[name], contents.about(name)
+        for doubt in about.doubts:
+            warnings.warn(f"{path}: {doubt.replace('data.extent', 'extent')}", stacklevel=2)
+        if unread := left_out(contents):
+            warnings.warn(f"{path}: these variables are not used: {', '.join(unread)}.", stacklevel=2)
+        extent = contents.arrays.get("extent", _extent(medium.shape, about))
     is_segmented = medium.dtype.kind != "f" and (path.is_dir() or ending(path) in (".png", ".tif", ".tiff"))
     medium = real_array("The medium", medium).squeeze()
+    if np.isnan(medium).any():
+        raise InputError(f"The medium {path} has no value in {np.isnan(medium).sum()} cells. Fill them, or crop it.")
     return (_assign_phases(medium, phases) if is_segmented or phases is not None else medium), extent
+
+
+def _extent(shape: tuple[int, ...], about: Metadata) -> np.ndarray | None:
+    """The side lengths, where the file places the centres of the cells or gives their size."""
+    spacing = np.full(len(shape), np.nan) if about.spacing is None else about.spacing.copy()
+    for axis, centres in enumerate(about.coordinates or ()):
+        if centres is not None and len(centres) > 1:
+            spacing[axis] = np.diff(centres).mean()
+            if np.ptp(np.diff(centres)) > 1e-3 * spacing[axis]:
+                raise InputError("The cells of the medium differ in size. Resample it on an even grid.")
+    sides = (spacing * shape)[np.array(shape) > 1]
+    if np.isnan(sides).any() and not np.isnan(sides).all():
+        warnings.warn("The medium's file gives the size of its cells along some axes only. Set extent.", stacklevel=3)
+    return None if np.isnan(sides).any() else sides
 
 
 def _assign_phases(labels: np.ndarray, phases: Mapping[int, float] | Sequence[float] | None) -> np.ndarray:

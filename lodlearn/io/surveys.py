@@ -36,7 +36,7 @@ def is_survey_file(path: Path, text: TextOptions) -> bool:
     if ending(path) not in (*SURVEY, *TEXT) or not path.is_file():
         return False
     with reading(path):
-        return ending(path) not in TEXT or looks_like_survey(read_lines(path, text.encoding))
+        return ending(path) not in TEXT or looks_like_survey(read_lines(path, text.encoding, first_bytes=2**21))
 
 
 def read_survey(path: Path, text: TextOptions, surface: float | str | None, grid: Grid | None) -> Measurements:
@@ -109,6 +109,9 @@ def _survey(sensors: Table, readings: Table, decimal: str, needs_values: bool) -
 def _column(table: Table, name: str, decimal: str) -> np.ndarray:
     unit = table.units[name]
     factor = _UNITS[name].get(unit.casefold()) if unit else 1.0
+    # No survey has megavolts, but a header may be in capitals.
+    if name == "r" and factor and unit.startswith("M"):
+        raise InputError(f"Line {table.line}: {unit} may be milliohm or megaohm. Write mOhm, or convert it to Ohm.")
     if factor is None:
         raise InputError(
             f"Line {table.line}: the unit {unit!r} of {name} is not known. Convert it, and leave the unit out."

@@ -2,33 +2,33 @@
 
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from lodlearn.data.measurements import KEYS
 from lodlearn.errors import InputError, real_array
-from lodlearn.io.files import main_array, pick
-from lodlearn.io.formats.contents import Contents
+from lodlearn.io.formats.columns import COLUMNS
+from lodlearn.io.formats.contents import Contents, listing
+from lodlearn.io.names import distinct, left_out, main_array, pick, require_readable
 from lodlearn.mesh.grid import AXIS_NAMES
 
 
-def known_arrays(
+def with_keys(
     contents: Contents, names: dict[str, str], path: str | Path, supplied: Collection[str], has_grid: bool
-) -> dict[str, Any]:
-    """The arrays by key, with a warning about the other variables.
+) -> Contents:
+    """The contents with their arrays under keys, and a warning about the other variables.
 
     Args:
         names: the variables that the user has named.
         supplied: the keys that settings give.
         has_grid: whether a model supplies the grid, so that the file may do without `u` and `x`.
     """
+    if contents.has_keys:
+        for key in names.keys() - contents.arrays.keys() - {*COLUMNS[:4], *(() if "u" in contents.arrays else COLUMNS)}:
+            warnings.warn(f"variables.{key} has no effect on {contents.kind}.", stacklevel=3)
+        return contents
     stored = contents.arrays
-    if contents.spacing is not None:
-        # Such formats have no variable names, or have applied them already.
-        return dict(stored)
-    found = {key: _find(stored, key, names, path) for key in (*KEYS, "boundary") if key != "u"}
+    found = {key: _find(contents, key, names, path) for key in (*KEYS, "boundary") if key != "u"}
     # Files often have an X or a flux for other purposes. Where these can mean nothing, they stay unused.
     has_axis = found["x"] is not None and stored[found["x"]].squeeze().ndim == 1 and len(stored) > 1
     if "x" not in names and ("extent" in supplied or found["extent"] or not has_axis):
@@ -44,21 +44,41 @@ def known_arrays(
         if (name := found[key]) is not None and stored[name].size == 1:
             found[key] = None
 
-    others = {name: array for name, array in stored.items() if name not in found.values()}
-    may_lack_u = found["pair_values"] or found["sensor_values"] or not any(array.size > 3 for array in others.values())
+    def unused() -> list[str]:
+        used = {id(stored[name]) for name in found.values() if name is not None}
+        return [name for name in stored if id(stored[name]) not in used and name not in contents.auxiliary]
+
+    others = replace(contents, arrays={name: stored[name] for name in unused()})
+    has_field = any(array.size > 3 for array in others.arrays.values())
+    may_lack_u = found["pair_values"] or found["sensor_values"] or not has_field
     if "u" in names or pick(others, "u", "variables.u") or not (may_lack_u and (found["x"] or has_grid)):
         found["u"] = main_array(others, names.get("u"), "u", "variables.u")
-    unused = [name for name in stored if name not in found.values()]
-    if unused:
-        warnings.warn(f"{path}: these variables are not used: {', '.join(unused)}.", stacklevel=3)
-    arrays = {key: real_array(key, stored[name]) for key, name in found.items() if name is not None}
-    return {key: array.squeeze() if key in AXIS_NAMES else array for key, array in arrays.items()}
+    require_readable(contents, "u" * ("u" not in found))
+    if any(axis is not None for axis in contents.about(found.get("u") or "").coordinates or ()):
+        found |= {key: None for key in AXIS_NAMES if key not in names}
+
+    rest, notes = distinct(contents, unused()) + left_out(contents), []
+    if rest:
+        warnings.warn(f"{path}: these variables are not used: {', '.join(rest)}.", stacklevel=3)
+    keys = {key: name for key in (*KEYS, "boundary") if (name := found.get(key)) is not None}
+    if list(stored) != ["u"]:
+        notes.append(f"Variables used: {', '.join(n if n == key else f'{n} as {key}' for key, n in keys.items())}.")
+    arrays = {key: real_array(key, stored[name]) for key, name in keys.items()}
+    return Contents(
+        contents.kind,
+        {key: array.squeeze() if key in AXIS_NAMES else array for key, array in arrays.items()},
+        {key: contents.about(name) for key, name in keys.items()},
+        has_keys=True,
+        notes=contents.notes + notes + [f"Not used: {listing(rest)}."] * bool(rest),
+    )
 
 
-def _find(stored: dict[str, np.ndarray], key: str, names: dict[str, str], path: str | Path) -> str | None:
+def _find(contents: Contents, key: str, names: dict[str, str], path: str | Path) -> str | None:
+    stored = contents.arrays
     if key in names:
-        name = pick(stored, names[key], f"variables.{key}")
+        name = pick(contents, names[key], f"variables.{key}")
         if name is None:
+            require_readable(contents, names[key])
             raise InputError(f"{path} has no variable {names[key]!r} for {key}; it holds {', '.join(stored)}.")
         return name
     if key in (name.rpartition("/")[2].casefold() for name in names.values()):
@@ -66,4 +86,4 @@ def _find(stored: dict[str, np.ndarray], key: str, names: dict[str, str], path: 
     # Several groups with an x each hold components of vectors, not an axis.
     if key in AXIS_NAMES and key not in stored and sum(name.casefold().endswith(f"/{key}") for name in stored) > 1:
         return None
-    return pick(stored, key, f"variables.{key}")
+    return pick(contents, key, f"variables.{key}")

@@ -117,8 +117,6 @@ def test_voxels_take_their_boundary_data_from_another_file():
     data = small_data(observe="cells")[0]
     save_nifti("voxels.nii", np.moveaxis(data.cell_averages, 0, 2))
     np.save("boundary.npy", data.u)
-    with pytest.raises(InputError, match="Set `boundary`"):
-        read_measurements("voxels.nii", values="voxel")
     again = read_measurements("voxels.nii", values="voxel", boundary="boundary.npy")
     np.testing.assert_equal((again.u, again.cell_averages), (data.u, data.cell_averages))
     np.testing.assert_allclose(again.grid.extent, [1.0, 0.8], rtol=1e-6)

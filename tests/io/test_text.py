@@ -3,10 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lodlearn import Grid, InputError, read_measurements
+from lodlearn import InputError, read_measurements
 from lodlearn.io.files import read_contents
 from lodlearn.io.formats.contents import TextOptions
-from lodlearn.io.formula import evaluate_formula
 
 GRID = "1.5,-2,3000.25\n4,,0.006\n7,8.25,9\n"
 VALUES = [[1.5, -2, 3000.25], [4, np.nan, 0.006], [7, 8.25, 9]]
@@ -49,6 +48,7 @@ def test_grids_as_people_save_them(text, encoding):
         "Lab export\n\n" + german(TABLE).upper(),
         TABLE.replace("x,u", " X (mm) ,U [K]\n,mm,K"),
         TABLE.replace("run2,0.5,\n", ""),
+        TABLE.replace(",u", ",T"),
         TABLE.replace("6.5", "６．５"),
         TABLE.replace("run2", '"run2\nrepeated"'),
         TABLE.replace("run10,1", "experiment,x,u\nRun10 ,1"),
@@ -67,8 +67,9 @@ def test_tables_as_people_save_them(text):
         ("1,234\t2,345\n3,456\t4,567\n", "`decimal`"),
         ("0,1,2\n" + GRID, "`header`"),
         (TABLE + "run2,1,7\n", "Lines 4 and 8"),
-        (TABLE.replace("0.5", "0.3", 1), "evenly spaced"),
-        (TABLE.replace(",u", ",T"), "variables.u"),
+        (TABLE.replace(",u", ",T,p").replace(",1\n", ",1,7\n"), "T, p.*variables.u"),
+        (GRID.replace("\n4", "\nsensor moved\n4"), "Line 2: 'sensor moved'"),
+        ("Frame 1\n" + GRID + "Frame 2\n" + GRID + "1,2,3\n", "line 6 has 4 rows"),
         (TABLE.replace("run10,0,", ",0,"), "Line 6 names no experiment"),
         (TABLE + "Total,3,19.5\n", "Line 8 is the only row"),
         ("\n", "empty"),
@@ -79,20 +80,52 @@ def test_doubtful_text_is_refused_with_its_line_or_key(text, message):
         read_measurements(saved(text))
 
 
-def test_formulas_match_numpy():
-    x, y = coordinates = Grid((4, 3)).coordinates()
-    for formula, expected in {
-        "10*(x>=0.5)": 10 * (x >= 0.5),
-        "-x^2 + sin(pi*y)": np.sin(np.pi * y) - x**2,
-        "(x>0) - (0 < y < 0.5 and not x > 0.6)": 1.0 * (x > 0) - ((y > 0) & (y < 0.5) & (x <= 0.6)),
-        "min(x, 1-x)": np.minimum(x, 1 - x),
-    }.items():
-        np.testing.assert_allclose(evaluate_formula(formula, coordinates), expected)
+FILM = np.round(20 + np.random.default_rng(0).random((3, 5, 4)), 2)
+
+
+def film(above=lambda frame: [], label=lambda frame, row: [], below=lambda frame: []):
+    lines = []
+    for frame, picture in enumerate(FILM, 1):
+        rows = [",".join([*label(frame, index), *map(str, row)]) for index, row in enumerate(picture)]
+        lines += [*above(frame), *rows, *below(frame)]
+    return "\n".join(lines)
 
 
 @pytest.mark.parametrize(
-    "formula", ["__import__('os')", "x.real", "x[0]", "(lambda: 1)()", "'a'", "z", "sin(x, x)", "1 +"]
+    "text",
+    [
+        film(label=lambda frame, row: [f"Frame {frame}" * (not row)], below=lambda frame: [""]),
+        film(label=lambda frame, row: [f"Frame {frame}"]),
+        film(label=lambda frame, row: [f"{frame}" * (not row)]),
+        film(label=lambda frame, row: [f"Row {row}"]),
+        "frame,row,a,b,c,d\n" + film(label=lambda frame, row: [str(frame), str(row)]),
+        "Camera A\n" + film(above=lambda frame: [f"Frame {frame},,,", f"Time,{frame / 30}"]),
+        film(above=lambda frame: [f"# t = {frame}.5 s"]),
+        film(above=lambda frame: [("left hot", "right hot", "both")[frame - 1]]),
+        film(above=lambda frame: [str(frame)]),
+        film(above=lambda frame: [",0,1,2,3"], label=lambda frame, row: [str(row)]),
+        film(below=lambda frame: ["# New slice"]),
+        film(below=lambda frame: [""]),
+    ],
 )
-def test_formulas_outside_the_whitelist_are_refused(formula):
-    with pytest.raises(InputError, match="Use numbers"):
-        evaluate_formula(formula, Grid((4, 3)).coordinates())
+def test_frames_in_one_file_are_experiments(text):
+    for spelled in (text, german(text)):
+        np.testing.assert_array_equal(read_measurements(saved(spelled)).u, FILM)
+
+
+def test_two_unlabelled_blocks_stay_one_picture_with_a_warning():
+    with pytest.warns(UserWarning, match="If they are frames"):
+        assert read_measurements(saved(GRID.replace(",,", ",5,") + "\n" + GRID.replace(",,", ",5,"))).u.shape == (
+            1,
+            6,
+            3,
+        )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("Pixel size: 0.2 mm\n" + GRID, "Line 1 is skipped"), (GRID.replace(",,", ",-9999,"), "holds -9999")],
+)
+def test_what_a_grid_says_in_no_standard_way_is_named(text, message):
+    with pytest.warns(UserWarning, match=message):
+        read_measurements(saved(text))

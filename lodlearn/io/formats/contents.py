@@ -1,7 +1,8 @@
-"""What a reader returns, and what all readers share."""
+"""What a reader is told, what it returns, and what all readers share."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -11,20 +12,59 @@ import numpy as np
 from lodlearn.errors import InputError
 
 
+@dataclass(frozen=True)
+class Metadata:
+    """What a file says about one of its arrays.
+
+    Attributes:
+        experiment_axis: where the format puts the experiments; "none" for one picture; None if it leaves that open.
+        is_series: whether the file itself states that axis, so that it holds even in a set of such files.
+        spacing: the distance between samples along each axis, NaN where it is not known.
+        coordinates: the places of the samples along each axis, None where they are not known.
+        axis_names: the file's name for each axis.
+        corner: where a raster lies on the map.
+        no_data, calibration: what has been applied to the stored numbers, in words.
+        doubts: what might matter and has not been applied. These become warnings if the array is used.
+    """
+
+    experiment_axis: int | str | None = None
+    is_series: bool = False
+    spacing: np.ndarray | None = None
+    coordinates: tuple[np.ndarray | None, ...] | None = None
+    axis_names: tuple[str, ...] = ()
+    corner: tuple[float, ...] = ()
+    length_unit: str = ""
+    unit: str = ""
+    no_data: str = ""
+    calibration: str = ""
+    doubts: tuple[str, ...] = ()
+
+
 @dataclass
 class Contents:
     """The arrays of a file by name; a format with a single array calls it "u".
 
     Attributes:
-        spacing: the distance between samples along each axis of that array, where the file says.
-        experiment_axis: where the format itself puts the experiments; None if it leaves that open.
-        is_picture: whether the array is one text grid or image, and so a single experiment.
+        kind: what the file was taken for, such as "a picture".
+        has_keys: whether the reader has named the arrays by their keys in `Measurements` already.
+        is_scattered: whether they are the sensors of a table, which has no grid.
+        auxiliary: the arrays that only describe others, such as the coordinates of a netCDF file.
+        ignored, unreadable: the other variables with the reason; the second kind may have held numbers.
+        notes: what else a user should know in order to check the reading.
     """
 
+    kind: str
     arrays: dict[str, np.ndarray]
-    spacing: np.ndarray | None = None
-    experiment_axis: int | None = None
-    is_picture: bool = False
+    metadata: dict[str, Metadata] = field(default_factory=dict)
+    has_keys: bool = False
+    is_scattered: bool = False
+    auxiliary: set[str] = field(default_factory=set)
+    ignored: dict[str, str] = field(default_factory=dict)
+    unreadable: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def about(self, name: str) -> Metadata:
+        return self.metadata.get(name, Metadata())
 
 
 @dataclass(frozen=True)
@@ -36,11 +76,31 @@ class TextOptions:
     encoding: str | None = None
 
 
+@dataclass(frozen=True)
+class Request:
+    """The settings that bear on how a file is understood.
+
+    Attributes:
+        names: the file's names for keys and columns.
+        has_extent, has_setup: whether settings or a model give the side lengths; and the boundary.
+        is_medium: whether the integers and colours of an image label phases.
+    """
+
+    names: Mapping[str, str] = field(default_factory=dict)
+    experiment_axis: int | str | None = None
+    has_extent: bool = False
+    has_setup: bool = False
+    is_medium: bool = False
+
+
 def optional_module(name: str, purpose: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError as error:
-        raise InputError(f"{purpose} need an extra package. Run: pip install {name.partition('.')[0]}") from error
+        raise InputError(
+            f'{purpose} need the extra `formats`. Run: pip install "lodlearn[formats]", '
+            f"or only pip install {name.partition('.')[0]}"
+        ) from error
 
 
 def node_axes(arrays: dict[str, Any]) -> list[np.ndarray]:
@@ -56,3 +116,8 @@ def node_axes(arrays: dict[str, Any]) -> list[np.ndarray]:
 def natural_key(name: str) -> list[str | float]:
     """Sorts run2 before run10."""
     return [float(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name.casefold()))]
+
+
+def listing(names: list[str]) -> str:
+    """The names, with the middle of a long list left out."""
+    return ", ".join(names if len(names) <= 8 else [*names[:4], "…", *names[-2:]])

@@ -1,16 +1,19 @@
-"""A text file with one grid of numbers: rows run along the first axis."""
+"""Text with a grid of numbers, or with one for each frame: rows run along the first axis."""
 
+import re
 import warnings
 
-import numpy as np
-
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import TextOptions
-from lodlearn.io.formats.text import Row, is_missing, is_number, to_numbers
+from lodlearn.io.formats.contents import Contents, Metadata, Request, TextOptions
+from lodlearn.io.formats.frames import starts_by_gaps, starts_by_labels, starts_by_titles
+from lodlearn.io.formats.text import Row, Sheet, count_numbers, is_number, to_numbers
+
+_LABEL_NAMES = {"frame", "experiment", "run", "shot", "time", "row", "index"}
+_DESCRIBES_GRID = re.compile(r"no.?data|missing.?value|(cell|pixel).?(size|pitch)|scale.?factor|offset", re.IGNORECASE)
 
 
-def grid_from_rows(rows: list[Row], delimiter: str, options: TextOptions) -> np.ndarray:
-    rows = _without_titles(rows)
+def read_grids(sheet: Sheet, text: TextOptions, request: Request) -> Contents:
+    rows, titles = _without_titles(sheet.rows)
     width = max(_filled_width(cells) for _, cells in rows)
     for line, cells in rows:
         if len(cells) < width:
@@ -18,28 +21,81 @@ def grid_from_rows(rows: list[Row], delimiter: str, options: TextOptions) -> np.
                 f"Line {line} has {len(cells)} cells, but the grid has {width} columns. "
                 "Complete the row, with empty cells or NaN for missing values."
             )
-    # A first column of labels, or of nothing, is not part of the grid.
-    first = 0
-    while not any(is_number(cells[first]) or cells[first].casefold() == "nan" for _, cells in rows):
-        first += 1
+    above = [row for row in titles if row[0] < rows[0][0]]
+    first = _label_columns(rows, above[-1][1] if above else [], width)
     if all(len(cells) > width for _, cells in rows) or (first and not any(cells[0] for _, cells in rows)):
         warnings.warn("An empty column at the edge of a grid was left out. Write NaN to keep it.", stacklevel=2)
-    rows = [(line, cells[first:width]) for line, cells in rows]
-    return to_numbers(_without_numbering(rows, options.header), delimiter, options.decimal)
+    doubts = [
+        f"Line {line} is skipped, though it seems to describe the grid: {' '.join(cells).strip()[:60]!r}."
+        for line, cells in (above + sheet.comments)[:100]
+        if _DESCRIBES_GRID.search(" ".join(cells))
+    ][:1]
+
+    starts = starts_by_titles(rows, titles, sheet.comments)
+    for column in range(first):
+        starts = starts if len(starts) > 1 else starts_by_labels([cells[column] for _, cells in rows], rows)
+    if len(starts) == 1 and _counts_up(rows[0][1][1:width]) and not rows[0][1][0]:
+        starts = starts_by_labels(["numbers" * (cells == rows[0][1]) for _, cells in rows], rows)
+    if len(starts) == 1 and request.experiment_axis is None:
+        starts = starts_by_gaps(rows)
+        if len(starts) == 2:
+            doubts.append(
+                f"The two equal blocks that meet at line {rows[starts[1]][0]} are read as one picture. "
+                "If they are frames, put a label such as Frame 1 above each."
+            )
+            starts = [0]
+    rows, height = [(line, cells[first:width]) for line, cells in rows], len(rows) // len(starts)
+    frames = [_without_numbering(rows[start : start + height], text.header) for start in starts]
+    if not frames[0] or len({(len(frame), len(frame[0][1])) for frame in frames}) > 1:
+        raise InputError("Without their headers, its frames are empty or differ in size. Check `header`.")
+    values = to_numbers([row for frame in frames for row in frame], sheet.delimiter, text.decimal)
+    skipped = len(titles) + len(sheet.comments)
+    notes = [f"Skipped as text: {skipped} lines and {first} columns."] * bool(skipped or first)
+    if len(frames) == 1:
+        return Contents("a picture in text", {"u": values}, {"u": Metadata("none", doubts=tuple(doubts))}, notes=notes)
+    film, about = values.reshape(len(frames), -1, values.shape[1]), Metadata(0, True, doubts=tuple(doubts))
+    return Contents(f"{len(frames)} frames in text", {"u": film}, {"u": about}, notes=notes)
 
 
 def _filled_width(cells: list[str]) -> int:
-    return max(index for index, cell in enumerate(cells) if cell) + 1
+    return len(cells) - next(place for place, cell in enumerate(reversed(cells)) if cell)
 
 
-def _without_titles(rows: list[Row]) -> list[Row]:
-    """Drop the lines of text before and after the numbers. A row of numbers with one typo stays, to be reported."""
-    counts = [sum(is_number(cell) or (cell != "" and is_missing(cell)) for cell in cells) for _, cells in rows]
-    words = [sum(map(bool, cells)) - count for (_, cells), count in zip(rows, counts, strict=True)]
-    data = [index for index, count in enumerate(counts) if count and (not words[index] or 2 * count > max(counts))]
-    if not data or not any(is_number(cell) for _, cells in rows for cell in cells):
-        raise InputError("It holds no grid of numbers, and no header with the columns experiment, x and u.")
-    return rows[data[0] : data[-1] + 1]
+def _without_titles(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The rows of numbers, and the lines of text. A row of numbers with one typo stays, to be reported."""
+    counts = [count_numbers(cells) for _, cells in rows]
+    if not any(is_number(cell) for _, cells in rows for cell in cells):
+        raise InputError("It holds no grid of numbers, and no table with a header such as x, y, u. Export it again.")
+    most = max(counts)
+    is_data = [
+        count > 0 and (count == sum(map(bool, cells)) or 2 * count > most)
+        for (_, cells), count in zip(rows, counts, strict=True)
+    ]
+    # A number alone on its line, at regular intervals from the first line on, counts the frames.
+    data = [index for index, flag in enumerate(is_data) if flag]
+    lone = [index for index in data if _filled_width(rows[index][1]) == 1]
+    if most > 2 and len(lone) > 1 and lone == data[:: max(3, len(data) // len(lone))]:
+        for index in lone:
+            is_data[index] = False
+    pairs = list(zip(rows, is_data, strict=True))
+    return [row for row, flag in pairs if flag], [row for row, flag in pairs if not flag]
+
+
+def _label_columns(rows: list[Row], names: list[str], width: int) -> int:
+    """The number of leading columns that hold labels, or nothing."""
+
+    def holds_labels(place: int) -> bool:
+        column = [cells[place] for _, cells in rows]
+        if not any(is_number(cell) or cell.casefold() == "nan" for cell in column):
+            return True
+        name = names[place].casefold() if len(names) >= width and all(names[place + 1 : width]) else None
+        if name in _LABEL_NAMES or (name == "" and _counts_up(column)):
+            return True
+        filled = [index for index, cell in enumerate(column) if cell]
+        period = max(3, len(rows) // len(filled))
+        return filled == list(range(0, len(rows), period)) and _counts_up([column[index] for index in filled], 2)
+
+    return next((place for place in range(width) if not holds_labels(place)), width - 1)
 
 
 def _without_numbering(rows: list[Row], header: bool | None) -> list[Row]:
@@ -55,5 +111,7 @@ def _without_numbering(rows: list[Row], header: bool | None) -> list[Row]:
     return rows[1:] if header else rows
 
 
-def _counts_up(cells: list[str]) -> bool:
-    return len(cells) > 2 and any(cells == [str(first + step) for step in range(len(cells))] for first in (0, 1))
+def _counts_up(cells: list[str], fewest: int = 3) -> bool:
+    if len(cells) < fewest or cells[0] not in ("0", "1"):
+        return False
+    return all(cell == str(number) for number, cell in enumerate(cells, int(cells[0])))

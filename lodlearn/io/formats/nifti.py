@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import real_array
-from lodlearn.io.formats.contents import Contents, node_axes, optional_module
+from lodlearn.io.formats.contents import Contents, Metadata, node_axes, optional_module
+from lodlearn.io.formats.packing import as_printed, calibrated
 from lodlearn.limits import require_array_size
 
 
 def read_nifti(path: Path) -> Contents:
     image = optional_module("nibabel", "NIfTI files").load(path, mmap=False)
     require_array_size("The volume", image.shape)
-    # Through text, a spacing of 0.1 in single precision becomes 0.1 in double precision.
-    spacing = np.array([float(str(zoom)) for zoom in image.header.get_zooms()])
-    return Contents({"u": real_array("The volume", np.asanyarray(image.dataobj))}, spacing, experiment_axis=-1)
+    stored = real_array("The volume", image.dataobj.get_unscaled())
+    values, calibration = calibrated(stored, [image.dataobj.inter, image.dataobj.slope])
+    unit = {"meter": "m", "mm": "mm", "micron": "µm"}.get(image.header.get_xyzt_units()[0], "")
+    spacing = np.array([as_printed(zoom) for zoom in image.header.get_zooms()])
+    about = Metadata(-1, spacing=spacing, length_unit=unit, calibration=calibration)
+    return Contents("a NIfTI volume", {"u": values}, {"u": about}, has_keys=True)
 
 
 def write_nifti(path: Path, arrays: dict[str, Any]) -> None:

@@ -7,13 +7,13 @@ from typing import IO, Any
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents
+from lodlearn.io.formats.contents import Contents, Metadata
 from lodlearn.limits import require_array_size
 
 
 def read_npy(path: Path) -> Contents:
     with path.open("rb") as stream:
-        return Contents({"u": _read_array(stream, "The array")})
+        return Contents("a NumPy array", {"u": _read_array(stream, "The array")})
 
 
 def read_npz(path: Path) -> Contents:
@@ -23,7 +23,7 @@ def read_npz(path: Path) -> Contents:
             with archive.open(member) as stream:
                 name = member.removesuffix(".npy")
                 arrays[name] = _read_array(stream, name)
-    return Contents(arrays, experiment_axis=0 if "u" in arrays else None)
+    return Contents("a NumPy archive", arrays, dict.fromkeys(arrays, Metadata(0)) if "u" in arrays else {})
 
 
 def write_npz(path: Path, arrays: dict[str, Any]) -> None:

@@ -3,8 +3,9 @@
 import codecs
 import csv
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -29,37 +30,57 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_lines(path: Path, encoding: str | None = None) -> list[str]:
-    require_memory(30 * path.stat().st_size, "Reading it as text", "Save it in a binary format such as .npz.")
-    raw = path.read_bytes()
+@dataclass(frozen=True)
+class Sheet:
+    """The rows of a text file or a worksheet, with trimmed cells. Empty rows show as gaps in the line numbers."""
+
+    rows: list[Row]
+    comments: list[Row]
+    delimiter: str
+
+
+def read_lines(path: Path, encoding: str | None = None, first_bytes: int | None = None) -> list[str]:
+    if first_bytes is None:
+        require_memory(30 * path.stat().st_size, "Reading it as text", "Save it in a binary format such as .npz.")
+    with path.open("rb") as stream:
+        raw = stream.read(first_bytes)
     encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     if encoding is None and raw.count(0) > len(raw) / 4:
         encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
     try:
-        text = raw.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
+        # The end of an excerpt may cut a character in two.
+        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(raw, final=len(raw) != first_bytes)
+    except (UnicodeError, LookupError) as error:
         if encoding is not None:
             raise InputError(f"It is not text in the encoding {encoding} ({error}). Set `encoding`.") from error
         # Digits are the same in all legacy code pages; the choice only affects titles and labels.
         text = raw.decode("cp1252", errors="replace")
-    return re.split(r"\r\n|\r|\n", text.translate(_PLAIN_CHARACTERS).rstrip("\x1a\0"))
+    return plain_characters(text).rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
-def read_rows(path: Path, encoding: str | None = None, decimal: str | None = None) -> tuple[list[Row], str]:
-    """The rows that are neither empty nor comments, with trimmed cells, and the delimiter."""
+def plain_characters(text: str) -> str:
+    return text if text.isascii() else text.translate(_PLAIN_CHARACTERS)
+
+
+def read_sheet(path: Path, encoding: str | None = None, decimal: str | None = None) -> Sheet:
     lines = [(number, line) for number, line in records(read_lines(path, encoding)) if line.strip()]
     if not lines:
-        raise InputError("It is empty.")
+        raise InputError("It is empty. Export the data again.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE)
-    delimiter = declared[1] if declared else _delimiter([line for _, line in lines], decimal)
-    rows = [(number, split_cells(line, delimiter)) for number, line in lines[bool(declared) :]]
-    return [(number, cells) for number, cells in rows if any(cells) and not is_comment(cells)], delimiter
+    plain = [line for _, line in lines if not line.startswith(("#", "%"))]
+    delimiter = declared[1] if declared else _delimiter(plain, decimal)
+    return sheet_of(((number, split_cells(line, delimiter)) for number, line in lines[bool(declared) :]), delimiter)
 
 
-def is_comment(cells: list[str]) -> bool:
-    # numpy.savetxt writes its header as a comment, so the caller still has to see that one.
-    is_header = any("experiment" in cell.casefold() for cell in cells)
-    return cells[0].startswith(("#", "%")) and not re.match(r"#[A-Z]+[/!?]|#NV$", cells[0]) and not is_header
+def sheet_of(rows: Iterable[Row], delimiter: str) -> Sheet:
+    sheet = Sheet([], [], delimiter)
+    for row in rows:
+        first = row[1][0] if row[1] else ""
+        if first.startswith(("#", "%")) and not re.match(r"#[A-Z]+[/!?]|#NV$", first):
+            sheet.comments.append(row)
+        elif first or any(row[1]):
+            sheet.rows.append(row)
+    return sheet
 
 
 def is_number(cell: str) -> bool:
@@ -70,27 +91,62 @@ def is_missing(cell: str) -> bool:
     return cell.casefold() in _MISSING
 
 
+def count_numbers(cells: Sequence[str]) -> int:
+    """The cells that hold a number, or a word for a missing one."""
+    with suppress(ValueError):
+        return len([float(cell.replace(",", ".")) for cell in cells if cell])
+    return sum(is_number(cell) or (cell != "" and is_missing(cell)) for cell in cells)
+
+
 def to_numbers(rows: list[Row], delimiter: str, decimal: str | None) -> np.ndarray:
     """A float array from rows of equal length, with NaN for missing values."""
-    if decimal is None:
-        decimal = decimal_mark(((line, cell) for line, cells in rows for cell in cells), delimiter)
+    cells = [cell for _, row in rows for cell in row]
+    lines = np.repeat([line for line, _ in rows], len(rows[0][1]))
+    return numbers_of(cells, lines, delimiter, decimal).reshape(len(rows), -1)
+
+
+def numbers_of(cells: list[str], lines: np.ndarray, delimiter: str, decimal: str | None) -> np.ndarray:
+    """The number in each cell, which stands on the line of the same index."""
+    joined = "\n".join(cells)
+    if "_" not in joined and "," not in joined and decimal in (None, ".") and (plain := _plain(cells)) is not None:
+        return plain
+    decimal = decimal or decimal_mark(zip(lines, cells, strict=True), delimiter)
     require_choice("decimal", decimal, (".", ","))
-    return np.array([[_number(cell, decimal, line) for cell in cells] for line, cells in rows], float)
+    if decimal == "," and "_" not in joined and "." not in joined:
+        plain = _plain([cell.replace(",", ".") for cell in cells])
+        if plain is not None:
+            return plain
+    return np.array([_number(cell, decimal, line) for line, cell in zip(lines.tolist(), cells, strict=True)], float)
+
+
+def _plain(cells: list[str]) -> np.ndarray | None:
+    """The quick way, for cells that Python reads as they are."""
+    try:
+        return np.array([float(cell or "nan") for cell in cells], float)
+    except ValueError:
+        return None
 
 
 def records(lines: list[str]) -> Iterator[tuple[int, str]]:
     """The numbered lines, joining two where a quoted cell holds a line break."""
-    index = 0
-    while index < len(lines):
-        pair = lines[index : index + 2]
-        length = 2 if all(line.count('"') % 2 for line in pair) else 1
-        yield index + 1, " ".join(pair[:length])
-        index += length
+    is_joined = False
+    for index, line in enumerate(lines):
+        if is_joined:
+            is_joined = False
+        elif line.count('"') % 2 and index + 1 < len(lines) and lines[index + 1].count('"') % 2:
+            is_joined = True
+            yield index + 1, f"{line} {lines[index + 1]}"
+        else:
+            yield index + 1, line
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
-    line = re.sub(r"[ \t]+", " ", line.strip()) if delimiter == " " else line
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    if delimiter == " ":
+        line = re.sub(r"[ \t]+", " ", line.strip())
+    cells = (
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
+    )
+    return list(map(str.strip, cells))
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
@@ -116,25 +172,26 @@ def _is_one_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
-    evidence: Counter[str] = Counter()
-    doubtful = None
+    """A point if any number needs one, or else a comma if any does."""
+    has_comma, doubtful = False, None
     for line, cell in cells:
-        marks = [character for character in cell if character in ".,"] if "," in cell or "." not in evidence else []
-        if not marks or not is_number(cell):
+        if "." not in cell and cell.count(",") <= has_comma:
+            continue
+        marks = [character for character in cell if character in ".,"]
+        if not is_number(cell):
             continue
         if _MAYBE_THOUSANDS.fullmatch(cell):
             doubtful = doubtful if marks == ["."] else (line, cell)
+        elif (marks[-1] == ".") != (len(marks) > 1 and len(set(marks)) == 1):
+            return "."
         else:
-            repeated = len(marks) > 1 and len(set(marks)) == 1
-            evidence[{".": ",", ",": "."}[marks[0]] if repeated else marks[-1]] += 1
-    if evidence:
-        return "." if "." in evidence else ","
-    if doubtful is not None and delimiter != ";":
+            has_comma = True
+    if doubtful is not None and delimiter != ";" and not has_comma:
         raise InputError(
             f"Line {doubtful[0]}: the comma in {doubtful[1]} may mark decimals or thousands. "
             "Set `decimal` to comma or point."
         )
-    return "." if doubtful is None else ","
+    return "," if has_comma or doubtful is not None else "."
 
 
 def _number(cell: str, decimal: str, line: int) -> float:

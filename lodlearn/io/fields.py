@@ -1,0 +1,65 @@
+"""The fields that settings give: numbers, arrays, formulas and files."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lodlearn.data.masks import corner_means
+from lodlearn.errors import InputError, real_array
+from lodlearn.io.axes import experiments_first
+from lodlearn.io.files import ENDINGS, ending, read_contents
+from lodlearn.io.formats.contents import Metadata, TextOptions
+from lodlearn.io.formula import evaluate_formula
+from lodlearn.io.names import main_array, pick
+from lodlearn.mesh.grid import Grid
+
+Field = ArrayLike | str | Path
+"""A number, an array, a formula in x, y and z, or the path of a file with the array."""
+
+MASKS = ("dirichlet", "active")
+
+
+def is_formula(given: Field | None) -> bool:
+    if not isinstance(given, str):
+        return False
+    # A folder called x must not hide the formula x.
+    return ending(Path(given)) not in ENDINGS and not (len(given) > 1 and os.path.isdir(given))  # noqa: PTH112
+
+
+def stored_field(key: str, given: Field, text: TextOptions) -> tuple[np.ndarray, Metadata]:
+    """The array of a field that is no formula, as it is given."""
+    if not isinstance(given, str | Path):
+        return real_array(key, given), Metadata()
+    contents = read_contents(given, text)
+    if contents.is_scattered:
+        raise InputError(f"The points of {given} lie on no grid. Give {key} at the nodes, or as a formula.")
+    name = main_array(contents, None, key if pick(contents, key, key) else "u", "a file of its own")
+    for doubt in contents.about(name).doubts:
+        if "data.extent" not in doubt:
+            warnings.warn(f"{given}: {doubt}", stacklevel=2)
+    return real_array(key, contents.arrays[name]), contents.about(name)
+
+
+def field_on(
+    grid: Grid, key: str, given: Field, text: TextOptions | None = None, experiment_axis: int | str | None = None
+) -> np.ndarray:
+    """The array for `key`. A formula is evaluated at the nodes, or for `active` in the cells."""
+    if is_formula(given):
+        coordinates = grid.coordinates()
+        return evaluate_formula(str(given), corner_means(coordinates, grid.dim) if key == "active" else coordinates)
+    array, about = stored_field(key, given, text or TextOptions())
+    if not isinstance(given, str | Path):
+        return array
+    size = about.spacing[-2:] if about.corner and about.spacing is not None and grid.dim == 2 else grid.spacing
+    if (grid.extent != 1).any() and not np.allclose(size, grid.spacing, rtol=1e-3):
+        warnings.warn(f"{given} has cells of {size.tolist()}, but the grid has {grid.spacing.tolist()}.", stacklevel=2)
+    if key in MASKS:
+        # A mask saved as a picture holds 0 and 255, or no data outside.
+        return np.nan_to_num(np.where(array == 255, 1, array)).squeeze()
+    if array.squeeze().shape == grid.shape or array.size == 1:
+        return array.squeeze()
+    fields = experiments_first({"u": array}, about, experiment_axis, grid.shape, None)[0]["u"]
+    return fields[0] if len(fields) == 1 else fields

@@ -1,0 +1,35 @@
+"""PNG images, and the colours of any image. Row 0 of an image is index 0 of the first axis."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import Contents, Metadata, Request, optional_module
+from lodlearn.limits import require_array_size
+
+
+def read_png(path: Path, request: Request) -> Contents:
+    imageio = optional_module("imageio.v3", "PNG files")
+    properties = imageio.improps(path, plugin="pillow", index=...)
+    require_array_size("The image", properties.shape)
+    frames = imageio.imread(path, plugin="pillow", index=...)
+    if frames.ndim == 4:
+        frames = single_channel(frames, frames.shape[-1] in (2, 4), request)
+    no_data = "transparent pixels" * bool(np.isnan(frames).any())
+    if len(frames) > 1:
+        return Contents(f"{len(frames)} frames of a PNG", {"u": frames}, {"u": Metadata(0, True, no_data=no_data)})
+    return Contents("a PNG picture", {"u": frames[0]}, {"u": Metadata("none", no_data=no_data)})
+
+
+def single_channel(pixels: np.ndarray, has_alpha: bool, request: Request) -> np.ndarray:
+    """Grey levels, NaN where transparent; for a medium, also colours as the numbers 0xRRGGBB."""
+    colours = pixels[..., : 3 if pixels.shape[-1] >= 3 else 1]
+    visible = pixels[..., -1] > 0 if has_alpha and not request.is_medium else np.ones(pixels.shape[:-1], bool)
+    # Some programs leave the fourth channel at 0 without meaning it.
+    visible |= not visible.any()
+    if (colours == colours[..., :1]).all(axis=-1)[visible].all():
+        return colours[..., 0] if visible.all() else np.where(visible, colours[..., 0], np.nan)
+    if not request.is_medium:
+        raise InputError("It is a colour picture, not a grid of values. Export the values themselves.")
+    return colours.astype(np.int64) @ [256**2, 256, 1]

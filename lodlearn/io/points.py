@@ -1,0 +1,137 @@
+"""From the rows of a table to fields on a grid, and to sensors where there is no grid."""
+
+import warnings
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import Contents, Metadata, Request
+from lodlearn.io.formats.long_table import Points
+from lodlearn.io.lattice import Lines, find_lattice, numbered_places
+from lodlearn.limits import require_array_size
+
+SOURCE_AT_SENSORS = "f at the sensors"
+_AT_SENSORS = {"u": "sensor_values", "u_std": "sensor_values_std", "f": SOURCE_AT_SENSORS}
+
+
+def checked_points(points: Points) -> Points:
+    """The points with the coordinates that vary, and without rows that repeat another."""
+    axes = {}
+    for name, values in points.coordinates.items():
+        # Far beyond any map, and yet safe to square.
+        is_placed = np.abs(values) < 1e100
+        if not is_placed.all() and not np.isnan(values).all():
+            raise InputError(f"Line {points.lines[is_placed.argmin()]} has no {name}. Every row needs its coordinates.")
+        if is_placed.all() and len((lines := Lines.of(values)).levels) > 1:
+            axes[name] = lines
+    # A coordinate that is constant but for rounding only says which plane was measured.
+    largest = max((np.ptp(axis.levels) for axis in axes.values()), default=0.0)
+    axes = {name: axis for name, axis in axes.items() if np.ptp(axis.levels) > max(1e-12 * largest, 1e-100)}
+    if not axes:
+        raise InputError("All rows have the same coordinates, so they form no grid. Check the columns x, y and z.")
+    if len(units := {points.units.get(name, "").casefold() for name in axes} - {""}) > 1:
+        raise InputError(f"Its coordinates are in {' and '.join(sorted(units))}. Convert them to one unit.")
+
+    places = numbered_places([points.groups, *(axis.indices for axis in axes.values())])
+    kept, values = np.unique(places, return_index=True)[1], points.fields["u"]
+    # Solvers export the points between two parts of a model twice.
+    differs = ~np.isclose(values, values[kept[places]], rtol=1e-7, atol=0, equal_nan=True).all(axis=1)
+    if differs.any():
+        raise InputError(
+            f"Lines {points.lines[kept[places[differs.argmax()]]]} and {points.lines[differs.argmax()]} give "
+            "different values for the same point of the same experiment. Remove one, or name the column that tells "
+            "the experiments apart with `variables.experiment`."
+        )
+    kept.sort()
+    return replace(
+        points,
+        coordinates={name: points.coordinates[name][kept] for name in axes},
+        groups=points.groups[kept],
+        fields={key: field[kept] for key, field in points.fields.items()},
+        lines=points.lines[kept],
+    )
+
+
+def lattice_of(points: Points, request: Request) -> tuple[list[Lines], np.ndarray] | None:
+    # A whole line without points would lack its source, and in 2D or 3D its boundary data.
+    keeps_gaps = "f" not in points.fields and (request.has_setup or len(points.coordinates) == 1)
+    return find_lattice([Lines.of(values) for values in points.coordinates.values()], points.groups, keeps_gaps)
+
+
+def placed(points: Points, request: Request) -> Contents:
+    """The arrays of `Measurements` for checked points. Scattered ones still lack a grid."""
+    names, found, notes = list(points.coordinates), lattice_of(points, request), list(points.notes)
+    if names != list("xyz"[: len(names)]):
+        notes.append(f"Its {' and '.join(names)} are the grid's {' and '.join('xyz'[: len(names)])}.")
+    about = Metadata(0, True, length_unit=points.units.get(names[0], ""), unit=points.units.get("u", ""))
+    if found is None:
+        arrays = _at_sensors(points, np.ones(len(points.groups), bool), points.fields.keys())
+        notes.append(f"Its {len(arrays['sensor_positions'])} points lie on no grid, and are sensors.")
+        return Contents(points.kind, arrays, {"sensor_values": about}, has_keys=True, is_scattered=True, notes=notes)
+
+    axes, on_grid = found
+    shape, indices = tuple(len(axis.levels) for axis in axes), tuple(axis.indices for axis in axes)
+    arrays = {key: _gathered(points, key, on_grid, indices, shape) for key in points.fields}
+    if "f" in arrays:
+        arrays["f"] = completed_source(arrays["f"])
+    origin = np.array([axis.levels[0] for axis in axes])
+    if all(axis.is_even for axis in axes) and not (points.keeps_origin and origin.any()):
+        spacing = [np.ptp(axis.levels) / (len(axis.levels) - 1) for axis in axes]
+        about = replace(about, spacing=np.array([np.nan, *spacing]))
+        notes += [f"Coordinates count from its first node, at {origin.tolist()}."] * bool(origin.any())
+    else:
+        about, origin = replace(about, coordinates=(None, *(axis.levels for axis in axes))), 0 * origin
+    if not on_grid.all():
+        _report_strays(points, axes, on_grid, request)
+        arrays |= _at_sensors(points, ~on_grid, points.fields.keys() - {"f"})
+        arrays["sensor_positions"] -= origin
+    return Contents(points.kind, arrays, {"u": about}, has_keys=True, notes=notes)
+
+
+def completed_source(source: np.ndarray) -> np.ndarray:
+    """Rows that are absent leave gaps in f, which a source that is the same in all experiments can fill."""
+    lowest, highest = np.fmin.reduce(source), np.fmax.reduce(source)
+    if np.fmin.reduce(lowest, axis=None) == np.fmax.reduce(highest, axis=None):
+        return np.asarray(np.nanmax(highest))
+    return highest if np.array_equal(lowest, highest, equal_nan=True) else source
+
+
+def _gathered(
+    points: Points, key: str, chosen: np.ndarray, indices: tuple[np.ndarray, ...], shape: tuple[int, ...]
+) -> np.ndarray:
+    """The (experiments, *shape) array with the values of the chosen points at their indices."""
+    values, count = points.fields[key], int(points.groups.max()) + 1
+    require_array_size("The grid that the table spans", (count * values.shape[1], *shape))
+    array = np.full((count, *shape, values.shape[1]), np.nan)
+    array[points.groups[chosen], *indices] = values[chosen]
+    return np.moveaxis(array, -1, 1).reshape(-1, *shape)
+
+
+def _at_sensors(points: Points, chosen: np.ndarray, keys: Collection[str]) -> dict[str, np.ndarray]:
+    """The sensors are in the order of their coordinates, so that the order of the rows does not matter."""
+    axes = [Lines.of(values[chosen]) for values in points.coordinates.values()]
+    places = numbered_places([axis.indices for axis in axes])
+    first = np.unique(places, return_index=True)[1]
+    if len(first) * (int(points.groups.max()) + 1) > 200 * len(places) + 1_000_000:
+        raise InputError("Nearly every experiment has points of its own. Check the column of the experiments.")
+    positions = np.column_stack([axis.levels[axis.indices[first]] for axis in axes])
+    tables = {_AT_SENSORS[key]: _gathered(points, key, chosen, (places,), (len(first),)) for key in keys}
+    return {"sensor_positions": positions} | tables
+
+
+def _report_strays(points: Points, axes: list[Lines], on_grid: np.ndarray, request: Request) -> None:
+    lines = points.lines[~on_grid]
+    for (name, values), axis in zip(points.coordinates.items(), axes, strict=True):
+        slack = 1e-7 * (axis.levels[1] - axis.levels[0])
+        outside = (values < axis.levels[0] - slack) | (values > axis.levels[-1] + slack)
+        if (outside := outside & ~on_grid).any():
+            raise InputError(
+                f"Line {points.lines[outside.argmax()]}: {name} = {values[outside.argmax()]:g} is outside the grid of "
+                "the other rows. Correct it, or remove the row."
+            )
+    where = f"{len(lines)} rows, the first on line {lines[0]}, are off the grid of the others"
+    if request.has_extent or request.is_medium:
+        raise InputError(f"{where}. Correct them, or leave out the extent so that they become sensors.")
+    warnings.warn(f"{where}, and are taken as sensors.", stacklevel=2)

@@ -1,0 +1,70 @@
+"""A grid, boundary data and a source for sensors that come without any."""
+
+import warnings
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from lodlearn.errors import InputError, real_array
+from lodlearn.mesh.grid import AXIS_NAMES, Grid
+
+# Fewer cells could not follow the medium, and more would have no sensor in them.
+_SENSORS_PER_CELL, _FEWEST_CELLS, _MOST_CELLS = 2, 4, 4096
+_NEIGHBOURS_PER_AXIS = 6
+
+
+def box_around(positions: np.ndarray, extent: object, shape: tuple[int, ...] | None) -> dict[str, np.ndarray]:
+    """The node coordinates of the smallest box with all sensors, or of one with this extent and shape.
+
+    A box with a given extent begins at 0 if the sensors are then inside it.
+    """
+    lowest, sides, dim = positions.min(axis=0), np.ptp(positions, axis=0), positions.shape[1]
+    if extent is not None:
+        sides = Grid([1] * dim, real_array("extent", extent)).extent
+        lowest = np.where((lowest >= 0) & (positions.max(axis=0) <= sides * (1 + 1e-6)), 0, lowest)
+    if shape is None:
+        count = np.clip(len(positions) / _SENSORS_PER_CELL, (2 * _FEWEST_CELLS) ** dim, _MOST_CELLS)
+        cells = sides * np.exp((np.log(count) - np.log(sides).sum()) / dim)
+        shape = tuple(np.clip(cells.round(), _FEWEST_CELLS, 4 * count ** (1 / dim)).astype(int) + 1)
+    return {
+        name: np.linspace(a, a + side, n) for name, a, side, n in zip(AXIS_NAMES, lowest, sides, shape, strict=False)
+    }
+
+
+def boundary_from_sensors(grid: Grid, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Fields with the values that the sensors suggest on the Dirichlet nodes, and NaN elsewhere."""
+    nodes, fields = grid.coordinates()[:, grid.prescribed].T, np.full((len(values), *grid.shape), np.nan)
+    fields[:, grid.prescribed] = interpolated(positions, values, nodes)
+    # Between two sensors on the boundary, the distance is up to half their spacing.
+    is_far = cKDTree(positions / grid.spacing).query(nodes / grid.spacing)[0] > 0.5
+    if is_far.sum() > 0.1 * len(nodes):
+        warnings.warn(
+            f"The boundary data at {is_far.sum()} of {len(nodes)} nodes are extrapolated from the sensors, and their "
+            "errors become the model's. Give them as data.boundary, with data.extent, if you know them.",
+            stacklevel=2,
+        )
+    return fields
+
+
+def interpolated(positions: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """(q, targets) values of planes through the nearest of the (q, k) values, weighted by closeness."""
+    result, pattern = np.empty((len(values), len(targets))), np.zeros(values.shape[1], bool)
+    for index, row in enumerate(values):
+        present = np.isfinite(row)
+        if not present.any():
+            raise InputError(f"Experiment {index} has no value at any point. Remove it.")
+        if not np.array_equal(present, pattern):
+            (neighbours, weights), pattern = _plane_weights(positions[present], targets), present
+        result[index] = (weights * row[present][neighbours]).sum(axis=1)
+    return result
+
+
+def _plane_weights(positions: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = min(_NEIGHBOURS_PER_AXIS * positions.shape[1], len(positions))
+    distances, neighbours = cKDTree(positions).query(targets, list(range(1, count + 1)))
+    reach = np.maximum(distances[:, -1:], 1e-150)
+    design = np.concatenate(
+        [np.ones((*neighbours.shape, 1)), (positions[neighbours] - targets[:, None]) / reach[..., None]], axis=2
+    )
+    roots = 1 / ((distances / reach) ** 2 + 1e-4)
+    return neighbours, np.linalg.pinv(design * roots[..., None], rcond=1e-9)[:, 0] * roots

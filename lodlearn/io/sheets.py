@@ -1,0 +1,118 @@
+"""What a text file or a worksheet holds: an ESRI grid, a table of points, or pictures."""
+
+import itertools
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lodlearn.errors import InputError
+from lodlearn.io.formats.columns import find_header
+from lodlearn.io.formats.comsol import as_spreadsheet
+from lodlearn.io.formats.contents import Request, TextOptions, listing
+from lodlearn.io.formats.csv_grid import read_grids
+from lodlearn.io.formats.esri import find_esri_header, read_esri_text
+from lodlearn.io.formats.excel import read_workbook
+from lodlearn.io.formats.long_table import Points, read_points
+from lodlearn.io.formats.text import Sheet, count_numbers
+from lodlearn.io.points import checked_points
+from lodlearn.io.sets import Part, finished, joined
+
+_FIELD_SHEETS = ("f", "flux", "boundary", "dirichlet", "active", "extent", "u_std")
+_AS_PICTURE = "set data.experiment_axis=none if it is a picture"
+
+
+def read_sheet_part(sheet: Sheet, text: TextOptions, request: Request) -> Part:
+    if (esri := find_esri_header(sheet)) is not None:
+        return read_esri_text(sheet, esri, text)
+    sheet = as_spreadsheet(sheet)
+    if (header := find_header(sheet, request.names)) is not None:
+        return checked_points(read_points(sheet, header, text.decimal, request.names))
+    contents = read_grids(sheet, text, request)
+    values = contents.arrays["u"]
+    if request.experiment_axis is not None:
+        return contents
+    first = values if values.ndim == 2 else values[0]
+    places = _coordinate_columns(first)
+    if places and values.ndim == 2 and values.shape[1] == 3 and places == (0, 1):
+        warnings.warn("The table has no header, so its columns are taken as x, y and u.", stacklevel=2)
+        lines = np.array([line for line, cells in sheet.rows if count_numbers(cells) > 1][-len(values) :])
+        points = Points({"x": values[:, 0], "y": values[:, 1]}, 0 * lines, {"u": values[:, 2:]}, lines)
+        return checked_points(replace(points, notes=("It has no header; its columns are taken as x, y and u.",)))
+    if places:
+        raise InputError(
+            f"Its columns {' and '.join(str(place + 1) for place in places)} are the coordinates of a table of points. "
+            "Put a header such as experiment, x, y, u above it, or name its own columns with `variables.x`, "
+            f"`variables.y` and `variables.u`; or {_AS_PICTURE}."
+        )
+    if 3 <= first.shape[1] <= 5 and len(first) >= 4 * first.shape[1] and _are_unrelated(*first.T[:2]):
+        warnings.warn(
+            f"A grid of {len(first)} rows and {first.shape[1]} columns is read as a picture, but looks like a table "
+            f"of points. Put a header such as x, y, u above it, or {_AS_PICTURE}.",
+            stacklevel=2,
+        )
+    return contents
+
+
+def read_excel(path: Path, text: TextOptions, request: Request) -> Part:
+    """Each sheet is an experiment or a table of them, unless it is named after a key such as f."""
+    sheets, hidden = read_workbook(path, text.decimal)
+    keys = {request.names.get(key, key).casefold(): key for key in _FIELD_SHEETS}
+    fields = {name: keys[name.strip().casefold()] for name in sheets if name.strip().casefold() in keys}
+    sizes = {name: sum(count_numbers(row) for _, row in sheets[name][0].rows) for name in sheets if name not in fields}
+    own = [name for name in sizes if name.casefold() == request.names.get("u", "u").casefold()]
+    # A sheet of notes has far fewer numbers than one of data.
+    data = own or [name for name, size in sizes.items() if size > 3 and 5 * size > max(sizes.values())]
+    if not data:
+        raise InputError("None of its visible sheets holds a grid or a table of numbers. Save the data in one.")
+    names = {
+        key: name for key, name in request.names.items() if key not in fields.values() and not (own and key == "u")
+    }
+
+    def part(name: str, wishes: Request) -> Part:
+        sheet, mark = sheets[name]
+        try:
+            return read_sheet_part(sheet, replace(text, decimal=mark), wishes)
+        except InputError as error:
+            raise InputError(f"Sheet {name!r}: {error}") from error
+
+    request = replace(request, names=names)
+    parts = {f"sheet {name!r}": part(name, request) for name in data}
+    result = joined(parts, request) if len(parts) > 1 else next(iter(parts.values()))
+    unused = [name for name in sheets if name not in data and name not in fields and sheets[name][0].rows] + hidden
+    if unused:
+        warnings.warn(
+            f"{path}: these sheets are hidden or hold no data, and are not used: {listing(unused)}.", stacklevel=2
+        )
+    notes = [f"Sheets used: {listing([*data, *fields])}.", *[f"Not used: {listing(unused)}."] * bool(unused)]
+    if isinstance(result, Points) and not fields:
+        return replace(result, notes=(*notes, *result.notes))
+    contents = finished(result, request)
+    arrays = {key: finished(part(name, Request()), Request()).arrays["u"] for name, key in fields.items()}
+    if "extent" in arrays:
+        contents.metadata["u"] = replace(contents.about("u"), spacing=None, coordinates=None)
+    kind = contents.kind.replace("in text", "in a workbook")
+    return replace(contents, kind=kind, arrays=contents.arrays | arrays, has_keys=True, notes=notes + contents.notes)
+
+
+def _coordinate_columns(values: np.ndarray) -> tuple[int, ...]:
+    """Neighbouring columns whose values form a grid, each point once. A picture has none."""
+    counts = [len(np.unique(column)) if np.isfinite(column).all() else 0 for column in values.T[:6]]
+    varied = [place for place, count in enumerate(counts) if count > 1]
+    for length, start in itertools.product((2, 3, 4), range(len(varied))):
+        places = tuple(varied[start : start + length])
+        sizes = [counts[place] for place in places]
+        # A few rows of whole numbers could fill half of a grid by chance.
+        fewest = max(9, 1.5 * max(sizes), (0.5 if len(values) >= 40 else 1) * math.prod(sizes))
+        is_large = len(places) == length < values.shape[1] and len(values) >= fewest
+        if is_large and len(np.unique(values[:, places], axis=0)) == len(values):
+            return places
+    return ()
+
+
+def _are_unrelated(first: np.ndarray, second: np.ndarray) -> bool:
+    """Neighbouring columns of a picture resemble each other, and the x and y of scattered points do not."""
+    with np.errstate(all="ignore"):
+        return bool(abs(np.corrcoef(first, second)[0, 1]) < 0.5)
