@@ -12,14 +12,19 @@ from scipy import ndimage, sparse
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.network import area_factors
 from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
+from lodlearn.mesh.settling import settled
 
 _POINTS_PER_EDGE = 4
 
 
 def conductivity_tensors(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     """(*cells, d, d) tensors, NaN in inactive cells; exact for the Q1 matrix of a constant tensor."""
-    if not grid.is_uniform:
-        return _tensors_from_nodes(grid, matrix)
+    tensors = (_tensors_from_edges if grid.is_uniform else _tensors_from_nodes)(grid, matrix)
+    # The grid of a survey is stretched and bounded only where the readings see nothing.
+    return tensors if grid.site is not None else settled(grid, tensors)
+
+
+def _tensors_from_edges(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     first, second = np.triu_indices(grid.dim)
     basis = np.zeros((len(first), grid.dim, grid.dim))
     basis[np.arange(len(first)), first, second] = basis[np.arange(len(first)), second, first] = 1

@@ -44,3 +44,18 @@ def test_learned_map_shows_channels():
     found = learned_map(medium, (12, 12))
     assert found[1:6, 3, 0, 0].min() > 3 * found[1:6, 6:11, 0, 0].max()
     assert found[8, 6:11, 1, 1].min() > 3 * found[1:6, 6:11, 1, 1].max()
+
+
+@pytest.mark.parametrize(
+    ("grid", "tolerance"),
+    [
+        (lodlearn.Grid((8, 8), active=np.indices((8, 8)).min(axis=0) < 5), 0.15),
+        (lodlearn.Grid((7, 7), (3, 1)), 0.25),
+        (lodlearn.Grid((4, 4, 4)), 0.1),
+    ],
+    ids=["L-shaped", "stretched", "3D"],
+)
+def test_a_uniform_sample_maps_to_its_constant_up_to_the_corners(grid, tolerance):
+    data = lodlearn.generate(grid, np.full([3 * count for count in grid.cells], 2.0), f=20.0, noise=0.0, experiments=60)
+    found = lodlearn.fit(data, ell=1).conductivity()
+    np.testing.assert_allclose(found[grid.active] / 2 - np.eye(grid.dim), 0, atol=tolerance)
