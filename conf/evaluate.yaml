@@ -1,4 +1,5 @@
 defaults:
+  - schema/evaluate
   - parts/common
   - parts/data
   - _self_

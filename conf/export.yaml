@@ -1,4 +1,5 @@
 defaults:
+  - schema/export
   - parts/common
   - _self_
   - override hydra/hydra_logging: none

@@ -1,4 +1,5 @@
 defaults:
+  - schema/generate
   - parts/common
   - parts/synthetic
   - _self_

@@ -1,4 +1,5 @@
 defaults:
+  - schema/inspect
   - parts/common
   - parts/data
   - _self_

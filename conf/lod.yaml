@@ -1,4 +1,5 @@
 defaults:
+  - schema/lod
   - parts/common
   - parts/medium
   - _self_

@@ -1,4 +1,5 @@
 defaults:
+  - schema/simulate
   - parts/common
   - parts/data
   - _self_

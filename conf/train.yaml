@@ -1,4 +1,5 @@
 defaults:
+  - schema/train
   - parts/common
   - parts/data
   - parts/synthetic

@@ -6,10 +6,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
 from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.errors import InputError
+from lodlearn.errors import InputError, require_flag
 from lodlearn.io.atomic import PARTIAL_PREFIX, atomic_path
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint
 from lodlearn.model.simulator import Simulator
@@ -56,6 +57,7 @@ def fit(
     else:
         data = Measurements(u, **arrays)
     learner = StiffnessLearner(recipe, **settings)
+    resume, overwrite, progress = map(require_flag, ("resume", "overwrite", "progress"), (resume, overwrite, progress))
     folder = None if output_dir is None else Path(output_dir).expanduser()
     if resume and (folder is None or overwrite):
         raise InputError("resume needs the output_dir of the run to continue, and excludes overwrite.")
@@ -63,8 +65,10 @@ def fit(
         raise InputError(f"Cannot use {folder} as the output folder: a file is in the way. Choose another.")
 
     start, earlier = time.perf_counter(), _files(folder, *_RUN_FILES)
-    stale = _files(folder, f"{PARTIAL_PREFIX}*") + (earlier if overwrite else [])
-    with quiet_lightning():
+    stale = _files(folder, f"{PARTIAL_PREFIX}*") + [
+        path for path in earlier if overwrite and path.name != CHECKPOINT_NAME
+    ]
+    with quiet_lightning(), torch.autocast("cpu", enabled=False), torch.inference_mode(False):
         engine = make_trainer(folder, lambda: _remove(stale), progress, trainer or {})
         if earlier and engine.is_global_zero and not (overwrite or resume):
             raise InputError(f"{folder} already holds a run. Choose another output_dir, or set resume or overwrite.")

@@ -26,13 +26,16 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
     from omegaconf import OmegaConf
 
     from lodlearn.fit import fit
+    from lodlearn.training.trainer_options import checked_options, with_flags
 
+    trainer = checked_options(with_flags(settings["trainer"]))
     is_first = os.environ.get("LOCAL_RANK", "0") == os.environ.get("SLURM_PROCID", "0") == "0"
     folder = Path(str(settings["output_dir"] or (_new_folder() if is_first else "runs"))).expanduser()
     if is_first:
-        print(f"Training on {headline(data)}\nOutput folder: {folder}", flush=True)
-    options = {key: settings[key] for key in ("resume", "overwrite", "progress", "trainer")}
-    simulator = fit(data, recipe=recipe, output_dir=folder, **options)
+        notes = data.notes if data.survey is None else data.survey.notes
+        print(f"Training on {headline(data)}", *notes, f"Output folder: {folder}", sep="\n", flush=True)
+    options = {key: settings[key] for key in ("resume", "overwrite", "progress")}
+    simulator = fit(data, recipe=recipe, output_dir=folder, trainer=trainer, **options)
     if is_first:
         with atomic_path(folder / "config.yaml") as temporary:
             temporary.write_text(OmegaConf.to_yaml(settings), encoding="utf-8")

@@ -13,7 +13,7 @@ from lodlearn.inference.experiments import Experiments
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
-from lodlearn.nn.elimination import eliminate
+from lodlearn.nn.derivatives import eliminate
 from lodlearn.nn.stiffness import SparseStiffness
 
 # Residuals above this quantile are down-weighted, so that gross outliers cannot set the scale.
@@ -53,6 +53,9 @@ def _fit_scale(local: SparseStiffness, experiments: Experiments, matrix: sparse.
     from_source = observe.of_free(factor.solve(drive.load))
     remainder, response = (experiments.values - from_boundary)[mask].numpy(), from_source[mask].numpy()
     if experiments.readings is None:
+        if experiments.variances is not None:
+            roots = (experiments.typical_variance / experiments.variances[mask]).clamp(max=1).sqrt().numpy()
+            remainder, response = roots * remainder, roots * response
         misfit, inverse = _least_squares(remainder, response)
     else:
         misfit, inverse = _median_ratio(remainder, response, experiments.values[mask].numpy())

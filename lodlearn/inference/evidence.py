@@ -69,7 +69,7 @@ def likeliest_beliefs(
     nodal, *parts = field.unit_parts(jacobian)
     *varied, level, reaction = smooth_gram(current.covariance.length), *(gram_matrix(part.double()) for part in parts)
     *_, level_width, reaction_width = current.covariance.widths()
-    is_given, stated = weighting.options.noise_is_given, variances(Noise(0.0))
+    is_given, stated = weighting.noise_is_given, variances(Noise(0.0))
     noises = [] if is_given else [variances(Noise(1.0)) - stated, variances(Noise(0.0, 1.0)) - stated]
     noises = noises[: 1 + weighting.options.weighted]
     fixed = (

@@ -44,6 +44,7 @@ class Experiments:
     Attributes:
         values, measured: (observations, q) values, zero where the mask `measured` is false. Listed readings
             are a single row.
+        variances: the stated variance of each value, or None; `typical_variance` is that of a precise one.
         owners: the experiment of each column of `values`.
         readings: what else is known of listed readings; None for fields.
         fitted, held_out, scored: see `Split`.
@@ -74,6 +75,8 @@ class Experiments:
     magnitude: float
     units: Units
     readings: Readings | None = None
+    variances: Tensor | None = None
+    typical_variance: float = 1.0
     share: Share = Share()
 
     def with_stiffness_unit(self, unit: float) -> "Experiments":
@@ -83,7 +86,15 @@ class Experiments:
     def dealt(self, share: Share, device: torch.device) -> "Experiments":
         # The step in data space couples all listed readings, so every process keeps them all.
         share = share if self.readings is None else Share()
-        names = ("values", "measured", "owners", "fitted", "held_out", "scored")
+        names = (
+            "values",
+            "measured",
+            "owners",
+            "fitted",
+            "held_out",
+            "scored",
+            *["variances"] * (self.variances is not None),
+        )
         own = {name: getattr(self, name)[..., share.columns].contiguous().to(device) for name in names}
         drive, observation = self.drive.part(share.columns, device), self.observation.to(device)
         return replace(self, drive=drive, observation=observation, share=share, **own)

@@ -24,7 +24,7 @@ class FieldWeighting(Weighting):
         self._neighbours = ConstantMatrix(_neighbour_matrix(experiments.positions)).to(experiments.values.device)
 
     def noise(self, predictions: Tensor, step: int) -> Noise:
-        if self.options.noise_is_given:
+        if self.noise_is_given:
             return self.given_noise(self._floor(step))
         sample = self.experiments.probe(predictions)
         return estimate_noise(sample, self.experiments.probe_values, self._floor(step), self.options.robust)
@@ -38,12 +38,16 @@ class FieldWeighting(Weighting):
 
     def assess(self, predictions: Tensor, mask: Tensor, noise: Noise) -> Assessment:
         experiments, used = self.experiments, mask.to(predictions)
-        squares, variance = (predictions - experiments.values).square_(), noise.variance(predictions)
-        share = 1.0 if self.options.noise_is_given else self._share_of_noise(squares / variance, used)
+        squares, variance = (predictions - experiments.values).square_(), self.variance(noise, predictions)
+        share = 1.0 if self.noise_is_given else self._share_of_noise(squares / variance, used)
         variance *= share
         surroundings = self._surroundings(squares + 0.01 * variance, used) if self.options.robust else None
         trust, misfit, count = torch.ones_like(squares), 0.0, experiments.sum(used)
-        excess = (squares - variance).mul_(used)
+        excess, total = (squares - variance).mul_(used), count
+        if self.stated is not None:
+            # The misfit would drown in the noise of the poor values.
+            precisions = (experiments.typical_variance / self.stated).clamp_(max=1).square_()
+            excess, total = excess.mul_(precisions), experiments.sum(precisions * used)
         for _ in range(2):
             if surroundings is not None:
                 standardised = squares / torch.maximum(variance + misfit, surroundings)
@@ -51,7 +55,7 @@ class FieldWeighting(Weighting):
                 contamination = experiments.sum((standardised > 25) & mask) / count
                 limit = np.clip(0.1 / max(contamination, 1e-9), OUTLIER_THRESHOLD**2, 900)
                 trust = standardised.reciprocal_().mul_(limit).clamp_(max=1).square_()
-            misfit = max(0.0, experiments.sum(excess * trust) / count)
+            misfit = max(0.0, experiments.sum(excess * trust) / total)
         spread = Noise((share * noise.absolute**2 + misfit) ** 0.5, share**0.5 * noise.relative, noise.zero)
         return Assessment(noise, spread, trust)
 

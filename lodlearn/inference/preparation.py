@@ -16,6 +16,9 @@ from lodlearn.inference.holdout import split, split_readings
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.observation import ListedObservation, Observation
 
+# The median would be one of the bad values if half of them are marked as such.
+_PRECISE_SHARE = 0.1
+
 
 def prepare_experiments(
     data: Measurements, pattern: Pattern, *, holdout: float, seed: int, rescale: bool, ambient: float | None
@@ -27,11 +30,13 @@ def prepare_experiments(
             "The sample has no Dirichlet node and no load, so nothing drives its field. "
             "Mark nodes in `dirichlet`, or give injections, a flux or a source."
         )
+    stated, free_nodes = data.variances(), pattern.nodes[grid.free.ravel()[pattern.nodes]]
     if is_listed(data):
-        listed = list_readings(data)
+        listed, variances = list_readings(data), None if stated is None else list_readings(stated).values[None]
         values, owners, levels = listed.values[None], listed.experiments, listed.weights.sum(axis=1)[None]
     else:
-        operator, observed = data.observations(pattern.nodes[grid.free.ravel()[pattern.nodes]])
+        operator, observed = data.observations(free_nodes)
+        variances = None if stated is None else stated.observations(free_nodes)[1].T
         values, owners, levels = observed.T, np.arange(len(data)), operator.sum(axis=1).round()[:, None]
     measured, boundary = np.isfinite(values), _boundary_data(data, pattern)
     if grid.floating:
@@ -39,6 +44,13 @@ def prepare_experiments(
     squared_norm = float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
     units = _field_units(values, levels, boundary, rescale, ambient)
     values = np.where(measured, (values - units.offset * levels) / units.field, 0.0)
+    typical = 1.0
+    if variances is not None:
+        positive = variances[measured & (variances > 0)] / units.field**2
+        if not len(positive):
+            raise InputError("All standard deviations are 0. Leave them out if the values are exact.")
+        typical = float(np.quantile(positive, _PRECISE_SHARE))
+        variances = np.where(measured, variances / units.field**2, typical)
 
     if is_listed(data):
         sensors = data.sensor_matrix()
@@ -74,6 +86,8 @@ def prepare_experiments(
         magnitude=float(np.abs(values).mean()),
         units=units,
         readings=readings,
+        variances=None if variances is None else _tensor(variances),
+        typical_variance=typical,
     )
 
 

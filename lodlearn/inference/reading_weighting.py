@@ -23,12 +23,14 @@ class ReadingWeighting(Weighting):
 
     def noise(self, predictions: Tensor, step: int) -> Noise:
         """A first guess, unless it is given. The evidence does better once the model is close."""
-        if self.options.noise_is_given:
+        if self.noise_is_given:
             return self.given_noise()
         typical = _GUESSED_RELATIVE * (float(self.experiments.values.abs().median()) or 1.0)
         return Noise(typical / 10, _GUESSED_RELATIVE) if self.options.weighted else Noise(typical)
 
     def variance(self, noise: Noise, predictions: Tensor) -> Tensor:
+        if self.stated is not None:
+            return super().variance(noise, predictions)
         # With the larger of the two sizes, neither a prediction nor a reading near zero gets a huge weight.
         zero = noise.zero * self._levels
         sizes = torch.maximum((predictions - zero).abs(), (self.experiments.values - zero).abs())

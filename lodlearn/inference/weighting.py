@@ -1,5 +1,6 @@
 """The weight of each measured value in the next step: from its noise, the model's misfit, and outliers."""
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -44,6 +45,14 @@ class Weighting(ABC):
 
     def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
         self.experiments, self.options = experiments, options
+        # With stated variances, `Noise.relative` is a factor on the deviations. A setting replaces them.
+        self.stated = experiments.variances if options.weighted and not options.noise_is_given else None
+        self.noise_is_given = options.noise_is_given or self.stated is not None
+        if experiments.variances is not None and self.stated is None:
+            warnings.warn(
+                "The standard deviations of the data are not used, as the recipe is unweighted or gives the noise.",
+                stacklevel=2,
+            )
 
     @abstractmethod
     def noise(self, predictions: Tensor, step: int) -> Noise:
@@ -58,6 +67,8 @@ class Weighting(ABC):
         return step
 
     def variance(self, noise: Noise, predictions: Tensor) -> Tensor:
+        if self.stated is not None:
+            return self.stated * noise.relative**2 + noise.absolute**2
         return noise.variance(predictions)
 
     def weights(self, predictions: Tensor, mask: Tensor, trust: Tensor, spread: Noise) -> Tensor:
@@ -71,7 +82,10 @@ class Weighting(ABC):
         return weights
 
     def given_noise(self, smallest_ratio: float = 0.0) -> Noise:
-        """The noise in the options, with absolute / relative at least `smallest_ratio`."""
+        """The noise in the options or the data, with absolute / relative at least `smallest_ratio`."""
+        if self.stated is not None:
+            # No value counts as exact.
+            return Noise(max(smallest_ratio, 0.1) * self.experiments.typical_variance**0.5, 1.0)
         units, relative = self.experiments.units, self.options.noise_relative or 0.0
         absolute = max(
             (self.options.noise_absolute or 0.0) / units.field, relative * smallest_ratio, SMALLEST_DEVIATION

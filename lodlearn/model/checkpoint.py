@@ -3,7 +3,7 @@
 import io
 import pickle
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,7 +47,7 @@ class StoredModel:
             "rows": torch.tensor(upper.row, dtype=torch.int32),
             "columns": torch.tensor(upper.col, dtype=torch.int32),
             "values": torch.tensor(upper.data),
-            **{name: getattr(self, name) for name in _DETAILS},
+            **{name: _plain(name, getattr(self, name)) for name in _DETAILS},
         }
 
     @classmethod
@@ -61,6 +61,22 @@ class StoredModel:
         places = content["rows"].numpy(), content["columns"].numpy()
         upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
         return cls(grid, upper + sparse.triu(upper, 1).T, **{name: content[name] for name in _DETAILS})
+
+
+def _plain(name: str, value: Any) -> Any:
+    """The value in the types that `torch.load(weights_only=True)` takes."""
+    if value is None or type(value) in (bool, int, float, str, bytes, complex):
+        return value
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(name, value.tolist() if value.dtype != np.longdouble else value.astype(float).tolist())
+    if isinstance(value, Mapping):
+        return {_plain(name, key): _plain(f"{name}[{key!r}]", member) for key, member in value.items()}
+    if isinstance(value, list | tuple | set):
+        members = [_plain(name, member) for member in value]
+        return members if isinstance(value, list) else tuple(members) if isinstance(value, tuple) else set(members)
+    if isinstance(value, torch.Tensor):
+        return value.detach()
+    raise InputError(f"{name} holds a {type(value).__name__}, which a checkpoint cannot. Give numbers, text or lists.")
 
 
 def _site_content(site: Site) -> Content:

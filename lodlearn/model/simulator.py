@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lodlearn.data.loads import checked_source, require_balance
-from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, measurements_on
 from lodlearn.data.placement import on_grid
 from lodlearn.data.sensors import difference_matrix
 from lodlearn.errors import InputError, real_array, require_choice, require_number
@@ -19,6 +19,7 @@ from lodlearn.limits import require_array_size
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.mesh.conductivity import conductivity_tensors
 from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.pattern import require_ell
 from lodlearn.mesh.q1 import cell_average_matrix
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
 from lodlearn.model.evaluation import errors_of
@@ -48,7 +49,8 @@ class Simulator:
         metrics: dict[str, Any] | None = None,
     ) -> None:
         require_choice("scale", scale, ("data", "weak", "reference", "unknown"))
-        self.grid, self.matrix, self._ell = grid, checked_matrix(grid, matrix), ell
+        self.grid, self.matrix = grid, checked_matrix(grid, matrix)
+        self._ell = None if ell is None else require_ell(ell)
         self.offset, self.scale, self.metrics = require_number("offset", offset), scale, metrics or {}
 
     @cached_property
@@ -108,7 +110,9 @@ class Simulator:
             filled["sensor_values"] = values = observed(data.sensor_matrix())
             if data.sensor_pairs is not None:
                 filled["pair_values"] = (difference_matrix(data.sensor_pairs, values.shape[1]) @ values.T).T
-        return measurements_on(grid, data.survey, data.arrays() | filled)
+        # The deviations of the input are those of its measurements.
+        kept = {key: array for key, array in data.arrays().items() if key not in DEVIATION_KEYS}
+        return measurements_on(grid, data.survey, kept | filled)
 
     def evaluate(self, data: Measurements, reference_conductivity: float | None = None) -> dict[str, Any]:
         """Errors on further measurements: overall and per experiment, relative to the values minus `offset`.
@@ -125,7 +129,7 @@ class Simulator:
 
     def save(self, path: str | Path) -> None:
         stored = StoredModel(self.grid, self.matrix, self.ell, self.offset, self.scale, self.metrics)
-        write_checkpoint(Path(path), stored.to_content())
+        write_checkpoint(Path(path).expanduser(), stored.to_content())
 
     @cached_property
     def _overall_conductivity(self) -> float:
@@ -142,7 +146,7 @@ class Simulator:
         grid, shifted = self.grid, np.ascontiguousarray(boundary - self.offset)
         fields = np.add(self._solve(shifted, source, flux=flux), self.offset, order="C")
         fields[..., grid.dirichlet] = boundary[..., grid.dirichlet]
-        fields[..., ~(grid.in_sample | grid.dirichlet)] = np.nan
+        fields[..., ~grid.in_sample] = np.nan
         return fields
 
     def _unit_fields(self, data: Measurements) -> tuple[np.ndarray, np.ndarray]:

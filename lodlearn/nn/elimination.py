@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy import sparse
 from torch import Tensor, nn
 
 from lodlearn.data.sensors import checked_pairs, difference_matrix
 from lodlearn.errors import InputError
 from lodlearn.linalg.factorization import Factor
-from lodlearn.linalg.sparse import ConstantMatrix, SymmetricStructure
+from lodlearn.linalg.sparse import ConstantMatrix
 from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix, mean_weights
+from lodlearn.nn.derivatives import Eliminate, RequireFinite, Solver, constant_product
 from lodlearn.nn.stiffness import SparseStiffness
 
 
@@ -24,8 +26,9 @@ class DirichletElimination(nn.Module):
     The load b is M f for a source, plus that of a boundary flux and of currents at points. In a floating sample
     the field has zero mean, and a uniform sink takes up whatever the load has in excess.
 
-    Differentiable to any order in the entries of S, the boundary data and every load. The factorisation
-    is kept until the entries change, so it serves the backward pass and later calls too.
+    Differentiable to any order in the entries of S, the boundary data and every load, in both modes and
+    under `torch.func`. The factorisation is kept until the entries change, so it serves the backward pass and
+    later calls too. Autocast leaves the layer's precision alone.
 
     >>> from lodlearn import Grid
     >>> layer = DirichletElimination(SparseStiffness(Grid([2])))
@@ -55,7 +58,6 @@ class DirichletElimination(nn.Module):
         ):
             self.register_buffer(name, torch.tensor(values), persistent=False)
         self.to(stiffness.weights.device)
-        self._faces: tuple[ConstantMatrix] | None = None
         self._factorized: tuple[Tensor, Factor] | None = None
 
     def forward(
@@ -75,6 +77,8 @@ class DirichletElimination(nn.Module):
             injections: (…, k) currents, fed in at the (k, d) `sensor_positions`.
         """
         entries, grid = self.stiffness(), self.stiffness.grid
+        if entries.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"The solves need more digits than {entries.dtype} has. Call float() on the layer.")
         shape, as_tensor = grid.shape, partial(torch.as_tensor, dtype=entries.dtype, device=entries.device)
         boundary = entries.new_zeros(shape) if boundary is None else as_tensor(boundary)
         if boundary.shape[-len(shape) :] != shape:
@@ -90,18 +94,23 @@ class DirichletElimination(nn.Module):
         for name, values, ending, matrix in terms:
             # What all experiments share is multiplied once.
             values = values if values.shape == ending else values.expand(*batch, *ending)
-            is_nodal = ending is shape
-            term = matrix(self._columns(name, values, self.sample_nodes) if is_nodal else values.reshape(-1, *ending).T)
+            if ending is shape:
+                values = self._columns(name, values, self.sample_nodes)
+            else:
+                values = values.reshape(-1, *ending).T
+                RequireFinite.apply(values.detach(), _refuse_injections)
+            term = constant_product(matrix, values)
             load = load + term if load.ndim else term
         if grid.floating:
             prescribed = load.new_zeros(1, batch.numel())
             load = (load - self.mean.to(load)[:, None] * load.sum(dim=0))[:-1]
         else:
             prescribed = self._columns("The boundary data", boundary.expand(*batch, *shape), self.boundary_nodes)
-        load = load.expand(-1, batch.numel())
-        fields = _Eliminate.apply(entries, load, prescribed, self.stiffness.structure, self._factor(entries))
+        solver = Solver(self.stiffness.structure, self.stiffness.factorize, self._factorized)
+        fields = Eliminate.apply(entries, load.expand(-1, batch.numel()), prescribed, solver)
+        self._factorized = solver.known
         if grid.floating:
-            fields = fields - self.mean.to(fields) @ fields
+            fields = fields - (self.mean.to(fields)[:, None] * fields).sum(dim=0)
         if len(fields) < len(self.grid_order):
             fields = nn.functional.pad(fields, (0, 0, 0, 1))
         return fields.index_select(0, self.grid_order).T.reshape(*batch, *shape)
@@ -112,7 +121,7 @@ class DirichletElimination(nn.Module):
         matrix = interpolation_matrix(grid, sensor_positions)
         if sensor_pairs is not None:
             matrix = difference_matrix(checked_pairs(sensor_pairs, matrix.shape[0]), matrix.shape[0]) @ matrix
-        values = ConstantMatrix(matrix).to(fields.device)(fields.reshape(-1, grid.num_nodes).T)
+        values = constant_product(ConstantMatrix(matrix).to(fields.device), fields.reshape(-1, grid.num_nodes).T)
         return values.T.reshape(*fields.shape[: -grid.dim], -1)
 
     def _load_terms(
@@ -122,36 +131,32 @@ class DirichletElimination(nn.Module):
         grid, device = self.stiffness.grid, self.grid_order.device
         yield "The source", 0.0 if source is None else source, grid.shape, self.mass
         if flux is not None:
-            # Few callers need this matrix, and the tuple keeps it from changing the module's children.
-            self._faces = self._faces or (
-                ConstantMatrix(flux_matrix(grid)[self._loaded][:, self.stiffness.pattern.nodes]),
-            )
-            yield "The flux", flux, grid.shape, self._faces[0].to(device)
+            yield "The flux", flux, grid.shape, ConstantMatrix(self._faces).to(device)
         if injections is not None:
-            if positions is None or not torch.as_tensor(injections).isfinite().all():
-                raise InputError("injections need sensor_positions, and a finite current at each, with 0 for none.")
+            if positions is None:
+                _refuse_injections()
             matrix = ConstantMatrix(injection_matrix(grid, positions)[self._loaded]).to(device)
             yield "The injections", injections, matrix.shape[1:], matrix
 
+    @cached_property
+    def _faces(self) -> sparse.csr_array:
+        return flux_matrix(self.stiffness.grid)[self._loaded][:, self.stiffness.pattern.nodes]
+
     def _columns(self, name: str, fields: Tensor, nodes: Tensor) -> Tensor:
-        values = fields.reshape(-1, len(self.grid_order)).index_select(1, nodes)
-        # The sum is the quickest witness of a NaN or an infinity.
-        if not values.detach().sum().isfinite() and not values.isfinite().all():
-            experiment, node = (~values.isfinite()).nonzero()[0].tolist()
+        def refuse(experiment: int, node: int) -> NoReturn:
             position = tuple(self.stiffness.grid.positions(np.array(int(nodes[node]))).tolist())
             raise InputError(f"{name}: NaN or infinity at node {position} of experiment {experiment}. Give a value.")
+
+        values = fields.reshape(-1, len(self.grid_order)).index_select(1, nodes)
+        RequireFinite.apply(values.detach(), refuse)
         return values.T.contiguous()
 
-    def _factor(self, entries: Tensor) -> Factor:
-        if self._factorized is not None:
-            known, factor = self._factorized
-            if (known.dtype, known.device) == (entries.dtype, entries.device) and torch.equal(known, entries):
-                return factor
-        self._factorized = entries.detach().clone(), self.stiffness.factorize(entries)
-        return self._factorized[1]
-
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_factorized": None}
+        return super().__getstate__() | {"_factorized": None}
+
+
+def _refuse_injections(*place: int) -> NoReturn:
+    raise InputError("injections need sensor_positions, and a finite current at each, with 0 for none.")
 
 
 def _common_batch(name: str, values: Tensor, ending: tuple[int, ...], batch: torch.Size) -> torch.Size:
@@ -159,60 +164,3 @@ def _common_batch(name: str, values: Tensor, ending: tuple[int, ...], batch: tor
         if values.shape[-len(ending) :] == ending:
             return torch.broadcast_shapes(batch, values.shape[: -len(ending)])
     raise InputError(f"{name} has shape {tuple(values.shape)}; it must be a number, {ending} or {(*batch, *ending)}.")
-
-
-def eliminate(entries: Tensor, load: Tensor, boundary: Tensor, structure: SymmetricStructure, factor: Factor) -> Tensor:
-    """(nodes, q) fields in solver order from (free, q) loads and (Dirichlet, q) boundary data, without autograd."""
-    return torch.cat([factor.solve(structure.corner_product(entries, boundary).neg_().add_(load)), boundary])
-
-
-# Each backward pass below is written in terms of these same functions, which makes it differentiable in turn.
-class _Eliminate(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, entries: Tensor, load: Tensor, boundary: Tensor | None, structure: SymmetricStructure, factor: Factor
-    ) -> Tensor:
-        if boundary is None:
-            fields = nn.functional.pad(factor.solve(load), (0, 0, 0, structure.size - len(load)))
-        else:
-            fields = eliminate(entries, load, boundary, structure, factor)
-        ctx.structure, ctx.factor, ctx.num_free = structure, factor, len(load)
-        ctx.save_for_backward(entries, fields)
-        return fields
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (entries, fields), free = ctx.saved_tensors, ctx.num_free
-        adjoint = _Eliminate.apply(entries, gradient[:free], None, ctx.structure, ctx.factor)
-        in_entries = in_boundary = None
-        if ctx.needs_input_grad[0]:
-            in_entries = -_Sample.apply(adjoint, fields, ctx.structure)
-        if ctx.needs_input_grad[2]:
-            in_boundary = gradient[free:] - _Product.apply(entries, adjoint, ctx.structure)[free:]
-        return in_entries, adjoint[:free], in_boundary, None, None
-
-
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, entries: Tensor, dense: Tensor, structure: SymmetricStructure) -> Tensor:
-        ctx.structure = structure
-        ctx.save_for_backward(entries, dense)
-        return structure.product(entries, dense)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        entries, dense = ctx.saved_tensors
-        return _Sample.apply(gradient, dense, ctx.structure), _Product.apply(entries, gradient, ctx.structure), None
-
-
-class _Sample(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, structure: SymmetricStructure) -> Tensor:
-        ctx.structure = structure
-        ctx.save_for_backward(left, right)
-        return structure.sample(left, right)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        left, right = ctx.saved_tensors
-        return _Product.apply(gradient, right, ctx.structure), _Product.apply(gradient, left, ctx.structure), None

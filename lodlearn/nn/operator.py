@@ -5,8 +5,8 @@ from copy import copy
 import torch
 from torch import Tensor
 
+from lodlearn.nn.derivatives import eliminate
 from lodlearn.nn.drive import Drive
-from lodlearn.nn.elimination import eliminate
 from lodlearn.nn.stiffness import SparseStiffness
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lodlearn.errors import InputError, require_integer, require_number
+from lodlearn.errors import InputError, require_flag, require_integer, require_number
 from lodlearn.linalg.cg import LinearMap, conjugate_gradients
+from lodlearn.nn.derivatives import full_precision
 from lodlearn.optim.problem import AutogradResiduals, LeastSquares, NormalEquations, Penalized, Penalty, flatten
 
 Solver = Callable[[Tensor], tuple[Tensor, int, float]]
@@ -40,7 +41,7 @@ class GaussNewton(torch.optim.Optimizer):
     the step until the Armijo condition holds. `last_step` tells how that went.
 
     Args:
-        params: one group of parameters.
+        params: one group of parameters. Those that do not require a gradient stay as they are.
         damping: η.
         adaptive: whether η follows the quality of each step, as in Levenberg–Marquardt.
         gamma: γ, a number or one value per parameter entry.
@@ -55,6 +56,8 @@ class GaussNewton(torch.optim.Optimizer):
     [0.5, 0.5]
     """
 
+    last_step: StepReport | None = None
+
     def __init__(
         self,
         params: Iterable[Tensor],
@@ -68,7 +71,7 @@ class GaussNewton(torch.optim.Optimizer):
     ) -> None:
         defaults = {
             "damping": require_number("damping", damping, 0),
-            "adaptive": adaptive,
+            "adaptive": require_flag("adaptive", adaptive),
             "gamma": gamma if isinstance(gamma, Tensor) else require_number("gamma", gamma, 0),
             "soft_limit": soft_limit,
             "cg_steps": require_integer("cg_steps", cg_steps, 1),
@@ -80,7 +83,9 @@ class GaussNewton(torch.optim.Optimizer):
         group["reference"] = initial if reference is None else reference.detach().flatten().clone()
         if group["reference"].shape != initial.shape:
             raise InputError(f"The reference has {len(group['reference'])} entries, the parameters {len(initial)}.")
-        self.last_step: StepReport | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"last_step": self.last_step}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
@@ -94,8 +99,14 @@ class GaussNewton(torch.optim.Optimizer):
         `closure` returns the tensor of residuals, without calling `backward`; or a `LeastSquares`
         problem, which supplies its own products and preconditioner.
         """
-        group = self.param_groups[0]
-        start = flatten(group["params"])
+        if not self._trainable():
+            raise InputError("All parameters are frozen. Call requires_grad_() on those that are to be fitted.")
+        # The line search compares losses that differ in their last digits.
+        with full_precision(self._trainable()[0]):
+            return self._step(closure)
+
+    def _step(self, closure: Callable[[], Tensor | LeastSquares]) -> float:
+        group, start = self.param_groups[0], flatten(self._trainable())
         problem = self._problem(closure, start)
         loss, damping = problem.loss(), group["damping"]
         if not math.isfinite(loss):
@@ -109,7 +120,7 @@ class GaussNewton(torch.optim.Optimizer):
         del solve
         # For an iterate of CG, the undamped quadratic model falls by this much.
         predicted = 0.5 * float(direction @ (damping * direction - equations.gradient))
-        gradient, limit = problem.gradient(), torch.as_tensor(group["soft_limit"]).to(start)
+        gradient, limit = problem.gradient(), self._per_entry("soft_limit", start)
 
         step_size, reached = self._backtrack(problem, start, loss, gradient, direction, limit, correction)
         if group["adaptive"] and predicted > 0:
@@ -121,17 +132,28 @@ class GaussNewton(torch.optim.Optimizer):
     def _problem(self, closure: Callable[[], Any], start: Tensor) -> LeastSquares:
         if closure is None:
             raise InputError("GaussNewton.step needs a closure that returns the residuals.")
-        group = self.param_groups[0]
         with torch.enable_grad():
             problem = closure()
         if isinstance(problem, Tensor):
             if problem.ndim == 0 or not problem.requires_grad:
                 raise InputError("The closure must return the differentiable tensor of residuals, not a summed loss.")
-            problem = AutogradResiduals(closure, group["params"], problem)
-        gamma = torch.as_tensor(group["gamma"], dtype=start.dtype, device=start.device)
+            problem = AutogradResiduals(closure, self._trainable(), problem)
+        gamma = self._per_entry("gamma", start)
         if not gamma.any():
             return problem
-        return Penalized(problem, Penalty.weighted(group["reference"].to(start), gamma), group["params"])
+        return Penalized(problem, Penalty.weighted(self._per_entry("reference", start), gamma), self._trainable())
+
+    def _trainable(self) -> list[Tensor]:
+        return [parameter for parameter in self.param_groups[0]["params"] if parameter.requires_grad]
+
+    def _per_entry(self, name: str, start: Tensor) -> Tensor:
+        """The setting for the trainable entries, if it has a value for each entry of all parameters."""
+        group = self.param_groups[0]
+        values = torch.as_tensor(group[name], dtype=start.dtype, device=start.device)
+        if values.numel() in (1, len(start)):
+            return values
+        parts = zip(values.split([parameter.numel() for parameter in group["params"]]), group["params"], strict=True)
+        return flatten([part for part, parameter in parts if parameter.requires_grad])
 
     def _solver(self, equations: NormalEquations) -> Solver:
         group = self.param_groups[0]
@@ -192,7 +214,7 @@ class GaussNewton(torch.optim.Optimizer):
         return point, reached
 
     def _assign(self, vector: Tensor) -> None:
-        parameters = self.param_groups[0]["params"]
+        parameters = self._trainable()
         for parameter, values in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
             parameter.copy_(values.view_as(parameter))
 

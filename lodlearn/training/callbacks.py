@@ -17,14 +17,10 @@ _IMAGE_SIZE = 256
 
 
 class Checkpoints(Callback):
-    """Replaces the checkpoint after every step; `before_training` runs once the input has passed all checks."""
+    """Replaces the checkpoint after every step. `replace_run` follows the first, so a failed start loses nothing."""
 
-    def __init__(self, path: Path, before_training: Callable[[], None]) -> None:
-        self._path, self._before_training = path, before_training
-
-    def on_fit_start(self, trainer: Trainer, learner: Any) -> None:
-        if trainer.is_global_zero:
-            self._before_training()
+    def __init__(self, path: Path, replace_run: Callable[[], None]) -> None:
+        self._path, self._replace_run = path, replace_run
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         checkpoint: dict[str, Any] = {}
@@ -33,6 +29,8 @@ class Checkpoints(Callback):
             del checkpoint[KEY]["training"]
         if trainer.is_global_zero:
             write_checkpoint(self._path, checkpoint[KEY])
+            self._replace_run()
+            self._replace_run = lambda: None
 
 
 class StepBar(Callback):

@@ -14,6 +14,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
@@ -22,28 +23,38 @@ from lodlearn.model.migrations import Content
 from lodlearn.training.callbacks import Checkpoints, FieldImages, StepBar
 from lodlearn.training.datamodule import MeasurementsDataModule
 from lodlearn.training.module import StiffnessLearner
+from lodlearn.training.trainer_options import checked_options, require_usable
 
 CHECKPOINT_NAME = "model.ckpt"
 
 
 def make_trainer(
-    folder: Path | None, before_training: Callable[[], None], progress: bool, options: dict[str, Any]
+    folder: Path | None, replace_run: Callable[[], None], progress: bool, given: dict[str, Any]
 ) -> Trainer:
+    """`replace_run` is called once the first checkpoint is in the folder."""
+    options = checked_options(given)
     callbacks: list[Callback] = [StepBar()] if progress else []
     logger: TensorBoardLogger | bool = False
     if folder is not None:
-        callbacks += [Checkpoints(folder / CHECKPOINT_NAME, before_training), FieldImages()]
+        callbacks += [Checkpoints(folder / CHECKPOINT_NAME, replace_run), FieldImages()]
         logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
     defaults: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "log_every_n_steps": 1}
     defaults |= dict.fromkeys(("enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
-    callbacks += options.get("callbacks", [])
     try:
-        trainer = Trainer(**{"logger": logger} | defaults | options | {"callbacks": callbacks})
-    except (MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(f"The trainer settings are not valid: {error}") from error
+        trainer = Trainer(**{"logger": logger} | defaults | options | {"callbacks": callbacks + options["callbacks"]})
+    except (MisconfigurationException, TypeError, ValueError, LookupError, ImportError, RuntimeError) as error:
+        raise _refusal(given, error) from error
     if getattr(trainer.strategy, "_start_method", "popen") != "popen":
-        raise InputError("A strategy that spawns or forks would keep the model to itself. Use strategy=ddp.")
+        raise InputError("A strategy that spawns or forks would keep the model to itself. Use trainer.strategy=ddp.")
+    if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
+        raise InputError("trainer.strategy would split the model, which every process needs whole. Use ddp.")
+    require_usable(trainer)
     return trainer
+
+
+def _refusal(given: dict[str, Any], error: Exception) -> InputError:
+    listed = ", ".join(f"trainer.{key}={value}" for key, value in given.items() if key != "callbacks")
+    return InputError(f"The trainer settings {listed} are not valid: {' '.join(str(error).split())}")
 
 
 def train(trainer: Trainer, learner: StiffnessLearner, data: Measurements, resumed: Content | None) -> None:
@@ -55,11 +66,15 @@ def train(trainer: Trainer, learner: StiffnessLearner, data: Measurements, resum
     try:
         source = None if resumed is None else CHECKPOINT_NAME
         trainer.fit(learner, datamodule=MeasurementsDataModule(data), ckpt_path=source)
+    except MisconfigurationException as error:
+        raise InputError(f"The trainer settings are not valid: {' '.join(str(error).split())}") from error
     except SystemExit as stop:
         # Lightning answers Ctrl-C and SIGTERM by leaving the interpreter, and ignores Ctrl-C from then on.
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
         raise KeyboardInterrupt from stop
+    if not learner.fitting.state.total_steps:
+        raise InputError("The trainer stopped before the first step. Check trainer.max_time and its callbacks.")
 
 
 class _AlreadyRead(TorchCheckpointIO):

@@ -24,12 +24,14 @@ class Fitting:
     """A state, with the problem and the assessment that follow from it.
 
     A step moves the torch parameters inside `problem`, so only the latest `Fitting` is valid; states stay valid.
+    After a stage's last step, `problem` is still that stage's, so that the model is the one that was scored.
     """
 
     setup: Setup
     state: FitState
     problem: StageProblem
     assessment: Assessment
+    is_between_stages: bool = False
 
 
 def begin(setup: Setup, state: FitState = FitState()) -> Fitting:
@@ -41,9 +43,16 @@ def begin(setup: Setup, state: FitState = FitState()) -> Fitting:
     return Fitting(setup, state, problem, assessment)
 
 
+def next_stage(fitting: Fitting) -> Fitting:
+    # Two factorisations need not be in memory at once.
+    fitting.problem.misfit.forget_solution()
+    return begin(fitting.setup, fitting.state)
+
+
 @torch.no_grad()
 def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     """One step of the current stage, through `optimizer` if that wraps the problem's own."""
+    assert not fitting.is_between_stages
     setup, state, problem, recipe = fitting.setup, fitting.state, fitting.problem, fitting.setup.recipe
     settled_for = setup.weighting.settled_for(state.total_steps)
     spread = _follow(state.spread, fitting.assessment.spread, min(state.steps, settled_for))
@@ -72,9 +81,8 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     if status is None:
         return Fitting(setup, state, problem, assessment)
     stages = (*state.stages, stage_record(setup, state, problem, assessment, status))
-    # Two factorisations need not be in memory at once.
-    problem.misfit.forget_solution()
-    return begin(setup, FitState(state.history, stages, stretch=stretch, spread=spread))
+    ended = Fitting(setup, FitState(state.history, stages, stretch=stretch, spread=spread), problem, assessment, True)
+    return next_stage(ended) if problem.stage.is_last else ended
 
 
 def _descend(problem: StageProblem, optimizer: Any) -> StepReport:

@@ -113,6 +113,9 @@ def _noise_metrics(fitting: Fitting) -> NoiseMetrics:
     variance = fitting.setup.weighting.variance(noise, fitting.problem.predictions())
     level = experiments.relative_error(variance, experiments.measured * fitting.assessment.trust)
     zero = units.offset + noise.zero * units.field
+    if fitting.setup.weighting.stated is not None:
+        mean = experiments.sum(variance * experiments.measured) / experiments.sum(experiments.measured)
+        return NoiseMetrics(level, 0.0, mean**0.5 * units.field, zero, True)
     return NoiseMetrics(level, noise.relative, noise.absolute * units.field, zero, fitting.setup.recipe.noise_is_given)
 
 

@@ -1,5 +1,7 @@
 """The Lightning module."""
 
+import math
+import warnings
 from typing import Any
 
 import torch
@@ -10,19 +12,21 @@ from lodlearn.errors import InputError
 from lodlearn.model.checkpoint import KEY, content_of, decoding
 from lodlearn.model.simulator import Simulator
 from lodlearn.training.datamodule import MeasurementsDataModule
-from lodlearn.training.fitting import Fitting, advance, begin
+from lodlearn.training.fitting import Fitting, advance, begin, next_stage
 from lodlearn.training.origin import describe_origin, require_same_origin
 from lodlearn.training.outcome import model_of
 from lodlearn.training.ranks import share_of
 from lodlearn.training.recipe import Recipe
 from lodlearn.training.setup import Setup, set_up
 from lodlearn.training.state import FitState
+from lodlearn.training.trainer_options import require_usable
 
 
 class StiffnessLearner(LightningModule):
     """Runs a recipe on a `MeasurementsDataModule`, one step per epoch, and stops the trainer at the end.
 
     It logs J_H, held_out_error, step_size, damping and cg_steps, all as they are after the step.
+    The last stages hold nothing out, so their held_out_error is NaN for callbacks.
     `lodlearn.load` reads the checkpoints that Lightning writes of it.
 
     Args:
@@ -68,6 +72,7 @@ class StiffnessLearner(LightningModule):
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
+        require_usable(self.trainer)
         datamodule = getattr(self.trainer, "datamodule", None)
         if not isinstance(datamodule, MeasurementsDataModule):
             raise InputError("Pass the data as trainer.fit(learner, datamodule=MeasurementsDataModule(measurements)).")
@@ -83,13 +88,18 @@ class StiffnessLearner(LightningModule):
             self._send_to_loggers()
 
     def training_step(self, batch: Measurements, index: int) -> None:
+        if self.fitting.is_between_stages:
+            self._adopt(next_stage(self.fitting))
+        if self.fitting.problem.optimizer is not self.trainer.optimizers[0]:
+            self.trainer.strategy.setup_optimizers(self.trainer)
         if not self.fitting.problem.finished:
             # Lightning only counts, and checkpoints, steps that pass through its wrapper.
             self._adopt(advance(self.fitting, self.optimizers()))
-            self.log_dict(self._send_to_loggers(), logger=False, batch_size=1)
-        if self.fitting.problem.optimizer is not self.trainer.optimizers[0]:
-            self.trainer.strategy.setup_optimizers(self.trainer)
-        self.trainer.should_stop |= self.fitting.problem.finished
+            # Lightning would keep an earlier step's value, and file it with these weights.
+            outdated = dict.fromkeys(self.trainer.callback_metrics.keys() & {"held_out_error", "score"}, math.nan)
+            self.log_dict(outdated | self._send_to_loggers(), logger=False, batch_size=1)
+        if self.fitting.problem.finished:
+            self._stop()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         model = model_of(self.fitting, thorough=self.fitting.problem.finished)
@@ -107,6 +117,14 @@ class StiffnessLearner(LightningModule):
         self._adopt(begin(self.fitting.setup, state))
         # The state has restored everything, and a run's own checkpoint does not repeat it in Lightning's keys.
         checkpoint.update(state_dict=self.state_dict(), optimizer_states=[], lr_schedulers=[])
+
+    def _stop(self) -> None:
+        trainer = self.trainer
+        if (trainer.min_steps or 0) > trainer.global_step or (trainer.min_epochs or 0) > trainer.current_epoch + 1:
+            warnings.warn("The recipe has ended before trainer.min_steps or trainer.min_epochs.", stacklevel=2)
+        # No further step can come, so Lightning would wait for ever.
+        trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
+        trainer.should_stop = True
 
     def _adopt(self, fitting: Fitting) -> None:
         self._fitting, self.stiffness, self._predictor = fitting, fitting.problem.stiffness, None

@@ -129,3 +129,50 @@ def test_readings_are_differentiable_in_every_drive(grid):
     assert readings(*inputs).shape == (2, 2)
     assert torch.autograd.gradcheck(readings, inputs, fast_mode=True)
     assert torch.autograd.gradgradcheck(readings, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("grid", [Grid((3, 4)), floating_grid()], ids=["box", "floating"])
+def test_function_transforms_agree_with_autograd_and_loops(grid):
+    layer, random = DirichletElimination(perturbed(grid, 1)), np.random.default_rng(4)
+    positions, weights = grid.from_cells(random.uniform(1, 3, (2, 2))), layer.stiffness.weights.detach()
+    fields, currents = torch.tensor(random.normal(size=(3, *grid.shape))), torch.tensor(random.normal(size=(3, 2)))
+
+    def readings(weights, field, injections):
+        loads = {"flux": field, "injections": injections, "sensor_positions": positions}
+        return layer.read(functional_call(layer, {"stiffness.weights": weights}, (field, field), loads), positions)
+
+    def loss(*inputs):
+        return readings(*inputs).square().sum()
+
+    one, everything = (weights, fields[0], currents[0]), (0, 1, 2)
+    for transform in (torch.func.jacrev, torch.func.jacfwd):
+        torch.testing.assert_close(
+            transform(readings, everything)(*one), torch.autograd.functional.jacobian(readings, one)
+        )
+    torch.testing.assert_close(torch.func.hessian(loss, everything)(*one), torch.autograd.functional.hessian(loss, one))
+    each = [
+        torch.autograd.functional.jacobian(loss, (weights, *pair))[0] for pair in zip(fields, currents, strict=True)
+    ]
+    torch.testing.assert_close(
+        torch.vmap(torch.func.grad(loss), (None, 0, 0))(weights, fields, currents), torch.stack(each)
+    )
+    ensemble = torch.vmap(readings, (0, None, None))(torch.stack([weights, 2 * weights]), fields, currents)
+    torch.testing.assert_close(
+        ensemble, torch.stack([readings(factor * weights, fields, currents) for factor in (1, 2)])
+    )
+    with pytest.raises(InputError, match="NaN or infinity"):
+        torch.vmap(layer)(fields, fields / 0)
+    torch.testing.assert_close(copy.deepcopy(layer)(fields, flux=1.0), layer(fields, flux=1.0))
+
+
+def test_autocast_leaves_values_and_gradients_alone():
+    results = []
+    for is_enabled in (False, True):
+        layer = DirichletElimination(perturbed(floating_grid(), 1)).float()
+        with torch.autocast("cpu", enabled=is_enabled):
+            fields = layer(source=torch.arange(20.0).reshape(4, 5))
+            layer.read(fields, [[-2.1, -1.5]]).sum().backward()
+        results.append((fields, layer.stiffness.weights.grad))
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+    with pytest.raises(InputError, match="float"):
+        layer.bfloat16()(source=1.0)

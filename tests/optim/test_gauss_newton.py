@@ -1,3 +1,4 @@
+import copy
 import io
 
 import numpy as np
@@ -129,3 +130,16 @@ def test_a_summed_loss_is_not_taken_for_residuals():
     x = torch.ones(2, requires_grad=True)
     with pytest.raises(InputError, match="tensor of residuals"):
         GaussNewton([x]).step(lambda: x.square().sum())
+
+
+def test_frozen_parameters_stay_and_a_copy_goes_on():
+    frozen, free = torch.ones(2, dtype=torch.float64), torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    gamma, reference = torch.tensor([5.0, 5, 0, 1, 3]), torch.full((5,), 4.0)
+    optimizer = GaussNewton([frozen, free], damping=0.0, gamma=gamma, reference=reference, cg_tolerance=0)
+    with torch.autocast("cpu"):
+        optimizer.step(lambda: free - frozen.sum())
+    torch.testing.assert_close((frozen.tolist(), free.tolist()), ([1.0, 1.0], [2.0, 3.0, 3.5]))
+    assert copy.deepcopy(optimizer).last_step == optimizer.last_step
+    free.requires_grad_(False)
+    with pytest.raises(InputError, match="frozen"):
+        optimizer.step(lambda: free)

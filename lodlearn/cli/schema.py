@@ -1,0 +1,180 @@
+"""The type of every key. Hydra checks and converts each value against these; the defaults are in conf/."""
+
+from dataclasses import dataclass, fields, is_dataclass, make_dataclass
+from typing import Any, Optional
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING, OmegaConf
+
+from lodlearn.training.recipe import Recipe
+
+# A number or a word; a number, a formula or a file; a number or a list. Their users check them further.
+Choice = int | float | str
+Field = int | float | str | None
+Lengths = Any
+_MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity")
+
+
+@dataclass
+class Data:
+    variables: dict[str, str | None]
+    experiment_axis: int | str | None
+    values: str
+    bin: int
+    extent: Lengths
+    f: Field
+    flux: Field
+    boundary: Field
+    dirichlet: Field
+    active: Field
+    u_std: Field
+    surface: Choice | None
+    decimal: str | None
+    header: bool | None
+    encoding: str | None
+
+
+@dataclass
+class TrainingData(Data):
+    path: str | None
+
+
+@dataclass
+class Medium:
+    path: str | None
+    variable: str | None
+    phases: Any
+    cells: list[int] | None
+    decimal: str | None
+    header: bool | None
+    encoding: str | None
+    kind: str
+    contrast: float
+    seed: int
+
+
+@dataclass
+class KnownMedium:
+    medium: Medium
+    coarse_cells: list[int]
+    extent: Lengths
+    refinement: int
+
+
+@dataclass
+class Synthetic(KnownMedium):
+    experiments: int | None
+    f: Field
+    noise: float
+    noise_kind: str
+    observe: str
+    sensors: int
+    reaction: float
+    cache: bool | int | str | None
+    seed: int
+
+
+def _from_recipe(name: str, keys: list[str]) -> Any:
+    """The types of `Recipe`, with files in place of its matrices."""
+    own = {"start": str, "reference": Optional[str], "ell": Choice, "roughness": Choice, "width": Choice}  # noqa: UP045
+    types = {field.name: field.type for field in fields(Recipe)} | own
+    return make_dataclass(name, [(key, types[key]) for key in keys], namespace={"__module__": __name__})
+
+
+Model = _from_recipe("Model", list(_MODEL_KEYS))
+Steps = _from_recipe("Steps", [f.name for f in fields(Recipe) if f.name not in (*_MODEL_KEYS, "method", "seed")])
+
+
+@dataclass
+class Train(Synthetic):
+    data: TrainingData
+    model: Model  # type: ignore[valid-type]
+    recipe: Steps  # type: ignore[valid-type]
+    method: str
+    output_dir: str | None
+    resume: bool | None
+    overwrite: bool | None
+    progress: bool | None
+    # Checked against the signature of the installed Lightning's Trainer.
+    trainer: dict[str, Any]
+
+
+@dataclass
+class Survey:
+    layout: str
+    sensors: int
+    readings: int | None
+    spacing: float
+
+
+@dataclass
+class Generate(Synthetic):
+    output: str
+    survey: Survey
+
+
+@dataclass
+class Lod(KnownMedium):
+    ell: int
+    variant: str
+    output: str
+
+
+@dataclass
+class Inspect:
+    data: Data
+    input: str
+    output: str | None
+
+
+@dataclass
+class Evaluate(Inspect):
+    checkpoint: str
+    reference_conductivity: float | None
+
+
+@dataclass
+class Export:
+    checkpoint: str
+    output: str
+
+
+@dataclass
+class Simulate(Export):
+    data: Data
+    input: str | None
+    boundary: Field
+    source: Field
+    flux: Field
+    reference_conductivity: float | None
+
+
+SCHEMAS = {kind.__name__.lower(): kind for kind in (Train, Simulate, Evaluate, Export, Inspect, Generate, Lod)}
+
+
+def register_schemas() -> None:
+    for command, kind in SCHEMAS.items():
+        node = OmegaConf.structured(_blank(kind))
+        # A user's own configs may add keys to interpolate from.
+        OmegaConf.set_struct(node, False)
+        ConfigStore.instance().store(command, node, group="schema", package="_global_")
+
+
+def unknown_keys(config: dict[str, Any], kind: Any, prefix: str = "") -> list[str]:
+    """The keys that were added with a plus sign, or by a user's own config."""
+    types = {field.name: field.type for field in fields(kind)}
+    unknown = [f"{prefix}{key!s}" for key in config if key not in types]
+    groups = [key for key in types if is_dataclass(types[key])]
+    return unknown + [name for key in groups for name in unknown_keys(config[key], types[key], f"{prefix}{key}.")]
+
+
+def absent_keys(config: dict[str, Any], kind: Any, prefix: str = "") -> list[str]:
+    """The keys that were removed with a tilde."""
+    types = {field.name: field.type for field in fields(kind)}
+    groups = [key for key in types if is_dataclass(types[key]) and key in config]
+    absent = [prefix + key for key in types if key not in config]
+    return absent + [name for key in groups for name in absent_keys(config[key], types[key], f"{prefix}{key}.")]
+
+
+def _blank(kind: Any) -> Any:
+    return kind(**{field.name: _blank(field.type) if is_dataclass(field.type) else MISSING for field in fields(kind)})
