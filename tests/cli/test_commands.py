@@ -15,11 +15,13 @@ from support import small_survey, tank
 
 import lodlearn
 from lodlearn.cli.launch import config_folder
+from lodlearn.cli.schema import register_schemas
 from lodlearn.cli.train import recipe_from
 from lodlearn.io.surveys import write_survey
 
 
 def settings_for(*overrides):
+    register_schemas()
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         return OmegaConf.to_container(compose("train", list(overrides)), resolve=True)
 

@@ -33,9 +33,11 @@ def test_help_lists_the_commands_without_importing_torch():
     assert "simulate" in done.stdout and "lodlearn.cli.main" in done.stderr and "torch" not in done.stderr
 
 
+@pytest.mark.filterwarnings("ignore:Not converged")
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_killed_run_resumes_to_the_same_model(stop, cli):
     data, words = saved_data(), ["train", "data.path=data.npz", "output_dir=run", "method=half_batch"]
+    words += ["recipe.max_steps=6"]
     # A test runner in the background passes on an ignored SIGINT.
     process = subprocess.Popen(
         [*COMMAND, *words],
@@ -50,7 +52,7 @@ def test_killed_run_resumes_to_the_same_model(stop, cli):
     assert "Traceback" not in process.communicate(timeout=60)[1]
     assert process.returncode != 0 and not Path("run/metrics.json").exists()
     cli(*words, "resume=true")
-    assert (lodlearn.load("run/model.ckpt").matrix != lodlearn.fit(data, method="half_batch").matrix).nnz == 0
+    assert (lodlearn.load("run/model.ckpt").matrix != lodlearn.fit(data, method="half_batch", max_steps=6).matrix).nnz == 0
 
 
 # Half batches wander around the minimum, so rounding can change the draw at which they stop.
@@ -69,7 +71,24 @@ def test_two_ranks_predict_what_one_does(method, share_of_noise, monkeypatch):
     assert np.linalg.norm(one - two) / np.linalg.norm(one) < share_of_noise * single.metrics["noise"]["level"]
 
 
+def test_two_ranks_follow_the_papers_half_batches_once_the_steps_are_solved_exactly(monkeypatch):
+    # With its usual tolerance, CG stops where rounding still decides the step; one rank is as sensitive.
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    data, settings = saved_data(cells=(5, 4), experiments=15), {"cg_tolerance": 1e-9, "max_steps": 4}
+    words = [
+        "recipe=paper",
+        "method=half_batch",
+        "model.ell=1",
+        *(f"recipe.{key}={value}" for key, value in settings.items()),
+    ]
+    run("train", "data.path=data.npz", "output_dir=run", "trainer.devices=2", "trainer.strategy=ddp", *words)
+    single = lodlearn.fit(data, recipe="paper", method="half_batch", ell=1, **settings)
+    one, two = (model.simulate(data.u, data.f) for model in (single, lodlearn.load("run/model.ckpt")))
+    assert np.linalg.norm(one - two) < 1e-6 * np.linalg.norm(one)
+
+
 def test_sweep_runs_each_job_in_its_own_folder():
     saved_data()
-    run("train", "--multirun", "data.path=data.npz", "model.ell=0,1", "output_dir=my sweep", "hydra.launcher.n_jobs=2")
+    words = "data.path=data.npz", "recipe=paper", "recipe.max_steps=1", "output_dir=my sweep", "hydra.launcher.n_jobs=2"
+    run("train", "--multirun", "model.ell=0,1", *words)
     assert [json.loads(Path(f"my sweep/{job}/metrics.json").read_text())["ell"] for job in (0, 1)] == [0, 1]

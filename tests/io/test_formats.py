@@ -13,7 +13,7 @@ import tifffile
 from scipy.io import savemat
 from support import notched_grid, small_data
 
-from lodlearn import InputError, read_measurements
+from lodlearn import Grid, InputError, Measurements, read_measurements
 from lodlearn.io.formats.contents import TextOptions
 from lodlearn.io.media import read_medium
 from lodlearn.io.writing import write_measurements
@@ -111,6 +111,27 @@ def test_vtk_file_puts_each_value_at_its_point():
     mesh = meshio.read("out.vtk")
     nodes = np.round(mesh.points[:, :2] / DATA.grid.spacing).astype(int)
     np.testing.assert_array_equal(mesh.point_data["u_3"].ravel(), DATA.u[3][tuple(nodes.T)])
+
+
+@pytest.mark.parametrize("cells", [(4,), (4, 3), (2, 3, 4)])
+def test_vtks_own_reader_finds_each_value_of_a_vti_file_at_its_point(cells):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLImageDataReader
+
+    axes = {
+        name: start + 0.3 * start * np.arange(count + 1)
+        for name, start, count in zip("xyz", (1, 2, 3), cells, strict=False)
+    }
+    nodes = Grid(**axes).coordinates()
+    u = np.stack([nodes[0], np.tensordot([1, 10, 100][: len(cells)], nodes, 1)])
+    u[0, *[1] * len(cells)] = np.nan
+    write_measurements(Path("out.vti"), Measurements(u, **axes))
+    reader = vtkXMLImageDataReader(file_name="out.vti")
+    reader.Update()
+    image = reader.GetOutput()
+    points = np.array([image.GetPoint(index) for index in range(image.GetNumberOfPoints())])
+    np.testing.assert_allclose(vtk_to_numpy(image.GetPointData().GetArray("u_1")), points @ [1, 10, 100])
+    assert len(points) == u[0].size and np.isnan(vtk_to_numpy(image.GetPointData().GetArray("u_0"))).sum() == 1
 
 
 def test_voxels_take_their_boundary_data_from_another_file():

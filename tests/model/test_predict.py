@@ -129,3 +129,10 @@ def test_a_model_refuses_other_coordinates_and_an_unbalanced_source():
         truth.predict(Measurements(**data.arrays() | {"x": data.grid.axes[0] + 0.01}))
     with pytest.raises(InputError, match="sum to zero"):
         truth.simulate(np.zeros((13, 13)), 1.0)
+
+
+def test_every_node_outside_the_sample_holds_nan():
+    grid = Grid((4, 4), active=np.indices((4, 4)).min(axis=0) < 2)
+    model, u = Simulator(grid, stiffness_matrix(grid)), np.ones((1, 5, 5))
+    for fields in (model.simulate(u), model.predict(Measurements(u, active=grid.active)).u):
+        np.testing.assert_allclose(fields[0], np.where(grid.in_sample, 1, np.nan))

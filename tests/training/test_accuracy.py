@@ -10,7 +10,8 @@ from support import dense_solution, notched_grid, small_data, unseen_error
 import lodlearn
 from lodlearn import Grid, InputError, Measurements
 from lodlearn.mesh.q1 import stiffness_matrix
-from lodlearn.training.fitting import advance, begin
+from lodlearn.training.budget import affordable_ell
+from lodlearn.training.fitting import advance, begin, next_stage
 from lodlearn.training.setup import set_up
 
 
@@ -172,9 +173,18 @@ def test_bad_input_is_refused(call, message):
 
 def test_the_final_fit_cannot_cancel_the_stiffness_of_a_node():
     fitting = begin(set_up(small_data((4, 3))[0], lodlearn.Recipe(holdout=0, ell=0, max_steps=1)))
-    problem = advance(fitting).problem
+    problem = next_stage(advance(fitting)).problem
     form, pattern = problem.stiffness.parametrization, problem.stiffness.pattern
     at_node = torch.from_numpy((pattern.rows == 0) | (pattern.columns == 0))[: pattern.num_edges]
     for share, is_admitted in ((1e-2, True), (1e-4, False)):
         problem.stiffness.weights.data = form.weights_for(torch.where(at_node, share, 1.0) * form.centre)
         assert np.isfinite(problem.misfit.loss()) == is_admitted
+
+
+def test_a_fit_that_is_too_large_suggests_the_binning_that_fits(monkeypatch):
+    for module in ("limits", "training.budget"):
+        monkeypatch.setattr(f"lodlearn.{module}.machine_memory", lambda: 1e9)
+    np.save("images.npy", np.random.default_rng(0).random((4, 400, 300)))
+    with pytest.raises(InputError, match=r"data\.bin=3 it would fit, on \(132, 99\) cells"):
+        lodlearn.fit(lodlearn.read_measurements("images.npy"))
+    assert affordable_ell(lodlearn.read_measurements("images.npy", bin=3), lodlearn.Recipe(), 1) == 0

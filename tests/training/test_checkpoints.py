@@ -1,3 +1,4 @@
+import copy
 import errno
 import itertools
 import json
@@ -168,6 +169,39 @@ def test_own_lightning_loop_writes_checkpoints_that_resume_and_simulate(trained)
     learner = lodlearn.StiffnessLearner()
     Trainer(max_epochs=-1, enable_checkpointing=False, **quiet).fit(learner, module, ckpt_path=saver.best_model_path)
     assert (learner.simulator().matrix != lodlearn.load(folder / "model.ckpt").matrix).nnz == 0
+
+
+def test_each_score_belongs_to_the_weights_of_its_checkpoint():
+    data, scores = small_data((5, 4), 12)[0], []
+
+    class Scores(Callback):
+        def on_train_batch_end(self, trainer, learner, *_):
+            scores.append(float(trainer.callback_metrics["held_out_error"]))
+
+    saver = ModelCheckpoint(".", monitor="J_H", every_n_train_steps=1, save_top_k=-1)
+    options = {"max_epochs": -1, "accelerator": "cpu", "logger": False, "enable_progress_bar": False}
+    learner = lodlearn.StiffnessLearner(ell=1, max_steps=2)
+    Trainer(callbacks=[saver, Scores()], **options).fit(learner, lodlearn.MeasurementsDataModule(data))
+    with pytest.warns(UserWarning, match="has not finished"):
+        for path, score in saver.best_k_models.items():
+            misfit = lodlearn.load(path).simulate(data.u, data.f) - data.u
+            assert 0.5 * np.sum(misfit**2) / np.sum(data.u**2) == pytest.approx(float(score), rel=1e-5)
+    history = learner.simulator().metrics["history"][1:]
+    np.testing.assert_allclose(scores, [step.get("held_out_error", np.nan) for step in history], rtol=1e-6)
+    assert (copy.deepcopy(learner).simulator().matrix != learner.simulator().matrix).nnz == 0
+
+
+def test_what_is_saved_opens_again():
+    grid = lodlearn.Grid((3, 3))
+    matrix, metrics = (
+        lodlearn.SparseStiffness(grid).to_scipy(),
+        {np.str_("a"): [np.float64(0.5), np.arange(2), np.True_]},
+    )
+    lodlearn.Simulator(grid, matrix, ell=np.int64(1), scale=np.str_("weak"), metrics=metrics).save("model.ckpt")
+    with pytest.raises(InputError, match=r"metrics\['where'\] holds a"):
+        lodlearn.Simulator(grid, matrix, metrics={"where": Path()}).save("model.ckpt")
+    again = lodlearn.load("model.ckpt")
+    assert (again.ell, again.scale, again.metrics) == (1, "weak", {"a": [0.5, [0, 1], True]})
 
 
 def test_tensorboard_finds_the_scalars_and_images(trained):

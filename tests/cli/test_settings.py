@@ -1,0 +1,109 @@
+"""Every key has a type, and nothing runs or is deleted before all are checked."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hydra import compose, initialize_config_dir
+from hydra.errors import HydraException
+from lightning.pytorch.callbacks import Timer
+from omegaconf import OmegaConf
+from support import small_data
+
+import lodlearn
+from lodlearn.cli.launch import config_folder
+from lodlearn.cli.schema import SCHEMAS, absent_keys, register_schemas, unknown_keys
+
+pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
+TRAIN = "train", "data.path=data.npz", "recipe=paper", "recipe.max_steps=2", "progress=off"
+
+
+@pytest.fixture(autouse=True)
+def data(empty_folder, monkeypatch):
+    # The report takes longer than these fits.
+    monkeypatch.setattr("lodlearn.report.page.report_page", lambda *arguments: "")
+    data = small_data((4, 3), 5)[0]
+    np.savez("data.npz", **data.arrays())
+    return data
+
+
+def composed(command, *overrides):
+    register_schemas()
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        return compose(command, list(overrides))
+
+
+@pytest.mark.parametrize("command", SCHEMAS)
+def test_the_schema_has_the_keys_of_the_configuration(command):
+    settings = OmegaConf.to_container(composed(command))
+    assert unknown_keys(settings, SCHEMAS[command]) == absent_keys(settings, SCHEMAS[command]) == []
+
+
+@pytest.mark.parametrize(("word", "meaning"), [("no", False), ("Off", False), ("0", False), ("yes", True), ("1", True)])
+def test_every_flag_takes_the_usual_words(word, meaning):
+    flags = ["overwrite", "resume", "progress", "model.reaction", "recipe.robust", "data.header", "medium.header"]
+    config = composed("train", *(f"{flag}={word}" for flag in flags))
+    assert all(OmegaConf.select(config, flag) is meaning for flag in flags)
+    with pytest.raises(HydraException):
+        composed("train", f"overwrite={word}pe")
+
+
+def test_no_bad_setting_costs_the_old_run(cli, data):
+    cli(*TRAIN, "model.ell=0", "output_dir=run")
+    before = {path: path.read_bytes() for path in Path("run").iterdir()}
+    for words, message in {
+        "overwrite=no": "already holds a run",
+        "overwrite=maybe": "overwrite has the wrong type",
+        "seed=[1]": "seed has the wrong type",
+        "recipe.damping=high": "recipe.damping has the wrong type",
+        "+medium.kinds=a": "no key 'medium.kinds'",
+        "~resume": "resume cannot be removed",
+        "+trainer.precision=bf16-mixed": "trainer.precision",
+        "+trainer.gradient_clip_val=1": "trainer.gradient_clip_val",
+        "+trainer.max_epochs=0": "trainer.max_epochs",
+        "+trainer.val_check_interval=5": "trainer.val_check_interval",
+        "+trainer.logger=csv": "trainer.logger must be",
+        "+trainer.max_epoch=3": "trainer.max_epoch is no argument",
+        "trainer.num_nodes=2": "would wait",
+        "trainer.strategy=fsdp": "trainer.strategy",
+        "+trainer.max_time=00:00:00:00": "before the first step",
+    }.items():
+        assert message in cli(*TRAIN, "model.ell=1", "output_dir=run", "overwrite=true", words, fails=True)
+    with pytest.raises(lodlearn.InputError, match="overwrite must be true or false"):
+        lodlearn.fit(data, output_dir="run", overwrite="no")
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_words_for_false_switch_off_the_cache_and_trainer_flags(cli):
+    cli("generate", "coarse_cells=[2,2]", "cache=no", "output=a.npz")
+    cli(*TRAIN, "output_dir=run", "+trainer.fast_dev_run=no")
+    assert not Path("no").exists() and json.loads(Path("run/metrics.json").read_text())["steps"] == 2
+
+
+def test_a_fit_ends_with_its_recipe_whatever_the_least_number_of_steps(data):
+    timer = Timer()
+    with pytest.warns(UserWarning, match="min_steps"):
+        model = lodlearn.fit(data, recipe="paper", max_steps=2, trainer={"min_steps": 99, "callbacks": timer})
+    assert model.metrics["steps"] == 2 and timer.time_elapsed() > 0
+
+
+def test_a_sweep_in_a_config_runs_once_all_its_jobs_are_checked(cli):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/scan.yaml").write_text(
+        "# @package _global_\noutput_dir: my scan\nfirst: 1\nseed: ${first}\n"
+        "hydra: {mode: MULTIRUN, launcher: {n_jobs: 1}, sweeper: {params: {model.ell: '0,1'}}}"
+    )
+    words = *TRAIN, "experiment=scan", "--config-dir", "mine"
+    assert "wrong type" in cli(*words, "recipe.cg_steps=5,many", fails=True)
+    assert not list(Path().rglob("model.ckpt"))
+    cli(*words)
+    assert [json.loads(Path(f"my scan/{job}/metrics.json").read_text())["ell"] for job in (0, 1)] == [0, 1]
+    assert "only `train`" in cli("generate", "hydra.mode=MULTIRUN", "seed=0,1", "output=a.npz", fails=True)
+
+
+def test_inspect_and_train_say_how_the_file_was_understood(cli, data):
+    np.savez("data.npz", T=data.u, extent=[2, 3], lens=[35.0])
+    for printed in (cli("inspect", "input=data.npz"), cli(*TRAIN)):
+        for line in ("Variables used: T as u, extent.", "Not used: lens.", "no-data value none", "Cell size: 0.5 × 1,"):
+            assert line in printed
