@@ -38,12 +38,15 @@ def numbered_places(indices: list[np.ndarray]) -> np.ndarray:
     return numbers
 
 
-def find_lattice(axes: list[Lines], groups: np.ndarray, keeps_gaps: bool) -> tuple[list[Lines], np.ndarray] | None:
+def find_lattice(
+    axes: list[Lines], groups: np.ndarray, keeps_gaps: bool, is_exact: bool
+) -> tuple[list[Lines], np.ndarray] | None:
     """The grid, with the indices of the points on it, and the mask of those points. None if they are scattered.
 
     Args:
         groups: the experiment of each point. No two points of an experiment are the same.
         keeps_gaps: whether a line of an even grid that has no point is missing, rather than a sign of grading.
+        is_exact: whether coordinates are off an even grid by their rounding at most, if they are meant to be on one.
     """
     on_grid = np.ones(len(groups), bool)
     for axis in axes:
@@ -53,7 +56,7 @@ def find_lattice(axes: list[Lines], groups: np.ndarray, keeps_gaps: bool) -> tup
     if is_dense and on_grid.all():
         evened = [_evened(axis) for axis in axes]
         return [
-            even if even and _is_meant(axis, even, keeps_gaps) else axis
+            even if even and _is_meant(axis, even, keeps_gaps, is_exact) else axis
             for axis, even in zip(axes, evened, strict=True)
         ], on_grid
     even_axes = [even for even in map(_evened, axes) if even]
@@ -61,7 +64,11 @@ def find_lattice(axes: list[Lines], groups: np.ndarray, keeps_gaps: bool) -> tup
         return even_axes, np.ones(len(groups), bool)
     if 0.5 < on_grid.mean() < 1:
         regular = [Lines.of(axis.levels[axis.indices[on_grid]]) for axis in axes]
-        found = find_lattice(regular, groups[on_grid], keeps_gaps) if all(len(a.levels) > 1 for a in regular) else None
+        found = (
+            find_lattice(regular, groups[on_grid], keeps_gaps, is_exact)
+            if all(len(a.levels) > 1 for a in regular)
+            else None
+        )
         if found is not None:
             on_grid[on_grid] = found[1]
             return found[0], on_grid
@@ -80,14 +87,14 @@ def _evened(axis: Lines) -> Lines | None:
     return Lines(np.linspace(axis.levels[0], axis.levels[-1], int(count) + 1), places.round().astype(int)[axis.indices])
 
 
-def _is_meant(axis: Lines, even: Lines, keeps_gaps: bool) -> bool:
+def _is_meant(axis: Lines, even: Lines, keeps_gaps: bool, is_exact: bool) -> bool:
     """Whether the levels of a table that uses all of them are even lines, printed with too few digits."""
     if len(np.unique(even.indices)) < len(axis.levels) or (len(even.levels) > len(axis.levels) and not keeps_gaps):
         return False
     sample, largest = axis.levels[:: len(axis.levels) // 200 + 1], np.abs(axis.levels).max()
     digits = next((n for n in range(1, 8) if all(float(f"{level:.{n}g}") == level for level in sample)), 8)
     rounding = 10.0 ** (math.floor(math.log10(largest)) - digits + 1) + 3e-7 * largest
-    return bool(np.abs(axis.levels[axis.indices] - even.levels[even.indices]).max() <= rounding)
+    return not is_exact or bool(np.abs(axis.levels[axis.indices] - even.levels[even.indices]).max() <= rounding)
 
 
 def _holds(axes: list[Lines], groups: np.ndarray) -> bool:

@@ -26,9 +26,10 @@ def main_array(contents: Contents, name: str | None, usual: str, key: str) -> st
         return found
     require_readable(contents, name or usual)
     variables = distinct(contents, [stored for stored in arrays if stored not in contents.auxiliary])
-    candidates = [stored for stored in variables if arrays[stored].size > 3] or variables
+    candidates = [stored for stored in variables if arrays[stored].size > 3]
+    candidates = [stored for stored in candidates if stored not in contents.unlikely] or candidates or variables
     # What could not be read may be the very array that is meant.
-    if name is not None or len(candidates) != 1 or contents.unreadable:
+    if name is not None or len(candidates) != 1 or contents.unreadable.keys() - contents.unlikely:
         listed = [f"{stored} {arrays[stored].shape}" for stored in variables] + left_out(contents)
         raise InputError(
             f"The file has no variable {name or usual!r}; it holds {', '.join(listed) or 'no numeric arrays'}. "

@@ -1,5 +1,6 @@
 """From the rows of a table to fields on a grid, and to sensors where there is no grid."""
 
+import math
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
@@ -55,9 +56,13 @@ def checked_points(points: Points) -> Points:
 
 
 def lattice_of(points: Points, request: Request) -> tuple[list[Lines], np.ndarray] | None:
-    # A whole line without points would lack its source, and in 2D or 3D its boundary data.
-    keeps_gaps = "f" not in points.fields and (request.has_setup or len(points.coordinates) == 1)
-    return find_lattice([Lines.of(values) for values in points.coordinates.values()], points.groups, keeps_gaps)
+    axes = [Lines.of(values) for values in points.coordinates.values()]
+    size = (int(points.groups.max()) + 1) * math.prod(len(axis.levels) for axis in axes)
+    # A table with the source at every one of its nodes, as lodlearn writes it, is meant as it stands.
+    is_literal = "f" in points.fields and len(points.groups) == size
+    # In 2D and 3D, a whole line without points would lack its boundary data.
+    keeps_gaps = not is_literal and (request.has_setup or len(axes) == 1)
+    return find_lattice(axes, points.groups, keeps_gaps, is_literal or points.keeps_origin)
 
 
 def placed(points: Points, request: Request) -> Contents:

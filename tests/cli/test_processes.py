@@ -52,7 +52,9 @@ def test_killed_run_resumes_to_the_same_model(stop, cli):
     assert "Traceback" not in process.communicate(timeout=60)[1]
     assert process.returncode != 0 and not Path("run/metrics.json").exists()
     cli(*words, "resume=true")
-    assert (lodlearn.load("run/model.ckpt").matrix != lodlearn.fit(data, method="half_batch", max_steps=6).matrix).nnz == 0
+    assert (
+        lodlearn.load("run/model.ckpt").matrix != lodlearn.fit(data, method="half_batch", max_steps=6).matrix
+    ).nnz == 0
 
 
 # Half batches wander around the minimum, so rounding can change the draw at which they stop.

@@ -168,3 +168,9 @@ def test_another_array_never_stands_in_for_an_unreadable_one(name):
     savemat("a.mat", {name: cells(U[0], U[1, 1:]), "K": U})
     with pytest.raises(InputError, match="not arrays of one size"):
         read_measurements("a.mat")
+
+
+def test_small_cells_and_sparse_matrices_do_not_compete_with_the_only_field():
+    savemat("a.mat", {"T": U, "log": cells("lens", 35.0), "gains": cells(1, 2, 3, 4), "K": sparse.eye_array(25)})
+    with pytest.warns(UserWarning, match="not used: gains, K, log"):
+        np.testing.assert_array_equal(read_measurements("a.mat").u, U)

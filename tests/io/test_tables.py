@@ -72,6 +72,10 @@ def test_one_table_per_experiment(header, columns):
     assert_on_grid(read_measurements("set"))
 
 
+def test_numbered_columns_go_by_their_numbers():
+    assert_on_grid(read_measurements(save("a.csv", "T10,y,T2,x,T1", FLAT[2], Y, FLAT[1], X, FLAT[0])))
+
+
 def test_experiments_in_blocks_or_told_apart_by_a_time():
     tables = [
         Path(save("part.csv", f"# step {index}\nx,y,T", X, Y, values)).read_text() for index, values in enumerate(FLAT)

@@ -72,6 +72,7 @@ def test_tables_as_people_save_them(text):
         ("Frame 1\n" + GRID + "Frame 2\n" + GRID + "1,2,3\n", "line 6 has 4 rows"),
         (TABLE.replace("run10,0,", ",0,"), "Line 6 names no experiment"),
         (TABLE + "Total,3,19.5\n", "Line 8 is the only row"),
+        ("a," + GRID.replace("\n", "\nb,", 2) + "Total,1,2,3\n", "Line 4 is labelled 'Total'"),
         ("\n", "empty"),
     ],
 )

@@ -1,5 +1,6 @@
 """The header of a table of points, and what each column means."""
 
+import itertools
 import re
 import string
 from collections.abc import Mapping
@@ -107,8 +108,8 @@ def find_header(sheet: Sheet, wanted: Mapping[str, str]) -> Row | None:
     return best
 
 
-def assign_columns(header: Row, sample: list[Row], wanted: Mapping[str, str]) -> Columns:
-    """`sample` are some rows of values, which tell the columns of text."""
+def assign_columns(header: Row, rows: list[Row], wanted: Mapping[str, str]) -> Columns:
+    """The `rows` below the header tell the columns of text from those of numbers."""
     line, names = header[0], [Name.of(cell) for cell in header[1]]
     for key, name in wanted.items():
         if key not in COLUMNS or not _named(names, name):
@@ -135,9 +136,7 @@ def assign_columns(header: Row, sample: list[Row], wanted: Mapping[str, str]) ->
     numeric = [
         place
         for place, name in enumerate(names)
-        if name.text
-        and place not in reserved | taken
-        and any(count_numbers(cells[place : place + 1]) for _, cells in sample)
+        if name.text and place not in reserved | taken and _holds_numbers(rows, place)
     ]
     numeric = [place for place in numeric if place not in clock] or numeric
     if "*" in wanted.get("u", ""):
@@ -171,11 +170,23 @@ def assign_columns(header: Row, sample: list[Row], wanted: Mapping[str, str]) ->
     return Columns(
         names,
         {axis: places[0] for axis, places in found.items()},
-        {key: places for key, places in fields.items() if places},
+        {key: _in_order(names, places) for key, places in fields.items() if places},
         labels,
         [place for place in clock if place not in values][:1],
         matching("vtkvalidpointmask"),
     )
+
+
+def _holds_numbers(rows: list[Row], place: int) -> bool:
+    filled = (cells[place] for _, cells in rows if len(cells) > place and cells[place])
+    return count_numbers(list(itertools.islice(filled, 20))) > 0
+
+
+def _in_order(names: list[Name], places: list[int]) -> list[int]:
+    """Columns such as T2 and T10 go by their numbers, as files do. Any others stay as they stand."""
+    numbers = [re.fullmatch(r"\D*(\d{1,9})", names[place].stem) for place in places]
+    keys = {place: int(number[1]) for place, number in zip(places, numbers, strict=True) if number}
+    return sorted(places, key=keys.__getitem__) if len(keys) == len(places) else places
 
 
 def _only_family(names: list[Name], places: list[int], has_labels: bool, line: int) -> list[int]:

@@ -50,6 +50,7 @@ class Contents:
         is_scattered: whether they are the sensors of a table, which has no grid.
         auxiliary: the arrays that only describe others, such as the coordinates of a netCDF file.
         ignored, unreadable: the other variables with the reason; the second kind may have held numbers.
+        unlikely: the variables that are only `u` if they are named so, such as sparse matrices.
         notes: what else a user should know in order to check the reading.
     """
 
@@ -61,6 +62,7 @@ class Contents:
     auxiliary: set[str] = field(default_factory=set)
     ignored: dict[str, str] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
+    unlikely: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
     def about(self, name: str) -> Metadata:

@@ -8,7 +8,7 @@ from lodlearn.io.formats.contents import Contents, Metadata, Request, TextOption
 from lodlearn.io.formats.frames import starts_by_gaps, starts_by_labels, starts_by_titles
 from lodlearn.io.formats.text import Row, Sheet, count_numbers, is_number, to_numbers
 
-_LABEL_NAMES = {"frame", "experiment", "run", "shot", "time", "row", "index"}
+_LABEL_NAMES = {"frame", "experiment", "run", "shot", "row", "index"}
 _DESCRIBES_GRID = re.compile(r"no.?data|missing.?value|(cell|pixel).?(size|pitch)|scale.?factor|offset", re.IGNORECASE)
 
 
@@ -23,6 +23,8 @@ def read_grids(sheet: Sheet, text: TextOptions, request: Request) -> Contents:
             )
     above = [row for row in titles if row[0] < rows[0][0]]
     first = _label_columns(rows, above[-1][1] if above else [], width)
+    if first and re.fullmatch(r"(?i)(grand )?total|sum|mean|average", rows[-1][1][0]):
+        raise InputError(f"Line {rows[-1][0]} is labelled {rows[-1][1][0]!r}, so it is no row of the grid. Remove it.")
     if all(len(cells) > width for _, cells in rows) or (first and not any(cells[0] for _, cells in rows)):
         warnings.warn("An empty column at the edge of a grid was left out. Write NaN to keep it.", stacklevel=2)
     doubts = [
@@ -88,8 +90,9 @@ def _label_columns(rows: list[Row], names: list[str], width: int) -> int:
         column = [cells[place] for _, cells in rows]
         if not any(is_number(cell) or cell.casefold() == "nan" for cell in column):
             return True
-        name = names[place].casefold() if len(names) >= width and all(names[place + 1 : width]) else None
-        if name in _LABEL_NAMES or (name == "" and _counts_up(column)):
+        is_header = width > 2 and len(names) >= width and all(names[place + 1 : width]) and not any(names[width:])
+        name = names[place].casefold() if is_header else None
+        if (name in _LABEL_NAMES and all(map(str.isdigit, column))) or (name == "" and _counts_up(column)):
             return True
         filled = [index for index, cell in enumerate(column) if cell]
         period = max(3, len(rows) // len(filled))

@@ -19,7 +19,7 @@ def starts_by_labels(labels: list[str], rows: list[Row]) -> list[int]:
         starts = [index for index, _ in named]
     if len(starts) < 2 or starts[0] or 2 * len(starts) > len(labels):
         return [0]
-    is_numbered = len({_form([labels[start]]) for start in starts}) == 1
+    is_numbered = len({_form([labels[start]]) for start in starts[:2]}) == 1
     return _equal_frames(starts, rows, must_agree=is_numbered)
 
 

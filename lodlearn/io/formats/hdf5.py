@@ -22,12 +22,14 @@ def read_hdf5(path: Path, from_matlab: bool = False) -> Contents:
         for name, item, inherited in _members(h5py, file, "", [file.id], list(file.attrs), {}):
             if item is None:
                 contents.unreadable[name] = "a link that leads nowhere"
+                contents.unlikely.add(name)
             elif from_matlab or "MATLAB_class" in item.attrs:
                 add_stored_variable(contents, name, item)
             elif not isinstance(item, h5py.Dataset) or item.shape is None or h5py.check_string_dtype(item.dtype):
                 contents.ignored[name] = "no numbers"
             elif reason := _obstacle(item, path):
                 contents.unreadable[name] = reason
+                contents.unlikely |= {name} if item.dtype.kind == "O" else set()
             elif "netCDF dimension but not" not in str(item.attrs.get("NAME")):
                 require_array_size(name, item.shape)
                 variables[name] = seen[item.id] = seen.get(item.id) or _variable(item, inherited)

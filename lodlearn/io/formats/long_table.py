@@ -40,10 +40,9 @@ class Points:
 
 def read_points(sheet: Sheet, header: Row, decimal: str | None, wanted: Mapping[str, str]) -> Points:
     rows = sheet.rows[bisect_left(sheet.rows, header[0] + 1, key=lambda row: row[0]) :]
-    sample = [row for row in rows[:: len(rows) // 200 + 1] if any(map(is_number, row[1]))]
-    if not sample:
+    if not any(is_number(cell) for _, row in rows for cell in row):
         raise InputError("The table has a header but no values. Export it again.")
-    columns = assign_columns(header, sample, wanted)
+    columns = assign_columns(header, rows, wanted)
     rows, remarks = _body(rows, header, columns, sheet.delimiter)
     lines, names = np.array([line for line, _ in rows]), columns.names
     places = [

@@ -67,8 +67,11 @@ def _add(contents: Contents, name: str, value: Any) -> None:
         contents.ignored[name] = "text or empty"
     elif isinstance(value, _Object):
         contents.unreadable[name] = "a MATLAB object or function; save it as a numeric array"
+        contents.unlikely.add(name)
     else:
         members = value if isinstance(value, list) else [value]
+        if sparse.issparse(value) or all(np.prod(getattr(member, "shape", 0), dtype=float) <= 3 for member in members):
+            contents.unlikely.add(name)
         if not all(hasattr(member, "shape") and member.shape == members[0].shape for member in members):
             contents.unreadable[name] = "cells that are not arrays of one size"
         elif sparse.issparse(value) and np.prod(value.shape, dtype=float) > 1e8:

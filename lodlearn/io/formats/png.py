@@ -31,5 +31,8 @@ def single_channel(pixels: np.ndarray, has_alpha: bool, request: Request) -> np.
     if (colours == colours[..., :1]).all(axis=-1)[visible].all():
         return colours[..., 0] if visible.all() else np.where(visible, colours[..., 0], np.nan)
     if not request.is_medium:
-        raise InputError("It is a colour picture, not a grid of values. Export the values themselves.")
+        raise InputError(
+            "It is a colour picture, not a grid of values. Export the values themselves; "
+            'in tifffile, with photometric="minisblack".'
+        )
     return colours.astype(np.int64) @ [256**2, 256, 1]

@@ -85,7 +85,7 @@ def _without_colours(
     has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in _ALPHA
     if page.photometric in _GREY:
         is_picture = has_alpha and page.samplesperpixel == 2
-    elif series.kind != "shaped":
+    elif series.kind != "shaped" and not (is_planar and request.experiment_axis is not None):
         is_picture = series.dtype.kind in "ub"
     else:
         # tifffile flags any array with 3 or 4 planes or columns as colour.
