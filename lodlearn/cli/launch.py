@@ -1,26 +1,27 @@
 """Running a command under Hydra, with paths and formulas taken literally and errors kept short."""
 
-import argparse
 import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException, ValidationError
 from yaml import YAMLError
 
-from lodlearn.cli.schema import SCHEMAS, absent_keys, register_schemas, unknown_keys
+from lodlearn.cli.schema import SCHEMAS, register_schemas, unknown_keys
 from lodlearn.errors import InputError
 
 _PATH_KEYS = {"data.path", "medium.path", "input", "output", "output_dir", "checkpoint", "cache"}
@@ -28,6 +29,7 @@ _PATH_KEYS |= {"recipe.start", "recipe.reference"}
 _FORMULA_KEYS = {"boundary", "source", "flux", "f"}
 _FORMULA_KEYS |= {f"data.{key}" for key in ("f", "flux", "boundary", "dirichlet", "active", "u_std")}
 _MULTIRUN = ("-m", "--multirun")
+_CONFIG_FLAGS = {flag: name for name in ("dir", "path", "name") for flag in (f"--config-{name}", f"-c{name[0]}")}
 
 
 def config_folder() -> Path:
@@ -42,21 +44,29 @@ def launch(command: str, words: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     with _short_errors(command):
         preview = _own_config(command, words)
-        modes = [word.partition("=")[2] for word in words if word.lstrip("+").startswith("hydra.mode=")]
-        asks_for_sweep = "MULTIRUN" in modes[-1] if modes else preview and preview.hydra.mode == RunMode.MULTIRUN
-        is_sweep = bool(asks_for_sweep) or any(word in _MULTIRUN for word in words)
-        overrides = [_literal(word, is_sweep) for word in words if word not in _MULTIRUN]
-        # Hydra wants all overrides in one run, so its flags go first.
-        overrides.sort(key=lambda word: "=" in word and not word.startswith("-"))
-        if is_sweep:
-            folders = [word for word in overrides if word.lstrip("+").startswith("output_dir=")]
-            if not folders and preview and preview.get("output_dir") is not None:
-                folders = [_literal(f"output_dir={preview.output_dir}", False)]
-            overrides = ["--multirun", *overrides, *(f"hydra.sweep.dir={word.partition('=')[2]}" for word in folders)]
-            _require_sweepable(command)
+        # A primary config of the user's, or a tilde, can leave keys out.
+        is_partial = preview is not None or any(word.startswith("~") for word in words)
         keys = {word.partition("=")[0].lstrip("+~") for word in words}
-        for config in _compose_or_sweep(command, overrides, keys):
-            _run(command, config, keys)
+        run = partial(_run, command, keys, _compose(config_folder(), command, []) if is_partial else None)
+        for config in _compose_or_sweep(command, _overrides(command, words, preview), run):
+            run(config)
+
+
+def _overrides(command: str, words: list[str], preview: DictConfig | None) -> list[str]:
+    """The command line for Hydra."""
+    modes = [word for word in words if word.lstrip("+").startswith("hydra.mode=")]
+    asks_for_sweep = "MULTIRUN" in modes[-1] if modes else preview and preview.hydra.mode == RunMode.MULTIRUN
+    is_sweep = bool(asks_for_sweep) or any(word in _MULTIRUN for word in words)
+    overrides = [_literal(word, is_sweep) for word in words if word not in _MULTIRUN]
+    # Hydra wants all overrides in one run, so its flags go first.
+    overrides.sort(key=lambda word: "=" in word and not word.startswith("-"))
+    if not is_sweep:
+        return overrides
+    _require_sweepable(command)
+    folders = [word.partition("=")[2] for word in overrides if word.lstrip("+").startswith("output_dir=")]
+    if not folders and preview and preview.get("output_dir") is not None:
+        folders = [_quoted(str(preview.output_dir))]
+    return ["--multirun", *overrides, *(f"hydra.sweep.dir={folder}" for folder in folders)]
 
 
 def _require_sweepable(command: str) -> None:
@@ -68,23 +78,25 @@ def _require_sweepable(command: str) -> None:
 
 def _own_config(command: str, words: list[str]) -> DictConfig | None:
     """What a user's own config files set, which has to be known before the command line is handed to Hydra."""
-    parser = argparse.ArgumentParser(add_help=False, exit_on_error=False)
-    for flags in (("--config-dir", "-cd"), ("--config-path", "-cp"), ("--config-name", "-cn")):
-        parser.add_argument(*flags, nargs="?")
-    options, rest = parser.parse_known_args(words)
-    if not any(vars(options).values()):
+    parts = [part for word in words for part in (word.split("=", 1) if word.startswith("--") else [word])]
+    flags = {_CONFIG_FLAGS[flag]: value for flag, value in pairwise(parts) if flag in _CONFIG_FLAGS}
+    if not flags:
         return None
-    groups = [word.partition(",")[0] for word in rest if re.match(r"\+*(experiment|recipe|hydra/\w+)=\w", word)]
-    groups += [word.partition(",")[0] for word in rest if re.match(r"\+[\w/]+=\w", word) and word not in groups]
-    if options.config_dir:
-        groups.append(f"hydra.searchpath=[{_quoted(f'file://{Path(options.config_dir).resolve()}')}]")
-    with hydra.initialize_config_dir(
-        str(Path(__file__).parent / (options.config_path or config_folder())), version_base="1.3"
-    ):
-        return hydra.compose(options.config_name or command, list(dict.fromkeys(groups)), return_hydra_config=True)
+    choices = [
+        word.partition(",")[0] for word in words if re.match(r"(\++[\w/]+|experiment|recipe|hydra/\w+)=\w", word)
+    ]
+    if "dir" in flags:
+        choices.append(f"hydra.searchpath=[{_quoted('file://' + str(Path(flags['dir']).resolve()))}]")
+    folder = Path(__file__).parent / flags.get("path", config_folder())
+    return _compose(folder, flags.get("name", command), choices, with_hydra=True)
 
 
-def _compose_or_sweep(command: str, overrides: list[str], keys: set[str]) -> list[DictConfig]:
+def _compose(folder: Path, name: str, overrides: list[str], with_hydra: bool = False) -> DictConfig:
+    with hydra.initialize_config_dir(str(folder), version_base="1.3"):
+        return hydra.compose(name, overrides, return_hydra_config=with_hydra)
+
+
+def _compose_or_sweep(command: str, overrides: list[str], run: Callable[[DictConfig], None]) -> list[DictConfig]:
     """The config of a single run. Hydra runs the jobs of a sweep itself, once it has checked them all."""
     composed: list[DictConfig] = []
 
@@ -92,11 +104,14 @@ def _compose_or_sweep(command: str, overrides: list[str], keys: set[str]) -> lis
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             _require_sweepable(command)
             config.output_dir, config.progress = HydraConfig.get().runtime.output_dir, False
-            _run(command, config, keys)
+            run(config)
         else:
             # A single run starts outside Hydra, which would add lines of its own to an error.
             composed.append(config)
 
+    for word in overrides:
+        if re.match(r"recipe=null$|(recipe|experiment)=\[?[-+.\d]+\]?$", word):
+            raise InputError(f"{word} must name a config file, such as recipe=paper. Put a number in quotes.")
     original, sys.argv = sys.argv, [f"lodlearn {command}", *overrides]
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(task)()
@@ -106,15 +121,16 @@ def _compose_or_sweep(command: str, overrides: list[str], keys: set[str]) -> lis
     return composed
 
 
-def _run(command: str, config: DictConfig, changed_keys: set[str]) -> None:
+def _run(command: str, changed_keys: set[str], defaults: DictConfig | None, config: DictConfig) -> None:
+    if defaults is not None:
+        with open_dict(defaults):
+            config = cast(DictConfig, OmegaConf.merge(defaults, config))
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    text = OmegaConf.to_yaml(config)
-    for key in absent_keys(settings, SCHEMAS[command]):
-        raise InputError(f"The key {key} cannot be removed. Give it a value, or null.")
     for key in unknown_keys(settings, SCHEMAS[command]):
         if "." in key:
             raise InputError(f"There is no key {key!r}. `lodlearn {command} --help` lists the keys.")
-        if key != "paper_start" and not re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", text):
+        # Other keys may interpolate it, as those of recipe=paper do paper_start.
+        if key != "paper_start" and not re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", str(config)):
             warnings.warn(f"There is no key {key!r}, so it has no effect.", stacklevel=2)
     if command == "train":
         import_module("lodlearn.cli.train").train(settings, changed_keys)

@@ -8,9 +8,10 @@ from omegaconf import MISSING, OmegaConf
 
 from lodlearn.training.recipe import Recipe
 
-# A number or a word; a number, a formula or a file; a number or a list. Their users check them further.
+# A number or a word such as auto.
 Choice = int | float | str
-Field = int | float | str | None
+# OmegaConf has no union of numbers and lists, so `real_array` checks these two.
+Field = Any
 Lengths = Any
 _MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity")
 
@@ -166,14 +167,6 @@ def unknown_keys(config: dict[str, Any], kind: Any, prefix: str = "") -> list[st
     unknown = [f"{prefix}{key!s}" for key in config if key not in types]
     groups = [key for key in types if is_dataclass(types[key])]
     return unknown + [name for key in groups for name in unknown_keys(config[key], types[key], f"{prefix}{key}.")]
-
-
-def absent_keys(config: dict[str, Any], kind: Any, prefix: str = "") -> list[str]:
-    """The keys that were removed with a tilde."""
-    types = {field.name: field.type for field in fields(kind)}
-    groups = [key for key in types if is_dataclass(types[key]) and key in config]
-    absent = [prefix + key for key in types if key not in config]
-    return absent + [name for key in groups for name in absent_keys(config[key], types[key], f"{prefix}{key}.")]
 
 
 def _blank(kind: Any) -> Any:

@@ -19,6 +19,8 @@ def describe(contents: Contents) -> list[str]:
     lines = [f"Read as {contents.kind}.", *contents.notes]
     if names := main_metadata(contents).axis_names:
         lines.append(f"The axes of u are {', '.join(names)}.")
+    if main_metadata(contents).corner:
+        lines.append("x runs down the rows of the map and y along them, both from its first pixel.")
     for key, about in contents.metadata.items():
         facts = {"no-data value": about.no_data, "scale": about.calibration, "unit": about.unit}
         if any(facts.values()) or key == "u":

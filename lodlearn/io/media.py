@@ -70,7 +70,10 @@ def _extent(shape: tuple[int, ...], about: Metadata) -> np.ndarray | None:
 def _assign_phases(labels: np.ndarray, phases: Mapping[int, float] | Sequence[float] | None) -> np.ndarray:
     present, positions = np.unique(labels, return_inverse=True)
     if isinstance(phases, Mapping):
-        table = {float(label): value for label, value in phases.items()}
+        try:
+            table = {float(label): value for label, value in phases.items()}
+        except ValueError:
+            table = {}
     else:
         table = (
             dict(zip(present, phases, strict=True))

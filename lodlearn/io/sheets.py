@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.columns import find_header
+from lodlearn.io.formats.columns import Name, find_header
 from lodlearn.io.formats.comsol import as_spreadsheet
 from lodlearn.io.formats.contents import Request, TextOptions, listing
 from lodlearn.io.formats.csv_grid import read_grids
@@ -34,25 +34,30 @@ def read_sheet_part(sheet: Sheet, text: TextOptions, request: Request) -> Part:
     values = contents.arrays["u"]
     if request.experiment_axis is not None:
         return contents
-    first = values if values.ndim == 2 else values[0]
-    places = _coordinate_columns(first)
-    if places and values.ndim == 2 and values.shape[1] == 3 and places == (0, 1):
-        warnings.warn("The table has no header, so its columns are taken as x, y and u.", stacklevel=2)
-        lines = np.array([line for line, cells in sheet.rows if count_numbers(cells) > 1][-len(values) :])
-        points = Points({"x": values[:, 0], "y": values[:, 1]}, 0 * lines, {"u": values[:, 2:]}, lines)
-        return checked_points(replace(points, notes=("It has no header; its columns are taken as x, y and u.",)))
-    if places:
-        raise InputError(
-            f"Its columns {' and '.join(str(place + 1) for place in places)} are the coordinates of a table of points. "
-            "Put a header such as experiment, x, y, u above it, or name its own columns with `variables.x`, "
-            f"`variables.y` and `variables.u`; or {_AS_PICTURE}."
-        )
-    if 3 <= first.shape[1] <= 5 and len(first) >= 4 * first.shape[1] and _are_unrelated(*first.T[:2]):
-        warnings.warn(
-            f"A grid of {len(first)} rows and {first.shape[1]} columns is read as a picture, but looks like a table "
-            f"of points. Put a header such as x, y, u above it, or {_AS_PICTURE}.",
-            stacklevel=2,
-        )
+    # gnuplot parts the lines of a grid of points by empty rows, as a camera does its frames.
+    table, first = values.reshape(-1, values.shape[-1]), values if values.ndim == 2 else values[0]
+    places = _coordinate_columns(table)
+    if places == (0, 1) and table.shape[1] == 3:
+        warnings.warn("The table has no header that is known, so its columns are taken as x, y and u.", stacklevel=2)
+        lines = np.array([line for line, cells in sheet.rows if count_numbers(cells) > 1][-len(table) :])
+        points = Points({"x": table[:, 0], "y": table[:, 1]}, 0 * lines, {"u": table[:, 2:]}, lines)
+        return checked_points(replace(points, notes=("Its columns are taken as x, y and u.",)))
+    remedy = (
+        "Put a header such as experiment, x, y, u above it, or name its own columns with `variables.x`, "
+        f"`variables.y` and `variables.u`; or {_AS_PICTURE}."
+    )
+    if places := places or _coordinate_columns(first):
+        listed = " and ".join(str(place + 1) for place in places)
+        raise InputError(f"Its columns {listed} are the coordinates of a table of points. {remedy}")
+    rows, columns = first.shape
+    if columns > 2 and rows >= max(12, 2 * columns) and _are_unrelated(*first.T[:2]):
+        if _names_quantities(sheet):
+            raise InputError(f"It looks like a table of points, but no column is called x. {remedy}")
+        if columns <= 5 and rows >= 4 * columns:
+            message = (
+                f"A grid of {rows} rows and {columns} columns is read as a picture, but looks like a table of points."
+            )
+            warnings.warn(f"{message} {remedy}", stacklevel=2)
     return contents
 
 
@@ -116,3 +121,12 @@ def _are_unrelated(first: np.ndarray, second: np.ndarray) -> bool:
     """Neighbouring columns of a picture resemble each other, and the x and y of scattered points do not."""
     with np.errstate(all="ignore"):
         return bool(abs(np.corrcoef(first, second)[0, 1]) < 0.5)
+
+
+def _names_quantities(sheet: Sheet) -> bool:
+    """Whether a row of different words heads the columns, where those of a picture would be numbered."""
+    for (_, above), (_, cells) in itertools.pairwise(sheet.rows[:200]):
+        if count_numbers(cells) > 2:
+            families = {Name.of(cell).family for cell in above}
+            return len(above) == len(cells) and not count_numbers(above) and len(families) > 2 < max(map(len, families))
+    return False

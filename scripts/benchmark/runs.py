@@ -129,3 +129,12 @@ def two_ranks(method: str) -> dict[str, Any]:
     one, two = (model.simulate(data.u, data.f)[:, data.grid.free] for model in models)
     times = {name: model.metrics["seconds"] for name, model in zip(("one rank s", "two ranks s"), models, strict=True)}
     return {"method": method, "relative difference": float(np.linalg.norm(one - two) / np.linalg.norm(one)), **times}
+
+
+def reading(experiments: int) -> dict[str, Any]:
+    """A long table of 100 × 100 points per experiment, with its rows shuffled."""
+    random, places = np.random.default_rng(0), np.indices((experiments, 100, 100)).reshape(3, -1).T * [1, 0.01, 0.01]
+    with tempfile.TemporaryDirectory() as folder:
+        path, rows = Path(folder, "table.csv"), np.column_stack([places, random.random(len(places))])
+        np.savetxt(path, random.permutation(rows), "%.6g", ",", header="experiment,x,y,u", comments="")
+        return {"rows": len(rows), "seconds": seconds(lambda: lodlearn.read_measurements(path), 3)}

@@ -13,7 +13,7 @@ from support import small_data
 
 import lodlearn
 from lodlearn.cli.launch import config_folder
-from lodlearn.cli.schema import SCHEMAS, absent_keys, register_schemas, unknown_keys
+from lodlearn.cli.schema import SCHEMAS, register_schemas, unknown_keys
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
 TRAIN = "train", "data.path=data.npz", "recipe=paper", "recipe.max_steps=2", "progress=off"
@@ -36,8 +36,9 @@ def composed(command, *overrides):
 
 @pytest.mark.parametrize("command", SCHEMAS)
 def test_the_schema_has_the_keys_of_the_configuration(command):
-    settings = OmegaConf.to_container(composed(command))
-    assert unknown_keys(settings, SCHEMAS[command]) == absent_keys(settings, SCHEMAS[command]) == []
+    config = composed(command)
+    assert unknown_keys(OmegaConf.to_container(config), SCHEMAS[command]) == []
+    assert OmegaConf.missing_keys(config) <= {"checkpoint", "input", "output"}
 
 
 @pytest.mark.parametrize(("word", "meaning"), [("no", False), ("Off", False), ("0", False), ("yes", True), ("1", True)])
@@ -58,7 +59,7 @@ def test_no_bad_setting_costs_the_old_run(cli, data):
         "seed=[1]": "seed has the wrong type",
         "recipe.damping=high": "recipe.damping has the wrong type",
         "+medium.kinds=a": "no key 'medium.kinds'",
-        "~resume": "resume cannot be removed",
+        "recipe=0": "must name a config file",
         "+trainer.precision=bf16-mixed": "trainer.precision",
         "+trainer.gradient_clip_val=1": "trainer.gradient_clip_val",
         "+trainer.max_epochs=0": "trainer.max_epochs",
@@ -73,6 +74,15 @@ def test_no_bad_setting_costs_the_old_run(cli, data):
     with pytest.raises(lodlearn.InputError, match="overwrite must be true or false"):
         lodlearn.fit(data, output_dir="run", overwrite="no")
     assert {path: path.read_bytes() for path in before} == before
+
+
+def test_the_config_of_an_earlier_run_serves_again_with_types_and_later_keys(cli):
+    cli(*TRAIN, "output_dir=run")
+    Path("run/config.yaml").write_text(Path("run/config.yaml").read_text().replace("  bin: 1\n", ""))
+    words = "train", f"--config-path={Path('run').resolve()}", "-cn", "config"
+    assert "already holds a run" in cli(*words, "overwrite=no", fails=True)
+    cli(*words, "output_dir=again", "~resume")
+    assert (lodlearn.load("again/model.ckpt").matrix != lodlearn.load("run/model.ckpt").matrix).nnz == 0
 
 
 def test_words_for_false_switch_off_the_cache_and_trainer_flags(cli):

@@ -196,3 +196,9 @@ def test_a_model_places_another_file_on_its_own_grid(surveyed):
             model.predict(on_ground(replace(survey, sensors=survey.sensors + shift)))
     with pytest.warns(UserWarning, match="far from all"):
         model.predict(on_ground(replace(survey, sensors=survey.sensors + np.array([20, 0, 0]))))
+
+
+def test_a_capital_m_before_ohm_is_not_taken_for_milli():
+    Path("a.dat").write_text(CLEAN.replace("a b m n r", "a b m n R/MOhm"))
+    with pytest.raises(InputError, match="milliohm or megaohm"):
+        read_measurements("a.dat")

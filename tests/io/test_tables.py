@@ -49,6 +49,8 @@ def assert_on_grid(data, u=U):
         ("x_mm\ty_mm\t1\t2\t3", "\t"),
         ("# x y T1 T2 T3", ","),
         ('TITLE = "a"\nVARIABLES = "X" "Y" "T_left" "T_right" "T_top"\nZONE I=6, J=4', " "),
+        ("% r,z,T1,T2,T3", ","),
+        ("row,col,T1,T2,T3", ","),
         ("x-coordinate,y-coordinate,u1,u2,u3", ","),
     ],
 )
@@ -124,15 +126,34 @@ def test_sources_deviations_and_invalid_points_in_a_table():
 
 
 def test_a_table_without_known_names_is_never_a_picture():
-    with pytest.warns(UserWarning, match="no header"):
+    with pytest.warns(UserWarning, match="no header that is known"):
         assert_on_grid(read_measurements(save("a.xyz", "", X, Y, FLAT[0], delimiter=" ")), U[:1])
     for header, columns in {"": (X, Y, *FLAT), "Wert,Breite,Höhe": (FLAT[0], X, Y)}.items():
         with pytest.raises(InputError, match="coordinates of a table of points"):
             read_measurements(save("b.csv", header, *columns))
     assert_on_grid(read_measurements("b.csv", variables={"x": "Breite", "y": "Höhe"}), U[:1])
     assert read_measurements("b.csv", experiment_axis="none").u.shape == (1, 24, 3)
+    scattered = np.random.default_rng(0).random((3, 40))
     with pytest.warns(UserWarning, match="looks like a table"):
-        read_measurements(save("c.csv", "", *np.random.default_rng(0).random((3, 40))))
+        read_measurements(save("c.csv", "", *scattered))
+    with pytest.raises(InputError, match="no column is called x"):
+        read_measurements(save("d.csv", "east,north,head", *scattered))
+    Path("gnuplot.dat").write_text(
+        "".join(f"{x} {y} {u}\n" + "\n" * int(y == 0.2) for x, y, u in zip(X, Y, FLAT[0], strict=True))
+    )
+    with pytest.warns(UserWarning, match="no header"):
+        assert_on_grid(read_measurements("gnuplot.dat"), U[:1])
+
+
+def test_a_line_of_points_and_pivot_tables():
+    np.testing.assert_array_equal(
+        read_measurements(save("a.txt", "% x   T (K) @ t=0   T (K) @ t=1", AXES[0], *U[0].T[:2], delimiter="   ")).u,
+        U[0].T[:2],
+    )
+    rows = np.block([[np.nan, AXES[1][::-1]], [AXES[0][:, None], U[0, :, ::-1]]])
+    for corner, table in (("", rows), ("x/y", rows), ("y", rows.T)):
+        Path("a.csv").write_text("\n".join(",".join(map(str, row)) for row in table).replace("nan", corner))
+        assert_on_grid(read_measurements("a.csv"), U[:1])
 
 
 @pytest.mark.parametrize("header", ["X1,X2,X3,X4", "# rows are x, columns are y", "a,b,c,d"])

@@ -20,6 +20,8 @@ _AXES = {
     )
     for number, (axis, more) in enumerate({"x": "easting", "y": "northing", "z": "z"}.items())
 }
+# These name x and y only as a pair.
+_OTHER_AXES = (("lon", "lat"), ("longitude", "latitude"), ("r", "z"), ("row", "col"), ("row", "column"), ("i", "j"))
 _COUNTS_EXPERIMENTS = re.compile(r"(experiment|exp|run|case|shot|trial|frame|timestep)([ _.]?(id|no|nr|number))?\.?")
 _BOOKKEEPING = re.compile(
     r"((point|node|cell|sensor|well|row)[ _]?)?(id|number|no\.?|index|name)|node|point|sensor|well|#|"
@@ -95,12 +97,15 @@ def find_header(sheet: Sheet, wanted: Mapping[str, str]) -> Row | None:
             axes = [place for axis in "xyz" for place in _axis_places(names, axis, wanted)[:1]]
             known = len(axes) + sum(bool(_named(names, wanted.get(key, key))) for key in ("experiment", "u", "f"))
             has_numbers, fits = any(map(is_number, header)), len(header) == width
-            if "".join(name.plain for name in names if name.text)[:21] == string.ascii_lowercase[:21]:
+            # A spreadsheet's own column letters include I, J, X and Y.
+            if "".join(name.plain for name in names if name.text)[:10] == string.ascii_lowercase[:10]:
                 continue
             if has_numbers:
                 is_header = fits and len(axes) > 1 and max(axes) < next(i for i, c in enumerate(header) if is_number(c))
             elif is_comment and not _named(names, wanted.get("experiment", "experiment")):
-                is_header = fits and bool(axes) and max(axes) - min(axes) < len(axes) and (len(axes) > 1 or width == 2)
+                # A remark that mentions x is no header, even if it has a word for each column.
+                is_plain = len(axes) > 1 or (axes == [0] and len({name.family for name in names[1:]}) == 1)
+                is_header = fits and is_plain and max(axes) - min(axes) < len(axes)
             else:
                 is_header = (fits and bool(axes)) or (known > 1 and len(header) <= 4 * known + 4)
             if is_header and known + fits > most:
@@ -230,6 +235,12 @@ def _axis_places(names: list[Name], axis: str, wanted: Mapping[str, str]) -> lis
         return _named(names, wanted[axis])
     claimed = {place for name in wanted.values() if "*" not in name for place in _named(names, name)}
     places = [place for place, name in enumerate(names) if _AXES[axis].fullmatch(name.plain) and place not in claimed]
+    plain = [name.plain for name in names]
+    for pair in _OTHER_AXES if axis != "z" and "x" not in plain else ():
+        if set(pair) <= set(plain) and not claimed & {plain.index(name) for name in pair}:
+            return [plain.index(pair["xy".index(axis)])]
+    if axis == "z" and {"r", "z"} <= set(plain) and "x" not in plain and "x" not in wanted:
+        return []
     # COMSOL can repeat a coordinate as an expression for every parameter.
     places = [place for place in places if "@" not in names[place].text]
     return [place for place in places if names[place].plain == axis] or places

@@ -3,12 +3,15 @@
 import re
 import warnings
 
+import numpy as np
+
 from lodlearn.errors import InputError
 from lodlearn.io.formats.contents import Contents, Metadata, Request, TextOptions
 from lodlearn.io.formats.frames import starts_by_gaps, starts_by_labels, starts_by_titles
 from lodlearn.io.formats.text import Row, Sheet, count_numbers, is_number, to_numbers
 
 _LABEL_NAMES = {"frame", "experiment", "run", "shot", "row", "index"}
+_CORNER = re.compile(r"[xy](\s*[/\\]\s*[xy])?", re.IGNORECASE)
 _DESCRIBES_GRID = re.compile(r"no.?data|missing.?value|(cell|pixel).?(size|pitch)|scale.?factor|offset", re.IGNORECASE)
 
 
@@ -21,6 +24,8 @@ def read_grids(sheet: Sheet, text: TextOptions, request: Request) -> Contents:
                 f"Line {line} has {len(cells)} cells, but the grid has {width} columns. "
                 "Complete the row, with empty cells or NaN for missing values."
             )
+    if _has_coordinates(rows, width, request):
+        return _with_coordinates([(line, cells[:width]) for line, cells in rows], sheet.delimiter, text)
     above = [row for row in titles if row[0] < rows[0][0]]
     first = _label_columns(rows, above[-1][1] if above else [], width)
     if first and re.fullmatch(r"(?i)(grand )?total|sum|mean|average", rows[-1][1][0]):
@@ -52,11 +57,39 @@ def read_grids(sheet: Sheet, text: TextOptions, request: Request) -> Contents:
         raise InputError("Without their headers, its frames are empty or differ in size. Check `header`.")
     values = to_numbers([row for frame in frames for row in frame], sheet.delimiter, text.decimal)
     skipped = len(titles) + len(sheet.comments)
-    notes = [f"Skipped as text: {skipped} lines and {first} columns."] * bool(skipped or first)
+    notes = [f"Lines of text skipped: {skipped}. Columns of labels: {first}."] * bool(skipped or first)
+    if text.header is None and _counts_up(frames[0][0][1], 6) and not _counts_up(frames[0][-1][1]):
+        doubts.append(f"Line {rows[0][0]} counts the columns, and is read as values. Set `header` to say if it is.")
     if len(frames) == 1:
         return Contents("a picture in text", {"u": values}, {"u": Metadata("none", doubts=tuple(doubts))}, notes=notes)
     film, about = values.reshape(len(frames), -1, values.shape[1]), Metadata(0, True, doubts=tuple(doubts))
     return Contents(f"{len(frames)} frames in text", {"u": film}, {"u": about}, notes=notes)
+
+
+def _has_coordinates(rows: list[Row], width: int, request: Request) -> bool:
+    """Whether the first row and column are those of a pivot table. An empty corner may be outside the sample."""
+    corner, top, side = rows[0][1][0], rows[0][1][1:width], [cells[0] for _, cells in rows[1:]]
+    if not (_CORNER.fullmatch(corner) or not (corner or request.has_setup or (_counts_up(top) and _counts_up(side)))):
+        return False
+    try:
+        steps = [np.diff([float(cell.replace(",", ".")) for cell in cells]) for cells in (top, side)]
+    except ValueError:
+        return False
+    return all(len(step) and ((step > 0).all() or (step < 0).all()) for step in steps)
+
+
+def _with_coordinates(rows: list[Row], delimiter: str, text: TextOptions) -> Contents:
+    (line, (corner, *top)), *below = rows
+    if corner.casefold() == "x":
+        raise InputError(
+            f"The numbers on line {line} may be y or may count experiments. Write x/y in the corner for the first, "
+            "or name the columns u1, u2, … for the second."
+        )
+    table = to_numbers([(line, ["", *top]), *below], delimiter, text.decimal)
+    table = table.T if corner.casefold().startswith("y") else table
+    x, y = np.argsort(table[1:, 0]) + 1, np.argsort(table[0, 1:]) + 1
+    about = Metadata("none", coordinates=(table[x, 0], table[0, y]))
+    return Contents("a picture in text, with coordinates along its edges", {"u": table[np.ix_(x, y)]}, {"u": about})
 
 
 def _filled_width(cells: list[str]) -> int:

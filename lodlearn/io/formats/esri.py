@@ -12,6 +12,7 @@ from lodlearn.io.formats.text import Row, Sheet, is_missing, is_number, read_lin
 from lodlearn.limits import require_array_size
 
 _SYNONYMS = {"cols": "ncols", "rows": "nrows", "null": "nodata_value", "nodata": "nodata_value"}
+_SYNONYMS |= {"xdim": "dx", "ydim": "dy", "ulxmap": "xllcenter", "ulymap": "yllcenter"}
 _KEYS = {"ncols", "nrows", "cellsize", "dx", "dy", "nodata_value", "byteorder", "north", "south", "east", "west"}
 _KEYS |= {"xllcorner", "yllcorner", "xllcenter", "yllcenter", "multiplier", "type"}
 

@@ -83,6 +83,8 @@ def read_points(sheet: Sheet, header: Row, decimal: str | None, wanted: Mapping[
     unused = [name.text for place, name in enumerate(names) if name.text and place not in {*places, *labels}]
     if unused:
         warnings.warn(f"These columns are not used: {listing(unused)}.", stacklevel=2)
+    if names[next(iter(columns.axes.values()))].plain.startswith("lon"):
+        warnings.warn("Degrees of longitude and latitude differ in length. Give projected coordinates.", stacklevel=2)
     meanings = {"the experiment": labels} | {axis: [place] for axis, place in columns.axes.items()} | columns.fields
     used = [f"{listing([names[place].text for place in own])} as {key}" for key, own in meanings.items() if own]
     notes = f"Columns used: {'; '.join(used)}.", *[f"Not used: {listing(unused)}."] * bool(unused)
