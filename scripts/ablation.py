@@ -29,6 +29,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "`holdout=0`": {"holdout": 0},
     "`method=half_batch`": {"method": "half_batch"},
     "`recipe=paper`": {"recipe": "paper"},
+    "`recipe=paper start=constant`": {"recipe": "paper", "start": "constant"},
 }
 
 

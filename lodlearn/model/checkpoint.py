@@ -1,4 +1,4 @@
-"""The checkpoint file: tensors and plain Python values under the key "lodlearn", as docs/formats.md lays out."""
+"""The checkpoint file: tensors and plain Python values under the key "lodlearn", as docs/results.md lays out."""
 
 import io
 import pickle

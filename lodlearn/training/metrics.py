@@ -1,4 +1,4 @@
-"""What a fit has achieved, in figures. docs/formats.md explains each under metrics.json."""
+"""What a fit has achieved, in figures. docs/results.md explains each."""
 
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
