@@ -9,7 +9,7 @@ from scipy import ndimage
 from lodlearn.data.deviations import checked_deviations
 from lodlearn.data.masks import rim_of
 from lodlearn.errors import InputError
-from lodlearn.mesh.grid import AXIS_NAMES, Grid, outer_boundary
+from lodlearn.mesh.grid import Grid, named_axes, outer_boundary
 
 
 def binned(arrays: dict[str, Any], box: Grid, size: int) -> dict[str, Any]:
@@ -27,7 +27,7 @@ def binned(arrays: dict[str, Any], box: Grid, size: int) -> dict[str, Any]:
     fields = {key: array for key, array in arrays.items() if np.shape(array)[-box.dim :] == box.shape}
     result |= (_on_cells if has_cells else _on_nodes)(arrays, fields, box, size)
     axes = [axis[::size] if has_cells else _blocks(axis, 1, size, np.mean) for axis in box.axes]
-    return result | dict(zip(AXIS_NAMES, axes, strict=False))
+    return result | named_axes(axes)
 
 
 def _on_nodes(arrays: dict[str, Any], fields: dict[str, np.ndarray], box: Grid, size: int) -> dict[str, Any]:

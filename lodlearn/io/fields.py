@@ -2,7 +2,9 @@
 
 import os
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +21,26 @@ from lodlearn.mesh.grid import Grid
 Field = ArrayLike | str | Path
 """A number, an array, a formula in x, y and z, or the path of a file with the array."""
 
+Arrays = dict[str, Any]
 MASKS = ("dirichlet", "active")
+_FROM_DATA = {"active": "measured", "dirichlet": "rim"}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The arguments of `read_measurements`. The values of `u` belong to "nodes", "cells", or voxel "centres"."""
+
+    path: str | Path
+    fields: dict[str, Field]
+    extent: ArrayLike | None
+    experiment_axis: int | str | None
+    kind: str
+    bin: int
+    text: TextOptions
+    model: Grid | None
+
+    def takes_from_data(self, key: str) -> bool:
+        return isinstance(given := self.fields.get(key), str) and given == _FROM_DATA.get(key)
 
 
 def is_formula(given: Field | None) -> bool:

@@ -19,7 +19,8 @@ from lodlearn.io.formats.png import read_png
 from lodlearn.io.formats.text import read_sheet
 from lodlearn.io.formats.tiff import read_tiff
 from lodlearn.io.sets import Part, finished, joined
-from lodlearn.io.sheets import read_excel, read_sheet_part
+from lodlearn.io.sheets import read_sheet_part
+from lodlearn.io.workbook import read_excel
 
 TEXT, TIFF = (".csv", ".tsv", ".txt", ".dat", ".asc", ".xyz"), (".tif", ".tiff")
 SURVEY, _EXCEL = (".dat", ".data", ".ohm", ".shm"), (".xlsx", ".xlsm")

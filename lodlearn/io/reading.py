@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from lodlearn.data.measurements import KEYS, Measurements
 from lodlearn.data.placement import on_grid
 from lodlearn.errors import InputError, require_choice, require_flag, require_integer
-from lodlearn.io.assembly import Setting, assembled
+from lodlearn.io.assembly import assembled
 from lodlearn.io.description import describe, describe_cells, main_metadata, warn_of_doubts
-from lodlearn.io.fields import Field
+from lodlearn.io.fields import Field, Setting
 from lodlearn.io.files import read_contents
 from lodlearn.io.formats.columns import COLUMNS
 from lodlearn.io.formats.contents import Request, TextOptions

@@ -6,14 +6,57 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from lodlearn.errors import InputError, real_array
-from lodlearn.mesh.grid import AXIS_NAMES, Grid
+from lodlearn.io.fields import Arrays, Setting, is_formula, stored_field
+from lodlearn.io.points import SOURCE_AT_SENSORS, completed_source
+from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
 
 # Fewer cells could not follow the medium, and more would have no sensor in them.
 _SENSORS_PER_CELL, _FEWEST_CELLS, _MOST_CELLS = 2, 4, 4096
 _NEIGHBOURS_PER_AXIS = 6
 
 
-def box_around(positions: np.ndarray, extent: object, shape: tuple[int, ...] | None) -> dict[str, np.ndarray]:
+def with_box_for_sensors(arrays: Arrays, setting: Setting) -> tuple[Arrays, str]:
+    if setting.bin > 1 or setting.kind != "nodes":
+        raise InputError(
+            f"The points of {setting.path} lie on no grid, so they are no image. Leave out bin and values."
+        )
+    positions, model = arrays["sensor_positions"], setting.model
+    if model is not None:
+        return arrays | named_axes(model.axes), "from the model"
+    dim, origin = (
+        positions.shape[1],
+        "for the given extent" if setting.extent is not None else "for the box around the sensors",
+    )
+    for key in ("dirichlet", "boundary", "f"):
+        given = setting.fields.get(key, 0.0)
+        shape = () if is_formula(given) else stored_field(key, given, setting.text)[0].squeeze().shape
+        if len(shape) >= dim:
+            return arrays | _box_around(positions, setting.extent, shape[-dim:]), f"{origin}, with the nodes of {key}"
+    return arrays | _box_around(positions, setting.extent, None), f"chosen {origin}"
+
+
+def with_fields_for_sensors(arrays: Arrays, box: Grid) -> Arrays:
+    arrays, positions = dict(arrays), arrays["sensor_positions"]
+    source = arrays.pop(SOURCE_AT_SENSORS, None)
+    if source is not None and "f" not in arrays:
+        arrays["f"] = completed_source(source)
+        if arrays["f"].ndim:
+            nodal = _interpolated(positions, source, box.coordinates().reshape(box.dim, -1).T)
+            arrays["f"] = nodal.reshape(-1, *box.shape)
+    if "u_std" in arrays:
+        arrays["sensor_values_std"] = arrays.pop("u_std")
+    if "boundary" not in arrays:
+        grid = Grid(
+            None,
+            dirichlet=arrays.get("dirichlet"),
+            active=arrays.get("active"),
+            **named_axes(box.axes),
+        )
+        arrays["u"] = _boundary_from_sensors(grid, positions, arrays["sensor_values"])
+    return arrays
+
+
+def _box_around(positions: np.ndarray, extent: object, shape: tuple[int, ...] | None) -> dict[str, np.ndarray]:
     """The node coordinates of the smallest box with all sensors, or of one with this extent and shape.
 
     A box with a given extent begins at 0 if the sensors are then inside it.
@@ -31,10 +74,10 @@ def box_around(positions: np.ndarray, extent: object, shape: tuple[int, ...] | N
     }
 
 
-def boundary_from_sensors(grid: Grid, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _boundary_from_sensors(grid: Grid, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Fields with the values that the sensors suggest on the Dirichlet nodes, and NaN elsewhere."""
     nodes, fields = grid.coordinates()[:, grid.prescribed].T, np.full((len(values), *grid.shape), np.nan)
-    fields[:, grid.prescribed] = interpolated(positions, values, nodes)
+    fields[:, grid.prescribed] = _interpolated(positions, values, nodes)
     # Between two sensors on the boundary, the distance is up to half their spacing.
     is_far = cKDTree(positions / grid.spacing).query(nodes / grid.spacing)[0] > 0.5
     if is_far.sum() > 0.1 * len(nodes):
@@ -46,7 +89,7 @@ def boundary_from_sensors(grid: Grid, positions: np.ndarray, values: np.ndarray)
     return fields
 
 
-def interpolated(positions: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _interpolated(positions: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """(q, targets) values of planes through the nearest of the (q, k) values, weighted by closeness."""
     result, pattern = np.empty((len(values), len(targets))), np.zeros(values.shape[1], bool)
     for index, row in enumerate(values):

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from lodlearn.linalg.constants import WithConstants
 
 # Narrower blocks spend their time in the Python loop.
 _MIN_BLOCK = 32
@@ -47,7 +49,7 @@ class BandedFactor:
         return BandedFactor(self.inverse_pivots.to(dtype), self.multipliers.to(dtype), self.size)
 
 
-class BandedLayout(nn.Module):
+class BandedLayout(WithConstants):
     """Where the entries at (rows ≤ columns) go in the blocks. Entries outside the leading `size` columns are unused."""
 
     sources: Tensor
@@ -64,8 +66,8 @@ class BandedLayout(nn.Module):
         shape = (2, self.blocks, self.width, self.width)
         upper = np.ravel_multi_index((column_block - row_block, row_block, row, column), shape)
         lower = np.ravel_multi_index((0, row_block[mirrored], column[mirrored], row[mirrored]), shape)
-        self.register_buffer("sources", torch.tensor(np.concatenate([used, used[mirrored]])), persistent=False)
-        self.register_buffer("targets", torch.tensor(np.concatenate([upper, lower])), persistent=False)
+        self.register_constant("sources", torch.tensor(np.concatenate([used, used[mirrored]])))
+        self.register_constant("targets", torch.tensor(np.concatenate([upper, lower])))
 
     @torch.no_grad()
     def factorize(self, entries: Tensor, definite: bool = True) -> BandedFactor:

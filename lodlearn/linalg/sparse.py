@@ -5,7 +5,9 @@ import warnings
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor, nn
+from torch import Tensor
+
+from lodlearn.linalg.constants import WithConstants
 
 
 def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -29,7 +31,7 @@ def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_
     return sparse.csr_array((entries.data[copies.row] * copies.data, places), shape=shape)
 
 
-class ConstantMatrix(nn.Module):
+class ConstantMatrix(WithConstants):
     """A SciPy matrix as a differentiable linear map of (columns, q) tensors."""
 
     row_starts: Tensor
@@ -40,16 +42,16 @@ class ConstantMatrix(nn.Module):
         super().__init__()
         matrix = sparse.csr_array(matrix).sorted_indices()
         self.shape = matrix.shape
-        self.register_buffer("row_starts", torch.tensor(matrix.indptr, dtype=torch.int32), persistent=False)
-        self.register_buffer("columns", torch.tensor(matrix.indices, dtype=torch.int32), persistent=False)
-        self.register_buffer("values", torch.tensor(matrix.data, dtype=torch.float64), persistent=False)
+        self.register_constant("row_starts", torch.tensor(matrix.indptr, dtype=torch.int32))
+        self.register_constant("columns", torch.tensor(matrix.indices, dtype=torch.int32))
+        self.register_constant("values", torch.tensor(matrix.data, dtype=torch.float64))
 
     def forward(self, dense: Tensor) -> Tensor:
         matrix = csr_tensor(self.row_starts, self.columns, self.values.to(dense.dtype), self.shape)
         return matrix @ dense if dense.requires_grad else csr_product(matrix, dense)
 
 
-class SymmetricStructure(nn.Module):
+class SymmetricStructure(WithConstants):
     """A symmetric matrix of the given size, parametrised by its entries at (rows ≤ columns).
 
     The first `leading` rows and columns are the block that is solved for.
@@ -80,7 +82,7 @@ class SymmetricStructure(nn.Module):
             ("corner_columns", corner.indices, torch.int32),
             ("corner_entries", corner.data - 1, torch.int64),
         ):
-            self.register_buffer(name, torch.tensor(indices, dtype=dtype), persistent=False)
+            self.register_constant(name, torch.tensor(indices, dtype=dtype))
 
     def product(self, entries: Tensor, dense: Tensor, num_rows: int | None = None) -> Tensor:
         """The first `num_rows` rows of S(entries) · dense, for a (size, q) tensor."""

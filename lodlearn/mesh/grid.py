@@ -5,7 +5,7 @@ Array axis k is coordinate x_k, and nodes and cells are numbered in C order.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -148,7 +148,7 @@ class Grid:
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that describe this grid to `Measurements` and to a data file."""
-        box = dict(zip(AXIS_NAMES, self.axes, strict=False)) if self.has_axes else {"extent": self.extent}
+        box = named_axes(self.axes) if self.has_axes else {"extent": self.extent}
         return box | {"dirichlet": self.dirichlet, "active": self.active}
 
     def require_same(self, name: str, other: "Grid") -> None:
@@ -186,6 +186,11 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"Grid(cells={self.cells}, extent={self.extent.tolist()}{', graded' * (not self.is_uniform)})"
+
+
+def named_axes(axes: Iterable[np.ndarray]) -> dict[str, Any]:
+    """Node coordinates under the names x, y and z."""
+    return dict(zip(AXIS_NAMES, axes, strict=False))
 
 
 def outer_boundary(shape: Sequence[int]) -> np.ndarray:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from lodlearn.data.sensors import checked_pairs, difference_matrix
 from lodlearn.errors import InputError
+from lodlearn.linalg.constants import WithConstants
 from lodlearn.linalg.factorization import Factor
 from lodlearn.linalg.sparse import ConstantMatrix
 from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix, mean_weights
@@ -20,7 +21,7 @@ from lodlearn.nn.derivatives import Eliminate, RequireFinite, Solver, constant_p
 from lodlearn.nn.stiffness import SparseStiffness
 
 
-class DirichletElimination(nn.Module):
+class DirichletElimination(WithConstants):
     """Solves S₀₀ u₀ = b₀ − S₀_D u_D for the free nodes, and returns whole fields.
 
     The load b is M f for a source, plus that of a boundary flux and of currents at points. In a floating sample
@@ -56,7 +57,7 @@ class DirichletElimination(nn.Module):
             ("grid_order", grid_order),
             ("mean", mean_weights(grid)[pattern.nodes] if grid.floating else np.zeros(0)),
         ):
-            self.register_buffer(name, torch.tensor(values), persistent=False)
+            self.register_constant(name, torch.tensor(values))
         self.to(stiffness.weights.device)
         self._factorized: tuple[Tensor, Factor] | None = None
 
@@ -79,6 +80,10 @@ class DirichletElimination(nn.Module):
         entries, grid = self.stiffness(), self.stiffness.grid
         if entries.dtype not in (torch.float32, torch.float64):
             raise InputError(f"The solves need more digits than {entries.dtype} has. Call float() on the layer.")
+        if self.grid_order.device != entries.device:
+            raise InputError(
+                f"The layer is on {self.grid_order.device}, its weights on {entries.device}. Move it there."
+            )
         shape, as_tensor = grid.shape, partial(torch.as_tensor, dtype=entries.dtype, device=entries.device)
         boundary = entries.new_zeros(shape) if boundary is None else as_tensor(boundary)
         if boundary.shape[-len(shape) :] != shape:

@@ -80,6 +80,13 @@ def test_size_of_a_pixel(options, extent):
     np.testing.assert_allclose(read_measurements("a.tif", extent=[3, 4]).grid.extent, [3, 4])
 
 
+def test_a_model_trained_with_its_own_extent_overrides_the_pixel_size_with_a_warning():
+    tifffile.imwrite("a.tif", COUNTS, imagej=True, resolution=(2, 4), metadata={"axes": "TYX", "unit": "mm"})
+    grid = read_measurements("a.tif", extent=[1.5e-3, 2.5e-3]).grid
+    with pytest.warns(UserWarning, match="not the model's"):
+        assert read_measurements("a.tif", grid=grid).grid is grid
+
+
 def test_world_file_gives_the_cell_size_and_a_scanners_resolution_is_named():
     tifffile.imwrite("a.tif", COUNTS, resolution=(300, 300), resolutionunit="inch")
     with pytest.warns(UserWarning, match="resolution of 300"):

@@ -165,6 +165,18 @@ def test_function_transforms_agree_with_autograd_and_loops(grid):
     torch.testing.assert_close(copy.deepcopy(layer)(fields, flux=1.0), layer(fields, flux=1.0))
 
 
+def test_an_ensemble_takes_gradients_with_its_buffers_passed_in():
+    layers, u = [DirichletElimination(perturbed(Grid((3, 3)), 1)) for _ in range(2)], torch.rand(4, 4)
+    layers[1].stiffness.weights.data *= 2
+
+    def loss(parameters, buffers):
+        return functional_call(layers[0], (parameters, buffers), (u, 1.0)).square().sum()
+
+    found = torch.vmap(torch.func.grad(loss))(*torch.func.stack_module_state(layers))["stiffness.weights"]
+    each = [torch.autograd.grad(layer(u, 1.0).square().sum(), layer.stiffness.weights)[0] for layer in layers]
+    torch.testing.assert_close(found, torch.stack(each))
+
+
 def test_autocast_leaves_values_and_gradients_alone():
     results = []
     for is_enabled in (False, True):

@@ -29,21 +29,7 @@ _BOOKKEEPING = re.compile(
 )
 _STD = re.compile(r"(^|[ _])(std|stdev)(?=$|[ _\d])")
 # Words that tell the parts of one quantity apart, rather than experiments.
-_PARTS = {
-    *"xyzuvw",
-    "min",
-    "max",
-    "mean",
-    "magnitude",
-    "re",
-    "im",
-    "real",
-    "imag",
-    "amplitude",
-    "phase",
-    "err",
-    "error",
-}
+_PARTS = re.compile("[xyzuvw]|min|max|mean|magnitude|re|im|real|imag|amplitude|phase|err|error")
 
 
 @dataclass(frozen=True)
@@ -136,6 +122,9 @@ def assign_columns(header: Row, rows: list[Row], wanted: Mapping[str, str]) -> C
 
     labels = chosen("experiment", "experiment") or matching(_COUNTS_EXPERIMENTS)
     sources, clock = chosen("f", "f"), [place for place in matching("time|t") if names[place].stem != "T"]
+    if "f" not in wanted and len(matching("[cde]")) == 3:
+        # F is then the experiment after E.
+        sources = []
     deviations = [place for place, name in enumerate(names) if _STD.search(name.plain) and place not in taken]
     reserved = {*labels, *sources, *deviations, *matching(_BOOKKEEPING)}
     numeric = [
@@ -153,13 +142,8 @@ def assign_columns(header: Row, rows: list[Row], wanted: Mapping[str, str]) -> C
         values = found.pop("z")
     if not values:
         raise InputError(f"The header on line {line} has no column of values. Add one, or name it with `variables.u`.")
-    if (
-        "f" not in wanted
-        and not sources
-        and len(numbered := matching(r"f[ _]?\d+")) == len(values)
-        and numbered != values
-    ):
-        sources = numbered
+    numbered = matching(r"f[ _]?\d+")
+    sources = sources or (numbered if len(numbered) == len(values) and numbered != values else [])
     own = {"", "u", names[values[0]].family.casefold().removesuffix("mean")}
     deviations = [place for place in deviations if Name.of(_STD.sub("", names[place].plain)).family in own]
     fields = {"u": values, "f": sources, "u_std": _named(names, wanted["u_std"]) if "u_std" in wanted else deviations}
@@ -199,13 +183,10 @@ def _only_family(names: list[Name], places: list[int], has_labels: bool, line: i
     places = [place for place in places if not re.fullmatch(r"f[ _]?\d+", names[place].plain)] or places
     candidates = [names[place] for place in places]
     words = [re.split(r"[\W_]+", name.plain, maxsplit=1) for name in candidates]
-    are_parts = any(
-        re.search(r":\d$", name.stem) or word[-1] in _PARTS for name, word in zip(candidates, words, strict=True)
-    )
-    # ParaView also joins the number of a component with an underscore.
-    are_parts |= any(name.plain == "points_0" for name in names) and any(
-        name.stem.endswith("_0") for name in candidates
-    )
+    # ParaView joins the number of a component with a colon, or as it does in the name of the points.
+    component = r":\d$|_0$" if any(name.plain == "points_0" for name in names) else r":\d$"
+    are_parts = any(re.search(component, name.stem) for name in candidates)
+    are_parts |= any(_PARTS.fullmatch(word[-1]) for word in words)
     is_family = len({name.family for name in candidates}) == 1 or len({word[0] for word in words}) == 1
     if len(places) < 2 or (is_family and not are_parts and not has_labels and len({n.unit for n in candidates}) == 1):
         return places

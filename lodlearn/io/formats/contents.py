@@ -20,6 +20,7 @@ class Metadata:
         experiment_axis: where the format puts the experiments; "none" for one picture; None if it leaves that open.
         is_series: whether the file itself states that axis, so that it holds even in a set of such files.
         spacing: the distance between samples along each axis, NaN where it is not known.
+        is_tagged: whether that is only a tag or a header, whose unit a model trained with an extent need not share.
         coordinates: the places of the samples along each axis, None where they are not known.
         axis_names: the file's name for each axis.
         corner: where a raster lies on the map.
@@ -30,6 +31,7 @@ class Metadata:
     experiment_axis: int | str | None = None
     is_series: bool = False
     spacing: np.ndarray | None = None
+    is_tagged: bool = False
     coordinates: tuple[np.ndarray | None, ...] | None = None
     axis_names: tuple[str, ...] = ()
     corner: tuple[float, ...] = ()

@@ -114,6 +114,7 @@ def _unpacked(variable: Variable) -> tuple[np.ndarray, Metadata]:
     doubt = f"The attributes {', '.join(unused)} are not applied. Give what they say as settings or as CF attributes."
     return result, Metadata(
         spacing=spacing,
+        is_tagged=True,
         length_unit="µm" * (size_key == "element_size_um"),
         unit=variable.text("units"),
         no_data=", ".join(no_data),

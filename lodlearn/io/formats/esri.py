@@ -100,5 +100,7 @@ def _contents(values: np.ndarray, header: Header) -> Contents:
         raise InputError(f"Its header gives the cell size {spacing[1]:g} × {spacing[0]:g}. Correct it to above 0.")
     no_data = _number(header, "nodata_value", np.nan if "north" in header else -9999.0)
     values, calibration = calibrated(without_no_data(values, [no_data]), [0, _number(header, "multiplier", 1.0)])
-    about = Metadata("none", spacing=spacing, corner=corner, no_data=f"{no_data:g}", calibration=calibration)
+    about = Metadata(
+        "none", spacing=spacing, is_tagged=True, corner=corner, no_data=f"{no_data:g}", calibration=calibration
+    )
     return Contents("an ESRI grid", {"u": values}, {"u": about})

@@ -1,10 +1,11 @@
 """Tables with one row per point: long ones with a column that names the experiment, and wide ones."""
 
+import itertools
 import re
 import warnings
 from bisect import bisect_left
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,62 +45,70 @@ def read_points(sheet: Sheet, header: Row, decimal: str | None, wanted: Mapping[
         raise InputError("The table has a header but no values. Export it again.")
     columns = assign_columns(header, rows, wanted)
     rows, remarks = _body(rows, header, columns, sheet.delimiter)
-    lines, names = np.array([line for line, _ in rows]), columns.names
-    places = [
-        *columns.axes.values(),
-        *(place for places in columns.fields.values() for place in places),
-        *columns.valid,
-    ]
+    lines = np.array([line for line, _ in rows])
+    places = list(itertools.chain(columns.axes.values(), *columns.fields.values(), columns.valid))
     cells = [row[place] for _, row in rows for place in places]
     table = numbers_of(cells, np.repeat(lines, len(places)), sheet.delimiter, decimal).reshape(len(rows), -1)
 
     def numbers(chosen: list[int]) -> np.ndarray:
         return table[:, [places.index(place) for place in chosen]]
 
+    shape = len(rows), len(columns.fields["u"])
     coordinates = {axis: numbers([place])[:, 0] for axis, place in columns.axes.items()}
-    fields = {
-        key: np.broadcast_to(numbers(own), (len(rows), len(columns.fields["u"]))) for key, own in columns.fields.items()
-    }
+    fields = {key: np.broadcast_to(numbers(own), shape) for key, own in columns.fields.items()}
     fields["u"] = np.where((numbers(columns.valid) == 0).any(axis=1, keepdims=True), np.nan, fields["u"])
-    labels = columns.labels
-    repeats = not labels and 1.5 * len(np.unique(sum(np.pi**k * v for k, v in enumerate(coordinates.values())))) < len(
-        rows
-    )
-    labels = labels or columns.clock * repeats
-    if repeats and not labels:
-        breaks = [line for line, _ in remarks + sheet.comments]
-        groups = np.unique(np.searchsorted(sorted(breaks), lines), return_inverse=True)[1]
+
+    repeats = not columns.labels and _points_repeat(list(coordinates.values()))
+    if repeats:
+        columns = replace(columns, labels=columns.clock)
+    if repeats and not columns.labels:
+        # Lines of text or comments then part the experiments.
+        breaks = sorted(line for line, _ in remarks + sheet.comments)
+        groups = np.unique(np.searchsorted(breaks, lines), return_inverse=True)[1]
     else:
         for line, row in remarks:
-            if not any(map(is_number, row)) and row[: len(header[1])] == header[1]:
-                continue
-            raise InputError(f"Line {line}: {next(filter(None, row))[:40]!r} is not a row of values. Remove it.")
-        groups = (
-            _experiment_indices([" ".join([row[place] for place in labels]) for _, row in rows], lines)
-            if labels
-            else 0 * lines
-        )
+            if row[: len(header[1])] != header[1]:
+                raise InputError(f"Line {line}: {next(filter(None, row))[:40]!r} is not a row of values. Remove it.")
+        groups = _experiment_indices(rows, columns.labels, lines)
+    return Points(
+        coordinates, groups, fields, lines, _units(columns, sheet), _notes(columns), not _is_long(columns, wanted)
+    )
 
-    unused = [name.text for place, name in enumerate(names) if name.text and place not in {*places, *labels}]
-    if unused:
-        warnings.warn(f"These columns are not used: {listing(unused)}.", stacklevel=2)
-    if names[next(iter(columns.axes.values()))].plain.startswith("lon"):
-        warnings.warn("Degrees of longitude and latitude differ in length. Give projected coordinates.", stacklevel=2)
-    meanings = {"the experiment": labels} | {axis: [place] for axis, place in columns.axes.items()} | columns.fields
-    used = [f"{listing([names[place].text for place in own])} as {key}" for key, own in meanings.items() if own]
-    notes = f"Columns used: {'; '.join(used)}.", *[f"Not used: {listing(unused)}."] * bool(unused)
+
+def _points_repeat(coordinates: list[np.ndarray]) -> bool:
+    """Whether many points occur more than once."""
+    with np.errstate(all="ignore"):
+        keys = sum(np.pi**power * values for power, values in enumerate(coordinates))
+    return 1.5 * len(np.unique(keys)) < len(coordinates[0])
+
+
+def _units(columns: Columns, sheet: Sheet) -> dict[str, str]:
     stated = (re.match(r"(?i)%\W*length unit\W+(\S+)", " ".join(row)) for _, row in sheet.comments[:50])
     length = next((match[1] for match in stated if match), "")
-    units = {axis: names[place].unit or length for axis, place in columns.axes.items()}
-    keys = {
-        "experiment": labels,
-        "x": [columns.axes[axis] for axis in columns.axes if axis == "x"],
-        "u": columns.fields["u"],
-    }
-    is_long = all(len(own) == 1 and (key in wanted or names[own[0]].plain == key) for key, own in keys.items())
-    return Points(
-        coordinates, groups, fields, lines, units | {"u": names[columns.fields["u"][0]].unit}, notes, not is_long
-    )
+    units = {axis: columns.names[place].unit or length for axis, place in columns.axes.items()}
+    return units | {"u": columns.names[columns.fields["u"][0]].unit}
+
+
+def _notes(columns: Columns) -> tuple[str, ...]:
+    """Which columns are used for what. Those that are not also get a warning."""
+    names, axes = columns.names, {axis: [place] for axis, place in columns.axes.items()}
+    meanings = {"the experiment": columns.labels} | axes | columns.fields | {"the mask": columns.valid}
+    places = set(itertools.chain(*meanings.values()))
+    unused = [name.text for place, name in enumerate(names) if name.text and place not in places]
+    if unused:
+        warnings.warn(f"These columns are not used: {listing(unused)}.", stacklevel=3)
+    if "x" in axes and names[axes["x"][0]].plain.startswith("lon"):
+        warnings.warn("Degrees of longitude and latitude differ in length. Give projected coordinates.", stacklevel=3)
+    listed = {key: listing([names[place].text for place in own]) for key, own in meanings.items() if own}
+    used = [key if text == key else f"{text} as {key}" for key, text in listed.items()]
+    return f"Columns used: {'; '.join(used)}.", *[f"Not used: {listing(unused)}."] * bool(unused)
+
+
+def _is_long(columns: Columns, wanted: Mapping[str, str]) -> bool:
+    """Whether the table has one column each called experiment, x and u, or named as such."""
+    x = [place for axis, place in columns.axes.items() if axis == "x"]
+    keys = {"experiment": columns.labels, "x": x, "u": columns.fields["u"]}
+    return all(len(own) == 1 and (key in wanted or columns.names[own[0]].plain == key) for key, own in keys.items())
 
 
 def write_long_table(path: Path, arrays: dict[str, Any]) -> None:
@@ -138,7 +147,10 @@ def _body(rows: list[Row], header: Row, columns: Columns, delimiter: str) -> tup
     return body, [row for row in remarks if body[0][0] < row[0] < body[-1][0]]
 
 
-def _experiment_indices(labels: list[str], lines: np.ndarray) -> np.ndarray:
+def _experiment_indices(rows: list[Row], places: list[int], lines: np.ndarray) -> np.ndarray:
+    if not places:
+        return np.zeros_like(lines)
+    labels = [" ".join([row[place] for place in places]) for _, row in rows]
     if "" in labels:
         raise InputError(f"Line {lines[labels.index('')]} names no experiment. Fill in that column on every row.")
     keys: dict[str, Any]

@@ -88,7 +88,7 @@ def geometry(file: Any, page: Any, path: Path, axes: str, about: Metadata, reque
                 doubt = f"Its resolution of {across:g} × {down:g} is not taken as its cell size. Set data.extent."
     spacing = np.array([abs(steps.get(axis, np.nan)) or np.nan for axis in axes]) if steps else None
     doubts = about.doubts + (doubt,) * bool(doubt and not request.has_extent)
-    return replace(about, spacing=spacing, length_unit=unit if steps else "", doubts=doubts)
+    return replace(about, spacing=spacing, is_tagged=True, length_unit=unit if steps else "", doubts=doubts)
 
 
 def _map_steps(page: Any, path: Path) -> dict[str, Any]:

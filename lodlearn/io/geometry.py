@@ -1,0 +1,113 @@
+"""Where the values of a file lie: from the file itself, from a setting, or from a model's grid."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from lodlearn.data.masks import corner_means
+from lodlearn.errors import InputError, real_array
+from lodlearn.io.axes import experiments_first
+from lodlearn.io.fields import MASKS, Arrays, Setting
+from lodlearn.io.formats.contents import Metadata
+from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
+
+
+def with_geometry(arrays: Arrays, about: Metadata, setting: Setting) -> tuple[Arrays, str]:
+    """The arrays with the experiments in front, and with an extent or coordinates if the file or a setting has any."""
+    model, is_voxel = setting.model, setting.kind != "nodes"
+    if "u" in arrays:
+        expected = None if model is None or setting.bin > 1 else model.cells if setting.kind == "cells" else model.shape
+        arrays, axes = experiments_first(arrays, about, setting.experiment_axis, expected, setting.extent)
+        shape = arrays["u"].shape[1:]
+        if expected is not None and shape != expected:
+            hint = " Voxels between its nodes need `boundary`." * (setting.kind == "centres")
+            raise InputError(
+                f"{setting.path} has {shape} values per experiment, but the model's grid has {expected}. "
+                f"A model only serves the grid it was trained on; read the file with the same data.bin.{hint}"
+            )
+        places = [about.coordinates[axis] if about.coordinates else None for axis in axes]
+        spacing = np.full(len(axes), np.nan) if about.spacing is None else about.spacing[axes]
+        is_open = setting.extent is None and not arrays.keys() & {"x", "extent"}
+        if is_open and all(place is not None for place in places):
+            arrays |= zip(AXIS_NAMES, map(_faces, places) if setting.kind == "cells" else places, strict=False)
+        elif is_open and np.isfinite(spacing).all():
+            if model is not None and about.is_tagged and not _has_cell_size(model, spacing * setting.bin):
+                warnings.warn(
+                    f"{setting.path} states cells of {spacing.tolist()}, which are not the model's; those are used.",
+                    stacklevel=4,
+                )
+            else:
+                arrays["extent"] = spacing * (np.array(shape) - (not is_voxel))
+        elif is_open and (np.isfinite(spacing).any() or any(place is not None for place in places)):
+            warnings.warn(f"{setting.path} gives its cell size along some axes only. Set data.extent.", stacklevel=4)
+    elif setting.bin > 1:
+        raise InputError(f"bin averages the images in u, and {setting.path} has none. Leave it out.")
+    if setting.extent is not None:
+        kept = {key: array for key, array in arrays.items() if key not in AXIS_NAMES}
+        return kept | {"extent": setting.extent}, "from the given extent"
+    if arrays.keys() & {"x", "extent"}:
+        return arrays, "from the file"
+    return arrays, "from the model" if model else "as no extent is given and each side then has length 1"
+
+
+def _has_cell_size(model: Grid, spacing: np.ndarray) -> bool:
+    return model.spacing.shape == spacing.shape and np.allclose(model.spacing, spacing, rtol=1e-5, atol=0)
+
+
+def _faces(centres: Any) -> np.ndarray:
+    between = corner_means(centres, 1)
+    return np.concatenate([[2 * centres[0] - between[0]], between, [2 * centres[-1] - between[-1]]])
+
+
+def at_centres(arrays: Arrays, model: Grid | None) -> tuple[Arrays, list[np.ndarray] | None]:
+    """The arrays with the voxel centres as coordinates, and the coordinates of the faces."""
+    shape = arrays["u"].shape[1:]
+    if "x" in arrays:
+        stated = Grid(**{key: arrays[key] for key in AXIS_NAMES if key in arrays})
+        if stated.cells != shape:
+            return arrays, [_faces(axis) for axis in stated.axes]
+        faces = stated.axes
+    elif "extent" in arrays or model is None:
+        faces = Grid(shape, arrays.get("extent")).axes
+    else:
+        return arrays, None
+    centres = named_axes(corner_means(axis, 1) for axis in faces)
+    return {key: array for key, array in arrays.items() if key != "extent"} | centres, faces
+
+
+def before_binning(model: Grid, shape: tuple[int, ...], setting: Setting) -> Arrays:
+    """The coordinates of an image that binning takes to the model's grid."""
+    has_cells = setting.kind == "cells"
+    steps = [np.arange(count + has_cells) - (not has_cells) * (setting.bin - 1) / 2 for count in shape]
+    axes = [
+        axis[0] + width / setting.bin * step
+        for axis, width, step in zip(model.axes, model.spacing, steps, strict=False)
+    ]
+    return named_axes(axes)
+
+
+def completed_from(model: Grid, arrays: Arrays, has_origin: bool) -> Arrays:
+    """A model's grid supplies what the file lacks, and the origin where a file gives side lengths only."""
+    own = model.arguments()
+    if not has_origin and model.is_uniform and "sensor_positions" not in arrays:
+        sides = np.ravel(
+            real_array("extent", arrays.get("extent", [np.ptp(arrays[n]) for n in AXIS_NAMES if n in arrays]))
+        )
+        if sides.shape == model.extent.shape and np.allclose(sides, model.extent, rtol=1e-5, atol=0):
+            arrays = {key: array for key, array in arrays.items() if key not in ("extent", *AXIS_NAMES)}
+    if "extent" in arrays or "x" in arrays:
+        own = {key: own[key] for key in MASKS}
+    if "u" not in arrays and "x" not in own | arrays:
+        # Without u, only coordinates can tell the shape of the grid.
+        sides = np.ravel(arrays.get("extent", model.extent))
+        own = named_axes(Grid(model.cells, sides).axes) | own
+        return {key: array for key, array in (own | arrays).items() if key != "extent"}
+    return own | arrays
+
+
+def box_of(arrays: Arrays, setting: Setting) -> Grid:
+    """The grid of the arrays, without its masks."""
+    if "x" in arrays or "u" not in arrays:
+        return Grid(**{key: arrays[key] for key in ("extent", *AXIS_NAMES) if key in arrays})
+    return Grid([count - (setting.kind != "cells") for count in arrays["u"].shape[1:]], arrays.get("extent"))

@@ -1,0 +1,59 @@
+"""Which sheets of a workbook are experiments, which are other keys, and which are notes."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from lodlearn.errors import InputError
+from lodlearn.io.formats.contents import Request, TextOptions, listing
+from lodlearn.io.formats.excel import read_workbook
+from lodlearn.io.formats.long_table import Points
+from lodlearn.io.formats.text import count_numbers
+from lodlearn.io.sets import Part, finished, joined
+from lodlearn.io.sheets import read_sheet_part
+
+_FIELD_SHEETS = ("f", "flux", "boundary", "dirichlet", "active", "extent", "u_std")
+
+
+def read_excel(path: Path, text: TextOptions, request: Request) -> Part:
+    """Each sheet is an experiment or a table of them, unless it is named after a key such as f."""
+    sheets, hidden = read_workbook(path, text.decimal)
+    keys = {request.names.get(key, key).casefold(): key for key in _FIELD_SHEETS}
+    if {"d", "e"} <= {name.casefold() for name in sheets} and "f" not in request.names:
+        # F is then the experiment after E.
+        del keys["f"]
+    fields = {name: keys[name.strip().casefold()] for name in sheets if name.strip().casefold() in keys}
+    sizes = {name: sum(count_numbers(row) for _, row in sheets[name][0].rows) for name in sheets if name not in fields}
+    own = [name for name in sizes if name.casefold() == request.names.get("u", "u").casefold()]
+    # A sheet of notes has far fewer numbers than one of data.
+    data = own or [name for name, size in sizes.items() if size > 3 and 5 * size > max(sizes.values())]
+    if not data:
+        raise InputError("None of its visible sheets holds a grid or a table of numbers. Save the data in one.")
+    names = {
+        key: name for key, name in request.names.items() if key not in fields.values() and not (own and key == "u")
+    }
+
+    def part(name: str, wishes: Request) -> Part:
+        sheet, mark = sheets[name]
+        try:
+            return read_sheet_part(sheet, replace(text, decimal=mark), wishes)
+        except InputError as error:
+            raise InputError(f"Sheet {name!r}: {error}") from error
+
+    request = replace(request, names=names)
+    parts = {f"sheet {name!r}": part(name, request) for name in data}
+    result = joined(parts, request) if len(parts) > 1 else next(iter(parts.values()))
+    unused = [name for name in sheets if name not in data and name not in fields and sheets[name][0].rows] + hidden
+    if unused:
+        warnings.warn(
+            f"{path}: these sheets are hidden or hold no data, and are not used: {listing(unused)}.", stacklevel=2
+        )
+    notes = [f"Sheets used: {listing([*data, *fields])}.", *[f"Not used: {listing(unused)}."] * bool(unused)]
+    if isinstance(result, Points) and not fields:
+        return replace(result, notes=(*notes, *result.notes))
+    contents = finished(result, request)
+    arrays = {key: finished(part(name, Request()), Request()).arrays["u"] for name, key in fields.items()}
+    if "extent" in arrays:
+        contents.metadata["u"] = replace(contents.about("u"), spacing=None, coordinates=None)
+    kind = contents.kind.replace("in text", "in a workbook")
+    return replace(contents, kind=kind, arrays=contents.arrays | arrays, has_keys=True, notes=notes + contents.notes)
