@@ -72,12 +72,13 @@ class Columns:
 def find_header(sheet: Sheet, wanted: Mapping[str, str]) -> Row | None:
     """The row, or the comment, that names the columns of a table of points."""
     best, most = None, 0
+    widths = [(line, len(_trimmed(cells))) for line, cells in sheet.rows[:250] if count_numbers(cells) > 1]
     for is_comment, rows in ((False, sheet.rows), (True, sheet.comments)):
         for line, cells in rows[:200]:
-            if count_numbers(cells[:2]) == 2:
+            # A row of numbers, perhaps with a label.
+            if (count := count_numbers(cells)) and sum(map(bool, cells)) - count < 2:
                 continue
-            below = [row for number, row in sheet.rows[:250] if number > line and count_numbers(row) > 1][:20]
-            width = max((len(_trimmed(row)) for row in below), default=0)
+            width = max([width for number, width in widths if number > line][:20], default=0)
             header = _split_header(cells, sheet.delimiter, width)
             names = [Name.of(cell) for cell in header]
             axes = [place for axis in "xyz" for place in _axis_places(names, axis, wanted)[:1]]
@@ -231,7 +232,7 @@ def _split_header(cells: list[str], delimiter: str, width: int) -> list[str]:
     """The names of `width` columns, if any delimiter gives as many. Headers often differ from the rows below."""
     cells = _trimmed(cells)
     text = re.sub(r"(?i)^[#%\s]*(variables\s*=)?", "", delimiter.join(cells))
-    own = _joined([*cells[1:]] if delimiter == " " and cells[0] in ("#", "%") else cells, delimiter)
+    own = _joined(cells[1:] if delimiter == " " and cells[0] in ("#", "%") and cells[1:] else cells, delimiter)
     others = (_joined(split_cells(text, other), other) for other in ",;\t ")
     return own if len(own) == width and "=" not in own[0] else next((h for h in others if len(h) == width), own)
 
