@@ -52,7 +52,7 @@ class Example:
 
     def fitted(self, **settings: Any) -> Simulator:
         name = "-".join([self.name, *(f"{key}={value}" for key, value in sorted(settings.items()))])
-        limits: dict[str, Any] = {"max_steps": 2} if self.study.quick else {}
+        limits: dict[str, Any] = {"max_steps": 2, "cg_steps": 10} if self.study.quick else {}
         return self.study.kept(name, lambda: lodlearn.fit(self.data, **settings | limits))
 
     def by_paper(

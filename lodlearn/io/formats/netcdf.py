@@ -46,5 +46,6 @@ def _modern(path: Path) -> Iterator[tuple[str, Variable]]:
         for name, child in group.groups.items():
             yield from visit(child, f"{prefix}{name}/", known, inherited)
 
+    optional_module("h5py", "netCDF-4 files")
     with optional_module("h5netcdf", "netCDF-4 files").File(path, "r", phony_dims="sort") as file:
         yield from visit(file, "", {}, [])
