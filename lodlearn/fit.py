@@ -65,9 +65,9 @@ def fit(
         raise InputError(f"Cannot use {folder} as the output folder: a file is in the way. Choose another.")
 
     start, earlier = time.perf_counter(), _files(folder, *_RUN_FILES)
-    stale = _files(folder, f"{PARTIAL_PREFIX}*") + [
-        path for path in earlier if overwrite and path.name != CHECKPOINT_NAME
-    ]
+    # The old checkpoint is replaced by the first new one.
+    replaced = [path for path in earlier if overwrite and path.name != CHECKPOINT_NAME]
+    stale = _files(folder, f"{PARTIAL_PREFIX}*") + replaced
     with quiet_lightning(), torch.autocast("cpu", enabled=False), torch.inference_mode(False):
         engine = make_trainer(folder, lambda: _remove(stale), progress, trainer or {})
         if earlier and engine.is_global_zero and not (overwrite or resume):

@@ -106,6 +106,8 @@ def _compose_or_sweep(command: str, overrides: list[str], run: Callable[[DictCon
             config.output_dir, config.progress = HydraConfig.get().runtime.output_dir, False
             run(config)
         else:
+            if HydraConfig.get().sweeper.get("params"):
+                warnings.warn("hydra.sweeper.params has no effect without hydra.mode=MULTIRUN.", stacklevel=2)
             # A single run starts outside Hydra, which would add lines of its own to an error.
             composed.append(config)
 

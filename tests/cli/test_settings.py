@@ -109,6 +109,7 @@ def test_a_sweep_in_a_config_runs_once_all_its_jobs_are_checked(cli):
     assert not list(Path().rglob("model.ckpt"))
     cli(*words)
     assert [json.loads(Path(f"my scan/{job}/metrics.json").read_text())["ell"] for job in (0, 1)] == [0, 1]
+    assert "params has no effect" in cli(*words, "hydra.mode=RUN", "method=none", fails=True)
     assert "only `train`" in cli("generate", "hydra.mode=MULTIRUN", "seed=0,1", "output=a.npz", fails=True)
 
 
