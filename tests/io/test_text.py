@@ -33,6 +33,7 @@ def german(text):
         GRID.replace(",,", ", #N/A ,").replace("\n", ",\r"),
         "Température °C,,\nFrame,1,\n\n" + GRID.replace("\n4", "\n,,\n4") + "\nend of export\n",
         "sep=;\n" + german(GRID),
+        GRID.replace(",,", ",NaN,").replace(",", " ").replace("\n", " \t\n"),
         "#\n" + GRID.replace(",,", ",NaN,").replace(",", " "),
         ",0,1,2\n" + "".join(f"{index},{line}\n" for index, line in enumerate(GRID.split())),
         "Frame 1," + GRID.replace("\n", "\n,"),

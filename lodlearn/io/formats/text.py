@@ -151,7 +151,7 @@ def split_cells(line: str, delimiter: str) -> list[str]:
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     """The delimiter that leaves the fewest cells that are not numbers; a comma last, as it may be a decimal mark."""
-    sample = [line[:2000] for line in lines[len(lines) // 2 :][:40]]
+    sample = [line[:2000].rstrip() for line in lines[len(lines) // 2 :][:40]]
 
     def quality(delimiter: str) -> tuple[int, float]:
         rows = [split_cells(line, delimiter) for line in sample]
