@@ -38,7 +38,8 @@ def checked_points(points: Points) -> Points:
     places = numbered_places([points.groups, *(axis.indices for axis in axes.values())])
     kept, values = np.unique(places, return_index=True)[1], points.fields["u"]
     # Solvers export the points between two parts of a model twice.
-    differs = ~np.isclose(values, values[kept[places]], rtol=1e-7, atol=0, equal_nan=True).all(axis=1)
+    rounding = 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=0)
+    differs = ~np.isclose(values, values[kept[places]], rtol=1e-7, atol=rounding, equal_nan=True).all(axis=1)
     if differs.any():
         raise InputError(
             f"Lines {points.lines[kept[places[differs.argmax()]]]} and {points.lines[differs.argmax()]} give "
@@ -46,12 +47,14 @@ def checked_points(points: Points) -> Points:
             "the experiments apart with `variables.experiment`."
         )
     kept.sort()
+    levels = {name: column[0] for name, column in points.coordinates.items() if name not in axes}
     return replace(
         points,
         coordinates={name: points.coordinates[name][kept] for name in axes},
         groups=points.groups[kept],
         fields={key: field[kept] for key, field in points.fields.items()},
         lines=points.lines[kept],
+        plane=", ".join(f"{name} = {level:.6g}" for name, level in levels.items() if abs(level) > 1e-9 * largest),
     )
 
 

@@ -32,6 +32,8 @@ def _joined_tables(tables: dict[str, Points], request: Request) -> Points:
     for meaning, stated in {
         "coordinates": lambda points: ", ".join(points.coordinates),
         "columns": lambda points: ", ".join(f"{field.shape[1]} of {key}" for key, field in points.fields.items()),
+        # A medium may come as slices.
+        "plane": lambda points: "" if request.is_medium else points.plane,
         "units": lambda points: ", ".join(f"{key} in {unit}" for key, unit in points.units.items() if unit),
     }.items():
         _require_same({name: stated(points) for name, points in tables.items()}, meaning)

@@ -172,6 +172,13 @@ def test_tables_of_a_set_have_to_agree(header, x, meaning):
         read_measurements("*.csv")
 
 
+def test_slices_at_different_heights_are_not_taken_for_experiments():
+    for height in (0, 1):
+        save(f"{height}.csv", "x,y,z,T", X, Y, height, FLAT[height])
+    with pytest.raises(InputError, match="differ in their plane: none against z = 1"):
+        read_measurements("*.csv")
+
+
 def test_a_few_points_off_the_grid_become_sensors_and_repeats_count_once():
     rows = np.append(X, [0.033, X[3]]), np.append(Y, [0.11, Y[3]]), np.append(FLAT[0], [7, FLAT[0, 3]])
     with pytest.warns(UserWarning, match="1 rows, the first on line"):

@@ -26,6 +26,7 @@ class Points:
         groups: (n,) numbers from 0 of the experiments, or with c columns of values, of groups of c experiments.
         fields: (n, c) values of u, and perhaps of f and u_std.
         units: of the coordinates and of u, where the table says.
+        plane: the coordinates that are constant, in words, once they are taken out.
         keeps_origin: false for the columns experiment, x and u, whose even grids count from their first node.
     """
 
@@ -37,6 +38,7 @@ class Points:
     notes: tuple[str, ...] = ()
     keeps_origin: bool = True
     kind: str = "a table of points"
+    plane: str = ""
 
 
 def read_points(sheet: Sheet, header: Row, decimal: str | None, wanted: Mapping[str, str]) -> Points:
