@@ -21,6 +21,7 @@ from lodlearn.io.formats.tiff import read_tiff
 from lodlearn.io.sets import Part, finished, joined
 from lodlearn.io.sheets import read_sheet_part
 from lodlearn.io.workbook import read_excel
+from lodlearn.limits import require_array_size
 
 TEXT, TIFF = (".csv", ".tsv", ".txt", ".dat", ".asc", ".xyz"), (".tif", ".tiff")
 SURVEY, _EXCEL = (".dat", ".data", ".ohm", ".shm"), (".xlsx", ".xlsm")
@@ -62,7 +63,13 @@ def read_contents(path: str | Path, text: TextOptions, request: Request = Reques
         with reading(path):
             return finished(part, request)
     files, others = _files_of(path)
-    contents = finished(joined({str(file): _read_part(file, text, request) for file in files}, request), request)
+    parts: dict[str, Part] = {}
+    for file in files:
+        parts[str(file)] = part = _read_part(file, text, request)
+        # A set that is too large is refused before the other files fill the memory.
+        for array in part.arrays.values() if isinstance(part, Contents) else ():
+            require_array_size(str(path), (len(files), *array.shape))
+    contents = finished(joined(parts, request), request)
     notes = [f"Files, in this order: {listing([file.name for file in files])}."]
     notes += [f"Not used: {listing([file.name for file in others])}."] * bool(others)
     return replace(contents, notes=notes + contents.notes)

@@ -194,3 +194,11 @@ def test_media_from_images_grids_and_eclipse_files():
     for path, message in {"grey.png": "0, 255.*medium.phases", "p.inc": "10 values.*medium.cells"}.items():
         with pytest.raises(InputError, match=message):
             read_medium(path, text)
+
+
+def test_a_set_that_is_too_large_is_refused_at_its_first_file(monkeypatch):
+    monkeypatch.setattr("lodlearn.limits.MAX_ARRAY_VALUES", 100)
+    np.save("0.npy", DATA.u[0])
+    Path("1.npy").write_text("never read")
+    with pytest.raises(InputError, match="past the limit"):
+        read_measurements("*.npy")
