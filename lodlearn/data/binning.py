@@ -19,7 +19,7 @@ def binned(arrays: dict[str, Any], box: Grid, size: int) -> dict[str, Any]:
     With cell averages the box stays, and every `size`-th node with it.
     """
     has_cells = "cell_averages" in arrays
-    if "u" not in arrays or min(box.shape) < 3 * size - has_cells * (size - 1):
+    if min(box.shape) < 3 * size - has_cells * (size - 1):
         raise InputError(f"bin={size} needs images with at least {3 * size} values along each axis. Lower it.")
     if has_cells and any(count % size for count in box.cells):
         raise InputError(f"bin={size} does not divide the {box.cells} voxels. Choose a divisor, or leave out boundary.")

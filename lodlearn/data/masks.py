@@ -1,20 +1,18 @@
 """Masks of cells and of nodes, from each other and from the data."""
 
-import itertools
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
+
+from lodlearn.mesh.grid import corner_slices
 
 
 def cells_within(nodes: np.ndarray) -> np.ndarray:
     """The cells whose corners are all marked."""
-    return np.all(_corners(nodes), axis=0)
+    return np.all(_corners(nodes, nodes.ndim), axis=0)
 
 
 def rim_of(active: np.ndarray) -> np.ndarray:
     """The nodes on the boundary of the active cells."""
-    around = _corners(np.pad(active, 1))
+    around = _corners(np.pad(active, 1), active.ndim)
     return np.any(around, axis=0) & ~np.all(around, axis=0)
 
 
@@ -28,8 +26,6 @@ def corner_means(values: np.ndarray, dim: int) -> np.ndarray:
     return np.mean(_corners(values, dim), axis=0)
 
 
-def _corners(values: np.ndarray, dim: int | None = None) -> list[np.ndarray]:
-    ends: Iterable[Any] = itertools.product(
-        (slice(None, -1), slice(1, None)), repeat=values.ndim if dim is None else dim
-    )
-    return [values[..., *corner] for corner in ends]
+def _corners(values: np.ndarray, dim: int) -> list[np.ndarray]:
+    leading = (slice(None),) * (values.ndim - dim)
+    return [values[leading + corner] for corner in corner_slices(dim)]

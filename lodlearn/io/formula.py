@@ -92,7 +92,8 @@ def evaluate_formula(formula: str, coordinates: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             text = reduce(lambda text, pair: re.sub(pair[0], pair[1], text), _SPELLINGS.items(), formula)
             tree = ast.parse(text.strip(), mode="eval").body
-            errors = [_coordinate_error(values, _finest_digit(tree)) for values in coordinates]
+            finest_digit = _finest_digit(tree)
+            errors = [_coordinate_error(values, finest_digit) for values in coordinates]
             result = evaluate(tree).value
     except InputError:
         raise

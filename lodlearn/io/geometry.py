@@ -30,7 +30,7 @@ def with_geometry(arrays: Arrays, about: Metadata, setting: Setting) -> tuple[Ar
         spacing = np.full(len(axes), np.nan) if about.spacing is None else about.spacing[axes]
         is_open = setting.extent is None and not arrays.keys() & {"x", "extent"}
         if is_open and all(place is not None for place in places):
-            arrays |= zip(AXIS_NAMES, map(_faces, places) if setting.kind == "cells" else places, strict=False)
+            arrays |= named_axes(_faces(place) if setting.kind == "cells" else np.asarray(place) for place in places)
         elif is_open and np.isfinite(spacing).all():
             if model is not None and about.is_tagged and not _has_cell_size(model, spacing * setting.bin):
                 warnings.warn(

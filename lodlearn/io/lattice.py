@@ -91,10 +91,12 @@ def _is_meant(axis: Lines, even: Lines, keeps_gaps: bool, is_exact: bool) -> boo
     """Whether the levels of a table that uses all of them are even lines, printed with too few digits."""
     if len(np.unique(even.indices)) < len(axis.levels) or (len(even.levels) > len(axis.levels) and not keeps_gaps):
         return False
+    if not is_exact:
+        return True
     sample, largest = axis.levels[:: len(axis.levels) // 200 + 1], np.abs(axis.levels).max()
     digits = next((n for n in range(1, 8) if all(float(f"{level:.{n}g}") == level for level in sample)), 8)
     rounding = 10.0 ** (math.floor(math.log10(largest)) - digits + 1) + 3e-7 * largest
-    return not is_exact or bool(np.abs(axis.levels[axis.indices] - even.levels[even.indices]).max() <= rounding)
+    return bool(np.abs(axis.levels[axis.indices] - even.levels[even.indices]).max() <= rounding)
 
 
 def _holds(axes: list[Lines], groups: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from lodlearn.errors import InputError, real_array
 from lodlearn.io.fields import Arrays, Setting, is_formula, stored_field
 from lodlearn.io.points import SOURCE_AT_SENSORS, completed_source
-from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
+from lodlearn.mesh.grid import Grid, named_axes
 
 # Fewer cells could not follow the medium, and more would have no sensor in them.
 _SENSORS_PER_CELL, _FEWEST_CELLS, _MOST_CELLS = 2, 4, 4096
@@ -69,9 +69,7 @@ def _box_around(positions: np.ndarray, extent: object, shape: tuple[int, ...] | 
         count = np.clip(len(positions) / _SENSORS_PER_CELL, (2 * _FEWEST_CELLS) ** dim, _MOST_CELLS)
         cells = sides * np.exp((np.log(count) - np.log(sides).sum()) / dim)
         shape = tuple(np.clip(cells.round(), _FEWEST_CELLS, 4 * count ** (1 / dim)).astype(int) + 1)
-    return {
-        name: np.linspace(a, a + side, n) for name, a, side, n in zip(AXIS_NAMES, lowest, sides, shape, strict=False)
-    }
+    return named_axes(np.linspace(a, a + side, n) for a, side, n in zip(lowest, sides, shape, strict=True))
 
 
 def _boundary_from_sensors(grid: Grid, positions: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -101,7 +101,7 @@ class Grid:
 
     def corner_slices(self) -> list[tuple[slice, ...]]:
         """For each of a cell's 2^d corners, the slice of a nodal array that holds this corner of every cell."""
-        return list(itertools.product((slice(None, -1), slice(1, None)), repeat=self.dim))
+        return corner_slices(self.dim)
 
     @cached_property
     def cell_nodes(self) -> np.ndarray:
@@ -186,6 +186,11 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"Grid(cells={self.cells}, extent={self.extent.tolist()}{', graded' * (not self.is_uniform)})"
+
+
+def corner_slices(dim: int) -> list[tuple[slice, ...]]:
+    """`Grid.corner_slices` for arrays that have no grid yet."""
+    return list(itertools.product((slice(None, -1), slice(1, None)), repeat=dim))
 
 
 def named_axes(axes: Iterable[np.ndarray]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 
 from lodlearn.errors import InputError
 from lodlearn.io.formats.contents import listing
-from lodlearn.io.formats.text import Row, Sheet, count_numbers, is_number, split_cells
+from lodlearn.io.formats.text import Row, Sheet, count_numbers, filled_width, is_number, split_cells
 
 COLUMNS = ("experiment", "x", "y", "z", "u", "f", "u_std")
 _LENGTH_UNITS = "m|mm|cm|km|um|µm|μm|nm|in|ft|px"
@@ -72,7 +72,7 @@ class Columns:
 def find_header(sheet: Sheet, wanted: Mapping[str, str]) -> Row | None:
     """The row, or the comment, that names the columns of a table of points."""
     best, most = None, 0
-    widths = [(line, len(_trimmed(cells))) for line, cells in sheet.rows[:250] if count_numbers(cells) > 1]
+    widths = [(line, filled_width(cells)) for line, cells in sheet.rows[:250] if count_numbers(cells) > 1]
     for is_comment, rows in ((False, sheet.rows), (True, sheet.comments)):
         for line, cells in rows[:200]:
             # A row of numbers, perhaps with a label.
@@ -230,7 +230,7 @@ def _axis_places(names: list[Name], axis: str, wanted: Mapping[str, str]) -> lis
 
 def _split_header(cells: list[str], delimiter: str, width: int) -> list[str]:
     """The names of `width` columns, if any delimiter gives as many. Headers often differ from the rows below."""
-    cells = _trimmed(cells)
+    cells = cells[: filled_width(cells)]
     text = re.sub(r"(?i)^[#%\s]*(variables\s*=)?", "", delimiter.join(cells))
     own = _joined(cells[1:] if delimiter == " " and cells[0] in ("#", "%") and cells[1:] else cells, delimiter)
     others = (_joined(split_cells(text, other), other) for other in ",;\t ")
@@ -249,7 +249,3 @@ def _joined(cells: list[str], delimiter: str) -> list[str]:
         else:
             names.append(cell)
     return names
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=1)]

@@ -8,7 +8,7 @@ import numpy as np
 from lodlearn.errors import InputError
 from lodlearn.io.formats.contents import Contents, Metadata, Request, TextOptions
 from lodlearn.io.formats.frames import starts_by_gaps, starts_by_labels, starts_by_titles
-from lodlearn.io.formats.text import Row, Sheet, count_numbers, is_number, to_numbers
+from lodlearn.io.formats.text import Row, Sheet, count_numbers, filled_width, is_number, to_numbers
 
 _LABEL_NAMES = {"frame", "experiment", "run", "shot", "row", "index"}
 _CORNER = re.compile(r"[xy](\s*[/\\]\s*[xy])?", re.IGNORECASE)
@@ -17,7 +17,7 @@ _DESCRIBES_GRID = re.compile(r"no.?data|missing.?value|(cell|pixel).?(size|pitch
 
 def read_grids(sheet: Sheet, text: TextOptions, request: Request) -> Contents:
     rows, titles = _without_titles(sheet.rows)
-    width = max(_filled_width(cells) for _, cells in rows)
+    width = max(filled_width(cells) for _, cells in rows)
     for line, cells in rows:
         if len(cells) < width:
             raise InputError(
@@ -92,10 +92,6 @@ def _with_coordinates(rows: list[Row], delimiter: str, text: TextOptions) -> Con
     return Contents("a picture in text, with coordinates along its edges", {"u": table[np.ix_(x, y)]}, {"u": about})
 
 
-def _filled_width(cells: list[str]) -> int:
-    return len(cells) - next(place for place, cell in enumerate(reversed(cells)) if cell)
-
-
 def _without_titles(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     """The rows of numbers, and the lines of text. A row of numbers with one typo stays, to be reported."""
     counts = [count_numbers(cells) for _, cells in rows]
@@ -108,7 +104,7 @@ def _without_titles(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     ]
     # A number alone on its line, at regular intervals from the first line on, counts the frames.
     data = [index for index, flag in enumerate(is_data) if flag]
-    lone = [index for index in data if _filled_width(rows[index][1]) == 1]
+    lone = [index for index in data if filled_width(rows[index][1]) == 1]
     if most > 2 and len(lone) > 1 and lone == data[:: max(3, len(data) // len(lone))]:
         for index in lone:
             is_data[index] = False

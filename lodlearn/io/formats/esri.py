@@ -8,7 +8,7 @@ import numpy as np
 from lodlearn.errors import InputError
 from lodlearn.io.formats.contents import Contents, Metadata, TextOptions
 from lodlearn.io.formats.packing import calibrated, without_no_data
-from lodlearn.io.formats.text import Row, Sheet, is_missing, is_number, read_lines, to_numbers
+from lodlearn.io.formats.text import Sheet, is_missing, is_number, numbers_of, read_lines, to_numbers
 from lodlearn.limits import require_array_size
 
 _SYNONYMS = {"cols": "ncols", "rows": "nrows", "null": "nodata_value", "nodata": "nodata_value"}
@@ -34,16 +34,16 @@ def read_esri_text(sheet: Sheet, header: Header, text: TextOptions) -> Contents:
     while rows and not any(is_number(cell) or (cell and is_missing(cell)) for cell in rows[-1][1]):
         rows.pop()
     # The format lets a row of the grid run over several lines.
-    cells: list[Row] = [
-        (line, [cell]) for line, row in rows for place, cell in enumerate(row) if cell or place < shape[1]
-    ]
+    rows = [(line, row[: shape[1]] + list(filter(None, row[shape[1] :]))) for line, row in rows]
+    cells = [cell for _, row in rows for cell in row]
     if len(cells) != shape[0] * shape[1]:
         raise InputError(
             f"Its header announces {shape[0]} rows of {shape[1]} values, but {len(cells)} values follow line {end}. "
             "Correct nrows and ncols, or complete the grid."
         )
+    lines = np.repeat([line for line, _ in rows], [len(row) for _, row in rows])
     # The format has no thousands separators.
-    return _contents(to_numbers(cells, ";", text.decimal).reshape(shape), header)
+    return _contents(numbers_of(cells, lines, ";", text.decimal).reshape(shape), header)
 
 
 def read_esri_binary(path: Path) -> Contents:

@@ -7,7 +7,7 @@ from typing import Any
 
 from lodlearn.errors import InputError
 from lodlearn.io.formats.contents import optional_module
-from lodlearn.io.formats.text import Sheet, decimal_mark, plain_characters, sheet_of
+from lodlearn.io.formats.text import Sheet, decimal_mark, filled_width, plain_characters, sheet_of
 from lodlearn.limits import require_memory
 
 Cells = list[tuple[int, list[Any]]]
@@ -81,6 +81,6 @@ def _as_text(rows: Cells, decimal: str | None) -> tuple[Sheet, str]:
 
     filled = [(line, cells) for line, row in rows if any(cells := [spelled(cell) for cell in row])]
     first = min((next(place for place, cell in enumerate(cells) if cell) for _, cells in filled), default=0)
-    width = max((len(cells) - next(i for i, cell in enumerate(cells[::-1]) if cell) for _, cells in filled), default=0)
+    width = max((filled_width(cells) for _, cells in filled), default=0)
     require_memory(10.0 * len(filled) * width, "Reading the workbook", "Remove stray cells far to the right.")
     return sheet_of(((line, (cells + [""] * width)[first:width]) for line, cells in filled), "\t"), mark

@@ -83,6 +83,11 @@ def sheet_of(rows: Iterable[Row], delimiter: str) -> Sheet:
     return sheet
 
 
+def filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return next((len(cells) - place for place, cell in enumerate(reversed(cells)) if cell), 0)
+
+
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
