@@ -12,4 +12,7 @@ input: null
 boundary: null
 source: null
 flux: null
+frequency: null  # in Hz: a number or a list
+time: null  # of the frames: a list, a file, or start:step:end
+initial: null  # null: at rest under the first boundary data
 reference_conductivity: null

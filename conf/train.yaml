@@ -17,6 +17,9 @@ model:
   reaction: false
   ambient: 0.0
   reference_conductivity: null
+  equation: diffusion
+  dispersion: null  # of waves; null: if the data call for it
+  bulk_motion: null
 method: gauss_newton
 output_dir: null  # null: a new folder in runs/
 resume: false

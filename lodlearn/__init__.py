@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lodlearn.fit import fit as fit
     from lodlearn.io.reading import read_measurements as read_measurements
     from lodlearn.mesh.grid import Grid as Grid
+    from lodlearn.model.dynamics import Dynamics as Dynamics
     from lodlearn.model.simulator import Simulator as Simulator
     from lodlearn.model.simulator import load as load
     from lodlearn.multiscale.distance import operator_distance as operator_distance
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "DirichletElimination": "nn.elimination",
+    "Dynamics": "model.dynamics",
     "FineSolver": "multiscale.fine",
     "GaussNewton": "optim.gauss_newton",
     "Grid": "mesh.grid",

@@ -41,10 +41,20 @@ def require_number(name: str, value: Any, minimum: float = -math.inf, *, strict:
 
 def real_array(name: str, values: Any) -> np.ndarray:
     """`values` as a float64 array, with NaN for masked entries; text and complex numbers are refused."""
+    return _array(name, values, "biuf")
+
+
+def number_array(name: str, values: Any) -> np.ndarray:
+    """Like `real_array`, but complex numbers stay, as complex128."""
+    return _array(name, values, "biufc")
+
+
+def _array(name: str, values: Any, kinds: str) -> np.ndarray:
     try:
         array = np.asanyarray(values)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in kinds:
         raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
-    return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+    return np.asarray(np.ma.filled(array.astype(dtype, copy=False), np.nan))

@@ -87,6 +87,8 @@ def fit(
         _write_results(folder, simulator, data)
     if not simulator.metrics["converged"] and learner.recipe.tolerance:
         warnings.warn(simulator.metrics["verdict"][0], stacklevel=2)
+    for doubt in (simulator.metrics.get("dynamics") or {}).get("warnings", ()):
+        warnings.warn(doubt, stacklevel=2)
     return simulator
 
 

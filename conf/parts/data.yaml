@@ -18,6 +18,11 @@ variables:
   cell_averages_std: null
   sensor_values_std: null
   pair_values_std: null
+  frequency: null
+  density: null
+  time: null
+  imaginary: null
+  phase: null
   experiment: null
   x: null
   "y": null
@@ -32,6 +37,14 @@ boundary: null
 dirichlet: null
 active: null
 u_std: null
+frequency: null  # in Hz: a number, a list or a file
+density: null
+imaginary: null  # a file with the other part of complex values
+phase: null
+phase_unit: null  # radians, degrees, or the value that stands for pi
+phase_offsets: null  # the number of frames that divide one period
+time: null  # of the frames: a list, a file, start:step:end, their interval, or `file`
+time_axis: null
 surface: null  # of a survey: the z of a flat ground, or `sensors`
 decimal: null
 header: null

@@ -4,12 +4,17 @@ defaults:
   - medium
   - _self_
 
-experiments: null  # null: one per boundary hat
+experiments: null  # null: one per boundary hat, or 6 per frequency, or 6 films
 f: 1.0
 noise: 0.05
 noise_kind: multiplicative
 observe: nodes
 sensors: 200
 reaction: 0.0
+frequency: null  # a list, in Hz
+time: null  # a list, or start:step:end
+capacity: null  # null: 1
+density: null  # makes waves
+loss: null  # null: 0.1
 cache: ${oc.env:XDG_CACHE_HOME,'~/.cache'}/lodlearn
 seed: 0

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import lodlearn
+from lodlearn.cli.formulas import DRIVE_KEYS, predict_formulas
 from lodlearn.cli.inputs import FIELD_ONLY_KEYS, Settings, measurements_from, medium_from, survey_from, synthetic_from
-from lodlearn.data.measurements import measurements_on
 from lodlearn.data.readings import is_listed
+from lodlearn.data.selection import snapshot
 from lodlearn.data.summary import headline, summarize
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
-from lodlearn.io.fields import field_on
 from lodlearn.io.files import SURVEY, ending
 from lodlearn.io.writing import FIELD_ENDINGS, MATRIX_ENDINGS, write_conductivity, write_matrices, write_measurements
 
@@ -25,29 +25,26 @@ if TYPE_CHECKING:
 def simulate(settings: Settings) -> None:
     output = _output(settings, [*FIELD_ENDINGS, ".png"])
     model, path = lodlearn.load(settings["checkpoint"]), settings["input"]
-    grid, given = model.grid, {"boundary": settings["boundary"], "f": settings["source"], "flux": settings["flux"]}
-    if path is not None:
-        data = measurements_from(path, settings, grid, **given)
-    elif any(value is not None for value in given.values()):
-        u, f, flux = (field_on(grid, key, 0.0 if value is None else value) for key, value in given.items())
-        try:
-            u = np.broadcast_to(u, np.broadcast_shapes(u.shape, f.shape, flux.shape, (1, *grid.shape)))
-        except ValueError:
-            raise InputError(f"boundary {u.shape} and source {f.shape} do not fit the grid of {grid.shape}.") from None
-        if not np.isfinite(u[:, grid.prescribed]).all():
-            raise InputError("The boundary data have NaN or infinity on a Dirichlet node. Give a value on each.")
-        arrays = {"u": np.where(grid.dirichlet, u, np.nan), "f": f, "flux": None if given["flux"] is None else flux}
-        data = measurements_on(grid, None, arrays)
+    if path is None:
+        result = predict_formulas(model, settings)
+    elif settings["initial"] is not None:
+        raise InputError("The first frame of the input is its initial state. Leave out initial.")
     else:
-        raise InputError('Say what to simulate: input=FILE, or formulas such as boundary="x" source="10*(x>=0.5)".')
-    result = model.predict(data, settings["reference_conductivity"], fields=ending(output) not in SURVEY)
+        changes = {key: settings[name] for key, name in DRIVE_KEYS.items()}
+        data = measurements_from(
+            path, settings, model.grid, **changes, frequency=settings["frequency"], time=settings["time"]
+        )
+        result = model.predict(data, settings["reference_conductivity"], fields=ending(output) not in SURVEY)
     if ending(output) == ".png":
+        from lodlearn.report.dynamic_figures import dynamic_fields_figure
         from lodlearn.report.figures import fields_figure
 
-        _save_figure(output, fields_figure(grid, result.u))
+        _save_figure(output, fields_figure(model.grid, result.u) if result.is_steady else dynamic_fields_figure(result))
     else:
-        write_measurements(output, result, keep_readings=False)
+        output = write_measurements(output, result, keep_readings=False)
     print(f"Wrote {output}: {headline(result)}")
+    if np.iscomplexobj(result.u) and model.dynamics is not None and model.dynamics.sign < 0:
+        print("Like the training data, the input and the output are amplitudes of e^(−iωt).")
 
 
 def evaluate(settings: Settings) -> None:
@@ -63,6 +60,11 @@ def evaluate(settings: Settings) -> None:
     print(
         f"Per experiment: median {np.median(list(errors.values())):.3%}, worst {errors[worst]:.3%} (experiment {worst})"
     )
+    if "error_without_bulk_motion" in scores:
+        print(
+            "A smooth load for bulk motion was fitted to each experiment, as in training. "
+            f"Without it, as `simulate` predicts, the error is {scores['error_without_bulk_motion']:.3%}."
+        )
     if "median" in scores:
         print(f"Per reading: median {scores['median']:.3%}, 90th percentile {scores['p90']:.3%}")
     if output is not None:
@@ -72,11 +74,21 @@ def evaluate(settings: Settings) -> None:
 
 def export(settings: Settings) -> None:
     output, model = _output(settings, [*MATRIX_ENDINGS, ".vtk"]), lodlearn.load(settings["checkpoint"])
+    dynamics = model.dynamics
     if ending(output) == ".vtk":
-        write_conductivity(output, model.grid, model.conductivity())
-        print(f"Wrote {output}: the effective conductivity.")
+        tensors = model.conductivity()
+        maps = dynamics.maps(model.grid, tensors) if dynamics else {}
+        write_conductivity(output, model.grid, tensors, maps)
+        print(f"Wrote {output}: the effective {', '.join(['conductivity', *maps])}.")
     else:
-        print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix))))
+        capacity = dynamics.matrix(model.grid) if dynamics else None
+        print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix, capacity))))
+    if dynamics is not None:
+        sign, stiffening = "+" if dynamics.sign > 0 else "−", ""
+        if dynamics.power:
+            stiffening = f" (ν / {dynamics.reference_frequency!r} Hz)^{dynamics.power!r}"
+        waves = f"(1 {sign} {dynamics.loss!r} i){stiffening} S − ω² C, where C is the mass matrix times the density"
+        print(f"At the frequency ν = ω / 2π the operator is {waves if dynamics.is_wave else f'S {sign} iωC'}.")
     if model.grid.site is not None and (mirrors := model.grid.site.mirrors):
         print(f"The grid is one of {2**mirrors} mirror images, and takes that share of each current.")
     if model.scale == "unknown":
@@ -93,7 +105,9 @@ def inspect(settings: Settings) -> None:
     output = _output(settings | {"output": settings["output"] or f"{name}-inspect.png"}, [".png", ".pdf", ".svg"])
     data = measurements_from(settings["input"], settings)
     print(*summarize(data), sep="\n")
-    _save_figure(output, layout_figure(data) if is_listed(data) else data_figure(data))
+    _save_figure(
+        output, layout_figure(data) if is_listed(data) else data_figure(data if data.is_steady else snapshot(data))
+    )
     print(f"Drew {output}")
 
 
@@ -106,8 +120,7 @@ def generate(settings: Settings, changed_keys: set[str]) -> None:
                 f"{key} has no effect here: an output in {', '.join(SURVEY)} is a survey, and no other is."
             )
     data = survey_from(settings) if is_survey else synthetic_from(settings)
-    write_measurements(output, data)
-    print(f"Wrote {output}: {headline(data)}")
+    print(f"Wrote {write_measurements(output, data)}: {headline(data)}")
 
 
 def lod(settings: Settings) -> None:
@@ -130,7 +143,7 @@ def _output(settings: Settings, endings: Collection[str]) -> Path:
     """The output path, checked before any work is done."""
     output = Path(str(settings["output"])).expanduser()
     require_choice(f"The ending of the output {output}", ending(output), endings)
-    inputs = [settings.get(key) for key in ("input", "checkpoint", "boundary", "source", "flux")]
+    inputs = [settings.get(key) for key in ("input", "checkpoint", "boundary", "source", "flux", "initial", "time")]
     for path in [*inputs, settings.get("medium", {}).get("path"), *settings.get("data", {}).values()]:
         if isinstance(path, str) and Path(path).expanduser().resolve() == output.resolve():
             raise InputError(f"The output {output} would replace an input. Choose another name.")

@@ -9,12 +9,13 @@ import numpy as np
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_measurements
 from lodlearn.errors import InputError
-from lodlearn.io.fields import field_on
+from lodlearn.io.fields import field_on, series_from
 from lodlearn.io.media import read_medium
 from lodlearn.io.reading import read_measurements, text_options
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
+from lodlearn.multiscale.drives import USUAL_COUNT
 from lodlearn.multiscale.fine import require_solver_memory
 from lodlearn.multiscale.media import random_medium
 from lodlearn.multiscale.synthetic import generate
@@ -22,7 +23,8 @@ from lodlearn.multiscale.synthetic import generate
 Settings = dict[str, Any]
 
 GENERATE_KEYS = ("experiments", "noise", "noise_kind", "observe", "sensors", "reaction", "refinement")
-FIELD_ONLY_KEYS = {*GENERATE_KEYS, "coarse_cells", "extent", "f"} - {"noise"}
+DYNAMIC_KEYS = ("frequency", "time", "capacity", "density", "loss")
+FIELD_ONLY_KEYS = {*GENERATE_KEYS, *DYNAMIC_KEYS, "coarse_cells", "extent", "f"} - {"noise"}
 # Cells of a random medium per coarse cell and axis, by dimension, unless medium.cells is given.
 _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 
@@ -49,8 +51,16 @@ def synthetic_from(settings: Settings) -> Measurements:
     # The key is a path, so its words for "off" arrive as text.
     is_off = str(settings["cache"]).casefold() in ("none", "", "false", "no", "off", "0")
     cache = None if is_off else Path(str(settings["cache"])).expanduser()
-    options = {key: settings[key] for key in (*GENERATE_KEYS, "seed")}
-    return generate(grid, medium, f=field_on(grid, "f", settings["f"]), cache=cache, **options)
+    options = {key: settings[key] for key in (*GENERATE_KEYS, "seed", "loss")}
+    options |= {key: series_from(key, settings[key]) for key in ("frequency", "time") if settings[key] is not None}
+    for key in ("capacity", "density"):
+        if settings[key] is not None:
+            values = field_on(Grid(medium.shape[: grid.dim], grid.extent), key, settings[key])
+            options[key] = values if np.ptp(values) else values.flat[0]
+    source = field_on(grid, "f", settings["f"], time=options.get("time"))
+    if source.ndim == grid.dim + 2:
+        source = np.broadcast_to(source, (settings["experiments"] or USUAL_COUNT, *source.shape[1:]))
+    return generate(grid, medium, f=source, cache=cache, **options)
 
 
 def survey_from(settings: Settings) -> Measurements:

@@ -25,9 +25,10 @@ from lodlearn.cli.schema import SCHEMAS, register_schemas, unknown_keys
 from lodlearn.errors import InputError
 
 _PATH_KEYS = {"data.path", "medium.path", "input", "output", "output_dir", "checkpoint", "cache"}
-_PATH_KEYS |= {"recipe.start", "recipe.reference"}
-_FORMULA_KEYS = {"boundary", "source", "flux", "f"}
-_FORMULA_KEYS |= {f"data.{key}" for key in ("f", "flux", "boundary", "dirichlet", "active", "u_std")}
+_PATH_KEYS |= {"recipe.start", "recipe.reference", "data.imaginary", "data.phase"}
+_FORMULA_KEYS = {"boundary", "source", "flux", "f", "initial", "capacity", "density"}
+_FORMULA_KEYS |= {f"data.{key}" for key in ("f", "flux", "boundary", "dirichlet", "active", "u_std", "density")}
+_SERIES_KEYS = {"time", "frequency", "data.time", "data.frequency"}
 _MULTIRUN = ("-m", "--multirun")
 _CONFIG_FLAGS = {flag: name for name in ("dir", "path", "name") for flag in (f"--config-{name}", f"-c{name[0]}")}
 
@@ -147,6 +148,7 @@ def _literal(word: str, is_sweep: bool) -> str:
     key, equals, value = word.partition("=")
     key = key.lstrip("+")
     is_text = key in _PATH_KEYS | _FORMULA_KEYS or key.startswith(("data.variables.", "medium.variable"))
+    is_text |= key in _SERIES_KEYS and not value.startswith("[")
     is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     is_interpolation = is_sweep and "${" in value
     if not equals or not is_text or is_quoted or is_interpolation or value == "null":

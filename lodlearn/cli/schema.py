@@ -13,7 +13,7 @@ Choice = int | float | str
 # OmegaConf has no union of numbers and lists, so `real_array` checks these two.
 Field = Any
 Lengths = Any
-_MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity")
+_MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity", "equation", "dispersion", "bulk_motion")
 
 
 @dataclass
@@ -29,6 +29,14 @@ class Data:
     dirichlet: Field
     active: Field
     u_std: Field
+    frequency: Field
+    density: Field
+    imaginary: str | None
+    phase: str | None
+    phase_unit: Choice | None
+    phase_offsets: int | None
+    time: Field
+    time_axis: int | None
     surface: Choice | None
     decimal: str | None
     header: bool | None
@@ -71,6 +79,11 @@ class Synthetic(KnownMedium):
     observe: str
     sensors: int
     reaction: float
+    frequency: Field
+    time: Field
+    capacity: Field
+    density: Field
+    loss: float | None
     cache: bool | int | str | None
     seed: int
 
@@ -147,6 +160,9 @@ class Simulate(Export):
     boundary: Field
     source: Field
     flux: Field
+    frequency: Field
+    time: Field
+    initial: Field
     reference_conductivity: float | None
 
 

@@ -5,18 +5,23 @@ import os
 import time
 from pathlib import Path
 
-from lodlearn.cli.inputs import GENERATE_KEYS, Settings, measurements_from, synthetic_from
+from lodlearn.cli.inputs import DYNAMIC_KEYS, GENERATE_KEYS, Settings, measurements_from, synthetic_from
 from lodlearn.data.summary import headline
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
 from lodlearn.io.matrices import read_matrix
 from lodlearn.training.recipe import STARTS, Recipe
 
-_SYNTHETIC_KEYS = {*GENERATE_KEYS, "medium", "coarse_cells", "extent", "f"}
+_SYNTHETIC_KEYS = {*GENERATE_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
 
 
 def train(settings: Settings, changed_keys: set[str]) -> None:
-    recipe, path = recipe_from(settings), settings["data"]["path"]
+    path = settings["data"]["path"]
+    if path is None and settings["density"] is not None and "model.equation" not in changed_keys:
+        settings["model"]["equation"] = "wave"
+    if path is None and settings["model"]["equation"] == "wave" and settings["density"] is None:
+        settings["density"] = 1.0
+    recipe = recipe_from(settings)
     _refuse_unused_keys(changed_keys, is_synthetic=path is None)
     data = synthetic_from(settings) if path is None else measurements_from(path, settings)
     if settings["resume"] and settings["output_dir"] is None:
@@ -59,8 +64,7 @@ def _refuse_unused_keys(keys: set[str], is_synthetic: bool) -> None:
             raise InputError(f"{key} describes a file of measurements; give the file as data.path.")
         if not is_synthetic and group in _SYNTHETIC_KEYS:
             meant = {
-                "extent": "data.extent",
-                "f": "data.f",
+                **{name: f"data.{name}" for name in ("extent", "f", "frequency", "time", "density")},
                 "reaction": "model.reaction",
                 "noise": "recipe.noise_relative",
             }

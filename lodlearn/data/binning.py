@@ -41,12 +41,15 @@ def _on_nodes(arrays: dict[str, Any], fields: dict[str, np.ndarray], box: Grid, 
         result["flux"] = sums[0] / np.maximum(sums[1], 1)
     if "dirichlet" in fields:
         result["dirichlet"] = _reaching(fields["dirichlet"], box.dim, size, np.maximum)
-    if np.shape(arrays.get("active", 0)) == box.cells:
-        # A new cell runs from the centre of one block to that of the next.
-        start, counts = (size - 1) // 2, [count // size - 1 for count in u.shape[1:]]
-        between = arrays["active"][tuple(slice(start, start + size * count) for count in counts)]
-        result["active"] = _blocks(between, box.dim, size, np.min)
-    return result
+    # A new cell runs from the centre of one block to that of the next.
+    start, counts = (size - 1) // 2, [count // size - 1 for count in u.shape[1:]]
+    return result | _of_cells(arrays, box, size, tuple(slice(start, start + size * count) for count in counts))
+
+
+def _of_cells(arrays: dict[str, Any], box: Grid, size: int, kept: tuple[slice, ...] = ()) -> dict[str, Any]:
+    rules: dict[str, Callable[..., np.ndarray]] = {"active": np.min, "density": np.mean}
+    given = [key for key in rules if np.shape(arrays.get(key, 0)) == box.cells]
+    return {key: _blocks(arrays[key][kept], box.dim, size, rules[key]) for key in given}
 
 
 def _on_cells(arrays: dict[str, Any], fields: dict[str, np.ndarray], box: Grid, size: int) -> dict[str, Any]:
@@ -57,9 +60,7 @@ def _on_cells(arrays: dict[str, Any], fields: dict[str, np.ndarray], box: Grid, 
         for axis in range(-box.dim, 0):
             source = ndimage.convolve1d(source, hat, axis, mode="mirror")
         result["f"] = source[every]
-    if np.shape(arrays.get("active", 0)) == box.cells:
-        result["active"] = _blocks(arrays["active"], box.dim, size, np.min)
-    return result | _averaged(arrays, "cell_averages", box.dim, size)
+    return result | _of_cells(arrays, box, size) | _averaged(arrays, "cell_averages", box.dim, size)
 
 
 def _averaged(arrays: dict[str, Any], key: str, dim: int, size: int) -> dict[str, np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lodlearn.errors import InputError, real_array
+from lodlearn.errors import InputError, number_array
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import flux_matrix, mass_matrix
 
@@ -11,9 +11,9 @@ from lodlearn.mesh.q1 import flux_matrix, mass_matrix
 _IMBALANCE = 1e-3
 
 
-def checked_source(grid: Grid, f: ArrayLike, count: int) -> np.ndarray:
-    """`f` as a number, one field or `count` fields, finite in the sample and 0 outside it."""
-    source = _nodal("f", grid, f, count)
+def checked_source(grid: Grid, f: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
+    """`f` as a number, one field, or one per experiment or frame; finite in the sample and 0 outside it."""
+    source = _nodal("f", grid, f, leading)
     if source.ndim:
         source = np.where(grid.in_sample, source, 0.0)
     if not np.isfinite(source).all():
@@ -21,9 +21,9 @@ def checked_source(grid: Grid, f: ArrayLike, count: int) -> np.ndarray:
     return source
 
 
-def checked_flux(grid: Grid, flux: ArrayLike, count: int) -> np.ndarray:
+def checked_flux(grid: Grid, flux: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
     """Like `checked_source`, with 0 away from the boundary that is not Dirichlet."""
-    given, on_faces = _nodal("flux", grid, flux, count), flux_matrix(grid).diagonal().reshape(grid.shape) > 0
+    given, on_faces = _nodal("flux", grid, flux, leading), flux_matrix(grid).diagonal().reshape(grid.shape) > 0
     values = np.where(on_faces & (grid.free | np.isfinite(given)), given, 0.0)
     if not np.isfinite(values).all():
         raise InputError("flux has NaN or infinite values on the boundary. Give 0 where nothing flows in.")
@@ -35,9 +35,11 @@ def checked_flux(grid: Grid, flux: ArrayLike, count: int) -> np.ndarray:
     return values if given.ndim else given
 
 
-def require_balance(grid: Grid, f: np.ndarray, flux: np.ndarray | None, injections: np.ndarray | None) -> None:
-    """In a floating sample, each experiment has to take out what it feeds in."""
-    if not grid.floating:
+def require_balance(
+    grid: Grid, f: np.ndarray, flux: np.ndarray | None, injections: np.ndarray | None, is_steady: ArrayLike = True
+) -> None:
+    """In a floating sample, each steady experiment has to take out what it feeds in."""
+    if not (grid.floating and np.any(is_steady)):
         return
     net = gross = np.zeros(1)
     for values, matrix in ((f, mass_matrix), (flux, flux_matrix)):
@@ -46,11 +48,12 @@ def require_balance(grid: Grid, f: np.ndarray, flux: np.ndarray | None, injectio
             net, gross = net + nodal @ sizes, gross + np.abs(nodal) @ sizes
     if injections is not None:
         net, gross = net + injections.sum(axis=1), gross + np.abs(injections).sum(axis=1)
-    unbalanced = np.flatnonzero(np.abs(net) > _IMBALANCE * gross)
+    unbalanced = np.flatnonzero((np.abs(net) > _IMBALANCE * gross) & np.asarray(is_steady))
     if len(unbalanced):
         raise InputError(
-            f"The loads of experiment {unbalanced[0]} sum to {net[unbalanced[0]]:.4g}, but with no Dirichlet node the "
-            "sample is floating and they must sum to zero. Balance the currents, or mark the earth in `dirichlet`."
+            f"The loads of experiment {unbalanced[0]} sum to {net[unbalanced[0] % len(net)]:.4g}, but with no "
+            "Dirichlet node the sample is floating and they must sum to zero. Balance the currents, or mark the "
+            "earth in `dirichlet`."
         )
 
 
@@ -59,12 +62,12 @@ def as_rows(grid: Grid, values: np.ndarray) -> np.ndarray:
     return np.broadcast_to(values, values.shape or grid.shape).reshape(-1, grid.num_nodes)
 
 
-def _nodal(name: str, grid: Grid, given: ArrayLike, count: int) -> np.ndarray:
-    values = real_array(name, given)
+def _nodal(name: str, grid: Grid, given: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
+    values = number_array(name, given)
     if values.size == 1:
         values = values.reshape(())
-    if values.shape not in ((), grid.shape, (count, *grid.shape)):
-        raise InputError(
-            f"{name} has shape {values.shape}; it must be a number, {grid.shape} or {(count, *grid.shape)}."
-        )
+    shapes = [(*leading[:count], *grid.shape) for count in range(len(leading) + 1)]
+    if values.shape not in ((), *shapes):
+        allowed = f"{', '.join(map(str, shapes[:-1]))} or {shapes[-1]}"
+        raise InputError(f"{name} has shape {values.shape}; it must be a number, {allowed}.")
     return values

@@ -11,9 +11,10 @@ from lodlearn.data.deviations import checked_deviations
 from lodlearn.data.loads import as_rows, checked_flux, checked_source, require_balance
 from lodlearn.data.sensors import checked_pairs, difference_matrix
 from lodlearn.data.survey import Survey
-from lodlearn.errors import InputError, real_array
+from lodlearn.data.timing import checked_property, checked_timing, field_values, per_experiment
+from lodlearn.errors import InputError, number_array, real_array
 from lodlearn.mesh.grid import AXIS_NAMES, Grid
-from lodlearn.mesh.q1 import cell_average_matrix, flux_matrix, interpolation_matrix, mass_matrix
+from lodlearn.mesh.q1 import cell_average_matrix, flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
 
 GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES)
 DEVIATION_KEYS = ("u_std", "cell_averages_std", "sensor_values_std", "pair_values_std")
@@ -21,7 +22,10 @@ DEVIATION_KEYS = ("u_std", "cell_averages_std", "sensor_values_std", "pair_value
 KEYS = (
     *("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values"),
     *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values", *DEVIATION_KEYS),
+    *("frequency", "density", "time"),
 )
+# These are complex beside a frequency, and may have an axis of frames beside times.
+VALUE_KEYS = ("u", "f", "flux", "injections", "cell_averages", "sensor_values", "pair_values")
 
 
 class Measurements:
@@ -40,9 +44,14 @@ class Measurements:
         sensor_pairs: (r, 2) numbers of sensors, from 0.
         pair_values: (q, r) values at the first sensor of each pair minus those at the second.
         u_std, cell_averages_std, sensor_values_std, pair_values_std: the standard deviation of each value, which
-            sets its weight: a number, one per place, or one per value.
+            sets its weight: a number, one per place, or one per value. For a complex value it covers both parts.
+        frequency: in Hz, a number or (q,). All values and drives are then complex amplitudes; 0 is steady.
+        density: for waves, a number or one per cell.
+        time: (T,) increasing times of the frames of films. All values then have the axes (q, T, …), and a load
+            without the second is constant. The first frame is the initial state.
 
     Attributes:
+        leading: (q,), or (q, T) for films.
         has_u: whether `u` was given.
         survey: the table of a survey file that the data come from; otherwise None.
         notes: how the file that the data come from was understood, in sentences.
@@ -73,22 +82,38 @@ class Measurements:
         cell_averages_std: ArrayLike | None = None,
         sensor_values_std: ArrayLike | None = None,
         pair_values_std: ArrayLike | None = None,
+        frequency: ArrayLike | None = None,
+        density: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> None:
-        self.has_u = u is not None
+        hertz, self.time = checked_timing(frequency, time)
+        self.has_u, frames = u is not None, () if self.time is None else (len(self.time),)
         if u is not None:
-            self.u = _checked_fields(u)
-            self.grid = grid = Grid([count - 1 for count in self.u.shape[1:]], extent, dirichlet, active, x=x, y=y, z=z)
+            self.u = _checked_fields(_measured("u", u, hertz), frames)
+            cells = [count - 1 for count in self.u.shape[1 + len(frames) :]]
+            self.grid = grid = Grid(cells, extent, dirichlet, active, x=x, y=y, z=z)
             _require_boundary_data(grid, self.u)
         elif x is not None:
             self.grid = grid = Grid(None, extent, dirichlet, active, x=x, y=y, z=z)
-            count = _count(grid, [injections, pair_values, sensor_values], [cell_averages, f, flux])
+            count = _count(grid, [injections, pair_values, sensor_values], [cell_averages, f, flux], hertz)
             # One field stands for all, as a survey can have thousands of experiments.
-            self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *grid.shape))
+            self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *frames, *grid.shape))
         else:
             raise InputError("The grid is not known. Give u, or the node coordinates x, y, z.")
-        self.f = checked_source(grid, f, len(self))
-        self.flux = None if flux is None else checked_flux(grid, flux, len(self))
-        self.cell_averages = _optional("cell_averages", cell_averages, (len(self), *grid.cells))
+        self.leading = leading = (len(self), *frames)
+        self.frequency = None if hertz is None else per_experiment(hertz, len(self))
+        self.density = None if density is None else checked_property("density", density, grid.active)
+
+        def optional(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
+            return None if values is None else _measured(name, values, hertz, shape)
+
+        def deviations(key: str, given: ArrayLike | None, counts: ArrayLike = True) -> np.ndarray | None:
+            values = getattr(self, key) if key != "u" or self.has_u else None
+            return None if given is None else checked_deviations(f"{key}_std", given, values, counts, len(leading))
+
+        self.f = checked_source(grid, field_values("f", f, hertz), leading)
+        self.flux = None if flux is None else checked_flux(grid, field_values("flux", flux, hertz), leading)
+        self.cell_averages = optional("cell_averages", cell_averages, (*leading, *grid.cells))
 
         at_sensors = {"sensor_values": sensor_values, "injections": injections, "sensor_pairs": sensor_pairs}
         for name, values in at_sensors.items():
@@ -98,21 +123,26 @@ class Measurements:
             raise InputError("sensor_pairs and pair_values belong together; give both.")
         self.sensor_positions = None if sensor_positions is None else real_array("sensor_positions", sensor_positions)
         sensors = self.sensor_matrix().shape[0]
-        self.sensor_values = _optional("sensor_values", sensor_values, (len(self), sensors))
-        self.injections = _optional("injections", injections, (len(self), sensors))
+        self.sensor_values = optional("sensor_values", sensor_values, (*leading, sensors))
+        has_frames = injections is not None and number_array("injections", injections).ndim > 2
+        self.injections = optional("injections", injections, (*leading[: 1 + has_frames], sensors))
         if self.injections is not None and np.isnan(self.injections).any():
             raise InputError("injections has NaN values. Give the current at every sensor, with 0 where there is none.")
         self.sensor_pairs = None if sensor_pairs is None else checked_pairs(sensor_pairs, sensors)
         pairs = 0 if self.sensor_pairs is None else len(self.sensor_pairs)
-        self.pair_values = _optional("pair_values", pair_values, (len(self), pairs))
-        require_balance(grid, self.f, self.flux, self.injections)
-        self.u_std = _deviations("u_std", u_std, self.u if self.has_u else None, grid.free)
-        self.cell_averages_std = _deviations("cell_averages_std", cell_averages_std, self.cell_averages, grid.active)
-        self.sensor_values_std = _deviations("sensor_values_std", sensor_values_std, self.sensor_values)
-        self.pair_values_std = _deviations("pair_values_std", pair_values_std, self.pair_values)
+        self.pair_values = optional("pair_values", pair_values, (*leading, pairs))
+        require_balance(grid, self.f, self.flux, self.injections, not frames if hertz is None else hertz == 0)
+        self.u_std = deviations("u", u_std, grid.free)
+        self.cell_averages_std = deviations("cell_averages", cell_averages_std, grid.active)
+        self.sensor_values_std = deviations("sensor_values", sensor_values_std)
+        self.pair_values_std = deviations("pair_values", pair_values_std)
 
     def __len__(self) -> int:
         return len(self.u)
+
+    @property
+    def is_steady(self) -> bool:
+        return self.time is None and (self.frequency is None or not self.frequency.any())
 
     def arrays(self) -> dict[str, Any]:
         """The contents under the keys of a data file, which are also the constructor's arguments."""
@@ -129,12 +159,26 @@ class Measurements:
     def shows_fields(self) -> bool:
         """Whether values were measured at free nodes or over cells, rather than at sensors alone."""
         has_cells = self.cell_averages is not None and not np.isnan(self.cell_averages).all()
-        return has_cells or (self.has_u and not np.isnan(self.u[:, self.grid.free]).all())
+        return has_cells or (self.has_u and not np.isnan(self.u[..., self.grid.free]).all())
 
     def spread_loads(self) -> np.ndarray:
         """The (m, q) loads of the source and the flux, or (m, 1) if all experiments share them."""
         loads = mass_matrix(self.grid) @ as_rows(self.grid, self.f).T
         return loads if self.flux is None else loads + flux_matrix(self.grid) @ as_rows(self.grid, self.flux).T
+
+    def loads(self) -> np.ndarray:
+        """All loads as a (q, m) or (q, T, m) array, with the length 1 along the axes that they do not vary along."""
+        grid, total = self.grid, np.zeros(())
+        terms = [(self.f, mass_matrix(grid), grid.dim)]
+        if self.flux is not None:
+            terms.append((self.flux, flux_matrix(grid), grid.dim))
+        if self.injections is not None and self.sensor_positions is not None:
+            terms.append((self.injections, injection_matrix(grid, self.sensor_positions), 1))
+        for values, matrix, dim in terms:
+            rows = np.broadcast_to(values, values.shape or grid.shape).reshape(-1, matrix.shape[1])
+            leading = (*values.shape[:-dim], 1, 1)[: len(self.leading)]
+            total = total + (matrix @ rows.T).T.reshape(*leading, -1)
+        return total
 
     def sensor_matrix(self) -> sparse.csr_array:
         """The (k, m) operator from a nodal field to its values at the sensors."""
@@ -152,18 +196,18 @@ class Measurements:
         return parts
 
     def observations(self, free_nodes: np.ndarray | None = None) -> tuple[sparse.csr_array, np.ndarray]:
-        """The (k, m) operator from a nodal field to all that was observed, and the (q, k) observed values."""
+        """The (k, m) operator from a nodal field to all that was observed, and the (*leading, k) values."""
         grid = self.grid
         nodes = np.flatnonzero(grid.free) if free_nodes is None else free_nodes
         parts = []
-        if self.has_u and not np.isnan(nodal := self.u.reshape(len(self), -1)[:, nodes]).all():
+        if self.has_u and not np.isnan(nodal := self.u.reshape(*self.leading, -1)[..., nodes]).all():
             parts.append((sparse.eye_array(grid.num_nodes, format="csr")[nodes], nodal))
         if self.cell_averages is not None:
-            parts.append((cell_average_matrix(grid)[np.flatnonzero(grid.active)], self.cell_averages[:, grid.active]))
+            parts.append((cell_average_matrix(grid)[np.flatnonzero(grid.active)], self.cell_averages[..., grid.active]))
         parts += [(matrix @ self.sensor_matrix(), values) for matrix, values in self.sensor_readings()]
         require_values(self, [values for _, values in parts])
         operators, values = zip(*parts, strict=True)
-        return sparse.csr_array(sparse.vstack(operators, format="csr")), np.hstack(values)
+        return sparse.csr_array(sparse.vstack(operators, format="csr")), np.concatenate(values, axis=-1)
 
     def variances(self) -> "Measurements | None":
         """The same experiments with the squared deviation in place of each measured value; None without any."""
@@ -177,7 +221,7 @@ class Measurements:
             measured = ~np.isnan(arrays[key]) & {"u": self.grid.free, "cell_averages": self.grid.active}.get(key, True)
             if name not in arrays and measured.any():
                 raise InputError(f"Some values have a standard deviation, but {key} has none. Give {name} too.")
-            stated[key] = np.where(measured, np.square(arrays.pop(name, 0.0)), 0 * arrays[key])
+            stated[key] = np.where(measured, np.square(arrays.pop(name, 0.0)), 0 * arrays[key].real)
         return measurements_on(self.grid, None, arrays | stated)
 
 
@@ -198,18 +242,20 @@ def require_values(data: Measurements, observed: list[np.ndarray]) -> None:
         )
 
 
-def _checked_fields(u: ArrayLike) -> np.ndarray:
-    fields = _measured("u", u)
-    if not 2 <= fields.ndim <= 4 or len(fields) == 0 or min(fields.shape[1:]) < 2:
+def _checked_fields(fields: np.ndarray, frames: tuple[int, ...]) -> np.ndarray:
+    shape = fields.shape[1 + len(frames) :]
+    if not 1 <= len(shape) <= 3 or len(fields) == 0 or min(shape) < 2 or fields.shape[1 : -len(shape)] != frames:
+        axis = "".join(f"{count} frames, " for count in frames)
         raise InputError(
-            f"u has shape {fields.shape}, but must be (experiments, N₁, …, N_d) with d = 1, 2 or 3, "
+            f"u has shape {fields.shape}, but must be (experiments, {axis}N₁, …, N_d) with d = 1, 2 or 3, "
             "at least one experiment, and at least 2 nodes along each axis."
         )
     return fields
 
 
 def _require_boundary_data(grid: Grid, u: np.ndarray) -> None:
-    missing = np.isnan(u) & grid.prescribed
+    # The gaps of a film are bridged in time.
+    missing = (np.isnan(u).all(axis=1) if u.ndim > grid.dim + 1 else np.isnan(u)) & grid.prescribed
     if missing.any():
         experiment, *node = np.argwhere(missing)[0].tolist()
         raise InputError(
@@ -219,29 +265,23 @@ def _require_boundary_data(grid: Grid, u: np.ndarray) -> None:
         )
 
 
-def _count(grid: Grid, tables: list[ArrayLike | None], fields: list[ArrayLike | None]) -> int:
+def _count(
+    grid: Grid, tables: list[ArrayLike | None], fields: list[ArrayLike | None], frequency: np.ndarray | None
+) -> int:
     """The number of experiments, from the first array that has an axis for them."""
     shapes = [
         shape
-        for arrays, ndim in ((tables, 2), (fields, grid.dim + 1))
+        for arrays, ndim in ((tables, 2), (fields, grid.dim + 1), ([frequency], 1))
         for array in arrays
-        if array is not None and len(shape := real_array("An array", array).shape) == ndim and math.prod(shape) > 1
+        if array is not None and len(shape := number_array("An array", array).shape) >= ndim and math.prod(shape) > 1
     ]
     return shapes[0][0] if shapes else 1
 
 
-def _deviations(
-    name: str, given: ArrayLike | None, values: np.ndarray | None, counts: ArrayLike = True
-) -> np.ndarray | None:
-    return None if given is None else checked_deviations(name, given, values, counts)
-
-
-def _optional(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
-    return None if values is None else _measured(name, values, shape)
-
-
-def _measured(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    array = real_array(name, values)
+def _measured(
+    name: str, values: ArrayLike, frequency: np.ndarray | None, shape: tuple[int, ...] | None = None
+) -> np.ndarray:
+    array = field_values(name, values, frequency)
     if shape is not None and array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, but these experiments need {shape}.")
     if np.isinf(array).any():

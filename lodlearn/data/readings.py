@@ -22,8 +22,12 @@ class ReadingList:
 
 
 def is_listed(data: Measurements) -> bool:
-    """Whether the data are readings of an instrument that feeds currents or reads differences, and no more."""
-    return (data.injections is not None or data.pair_values is not None) and not data.shows_fields()
+    """Whether the data are readings of an instrument that feeds currents or reads differences, and no more.
+
+    Only steady ones count, as only they need no more than one solve per sensor.
+    """
+    has_instrument = data.injections is not None or data.pair_values is not None
+    return has_instrument and data.is_steady and not data.shows_fields()
 
 
 def list_readings(data: Measurements) -> ReadingList:

@@ -16,7 +16,13 @@ def headline(data: Measurements) -> str:
         )
         return f"{count} between {len(data.survey.sensors)} sensors, on a graded 3D grid of {nodes} nodes."
     extent, kind = " × ".join(f"{side:g}" for side in grid.extent), f"{'graded ' * (not grid.is_uniform)}{grid.dim}D"
-    return f"{len(data)} experiment{'s' * (len(data) > 1)} on a {kind} grid of {nodes} nodes, extent {extent}."
+    what = f"{len(data)} {'experiment' if data.time is None else 'film'}{'s' * (len(data) > 1)}"
+    if data.time is not None:
+        what += f" of {len(data.time)} frames, at times {_range(data.time)},"
+    elif data.frequency is not None:
+        hertz = [f"{value:.4g}" for value in np.unique(data.frequency)]
+        what += f" at {', '.join(hertz) if len(hertz) < 7 else f'{hertz[0]} to {hertz[-1]}'} Hz"
+    return f"{what} on a {kind} grid of {nodes} nodes, extent {extent}."
 
 
 def summarize(data: Measurements) -> list[str]:
@@ -31,8 +37,8 @@ def summarize(data: Measurements) -> list[str]:
         _describe_boundary(data),
     ]
     for name, values in (
-        ("u on free nodes", data.u[:, grid.free] if data.has_u else None),
-        ("Cell averages", None if data.cell_averages is None else data.cell_averages[:, grid.active]),
+        ("u on free nodes", data.u[..., grid.free] if data.has_u else None),
+        ("Cell averages", None if data.cell_averages is None else data.cell_averages[..., grid.active]),
         ("Sensors", data.sensor_values),
         ("Pairs of sensors", data.pair_values),
     ):
@@ -43,22 +49,33 @@ def summarize(data: Measurements) -> list[str]:
         if (deviations := getattr(data, name)) is not None:
             lines.append(f"Standard deviations {name}: {_range(deviations)}.")
     if data.injections is not None:
-        used, rank = data.injections.any(axis=0), np.linalg.matrix_rank(data.injections, rtol=1e-6)
+        currents = data.injections.reshape(-1, data.injections.shape[-1])
+        used, rank = currents.any(axis=0), np.linalg.matrix_rank(currents, rtol=1e-6)
         lines.append(
             f"Injections: {_range(data.injections)} at {used.sum()} of {used.size} sensors; {rank} are independent."
         )
     if data.flux is not None:
         lines.append(f"Flux: {_range(data.flux)}.")
-    absent = "0 throughout" + ", so the data cannot fix the scale of the matrix" * (not data.has_load())
+    if data.density is not None:
+        lines.append(f"Density: {_range(np.broadcast_to(data.density, grid.cells)[grid.active])}.")
+    absent = "0 throughout" + ", so the data cannot fix the scale of the matrix" * (
+        not data.has_load() and data.density is None
+    )
     return [*lines, f"Source f: {_range(data.f) if data.has_source() else absent}."]
 
 
 def _describe_boundary(data: Measurements) -> str:
     if data.grid.floating:
-        return "The sample is floating, so its field has zero mean."
+        return "The sample is floating, so a steady field has zero mean."
     if not data.has_u:
         return "Boundary data: 0, as there is no u."
-    boundary = data.u[:, data.grid.prescribed]
+    boundary = data.u[..., data.grid.prescribed]
+    if not data.is_steady:
+        return (
+            f"Boundary data: {_range(boundary)}"
+            + f"; {np.isnan(boundary).sum()} gaps are bridged in time" * bool(np.isnan(boundary).any())
+            + "."
+        )
     size, rank = boundary.shape[1], np.linalg.matrix_rank(boundary - np.median(boundary), rtol=1e-6)
     return f"Boundary data: {_range(boundary)}; they span {rank} of {size} dimensions ({rank / size:.0%})."
 
@@ -96,5 +113,7 @@ def _describe_survey(survey: Survey, site: Site) -> list[str]:
 def _range(values: np.ndarray) -> str:
     if np.isnan(values).all():
         return "none"
+    if np.iscomplexobj(values):
+        return f"amplitude {_range(np.abs(values))}"
     lowest, highest = np.nanmin(values), np.nanmax(values)
     return f"{lowest:.6g}" if lowest == highest else f"from {lowest:.6g} to {highest:.6g}"

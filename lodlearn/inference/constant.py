@@ -13,6 +13,7 @@ from lodlearn.inference.experiments import Experiments
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
+from lodlearn.model.dynamics import Dynamics
 from lodlearn.nn.derivatives import eliminate
 from lodlearn.nn.stiffness import SparseStiffness
 
@@ -22,12 +23,16 @@ _TRUSTED_SHARE = 0.98
 
 @dataclass(frozen=True)
 class ConstantFit:
-    """The coefficient a (1 without a load), its m × m matrix, its predictions, and the loads' part of them."""
+    """The coefficient a (1 without a load), its m × m matrix, its predictions, and the loads' part of them.
+
+    For fields that change in time, also what stands beside it.
+    """
 
     conductivity: float
     matrix: sparse.csr_array
     predictions: Tensor
     load_response: Tensor
+    dynamics: Dynamics | None = None
 
 
 def unit_matrix(grid: Grid, experiments: Experiments, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
@@ -56,14 +61,14 @@ def _fit_scale(local: SparseStiffness, experiments: Experiments, matrix: sparse.
         if experiments.variances is not None:
             roots = (experiments.typical_variance / experiments.variances[mask]).clamp(max=1).sqrt().numpy()
             remainder, response = roots * remainder, roots * response
-        misfit, inverse = _least_squares(remainder, response)
+        misfit, inverse = best_multiple(remainder, response)
     else:
         misfit, inverse = _median_ratio(remainder, response, experiments.values[mask].numpy())
     from_source = inverse * from_source
     return misfit, ConstantFit(float(1 / inverse), matrix / inverse, from_boundary + from_source, from_source)
 
 
-def _least_squares(remainder: np.ndarray, response: np.ndarray) -> tuple[float, float]:
+def best_multiple(remainder: np.ndarray, response: np.ndarray) -> tuple[float, float]:
     """The misfit and the factor of the best multiple of `response`."""
     inverse = 0.0
     for _ in range(4):

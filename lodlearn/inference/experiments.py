@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lodlearn.inference.share import Share
-from lodlearn.nn.drive import Drive
+from lodlearn.nn.drive import Drive, DynamicDrive
 from lodlearn.nn.observation import ListedObservation, Observation
 
 
@@ -43,8 +43,9 @@ class Experiments:
 
     Attributes:
         values, measured: (observations, q) values, zero where the mask `measured` is false. Listed readings
-            are a single row.
+            are a single row, and complex values have rows for the real and for the imaginary parts.
         variances: the stated variance of each value, or None; `typical_variance` is that of a precise one.
+        film_sizes: see `sizes`.
         owners: the experiment of each column of `values`.
         readings: what else is known of listed readings; None for fields.
         fitted, held_out, scored: see `Split`.
@@ -77,10 +78,11 @@ class Experiments:
     readings: Readings | None = None
     variances: Tensor | None = None
     typical_variance: float = 1.0
+    film_sizes: Tensor | None = None
     share: Share = Share()
 
     def with_stiffness_unit(self, unit: float) -> "Experiments":
-        drive = Drive(self.drive.boundary, self.drive.load / unit)
+        drive = replace(self.drive, load=self.drive.load / unit)
         return replace(self, drive=drive, units=replace(self.units, stiffness=self.units.stiffness * unit))
 
     def dealt(self, share: Share, device: torch.device) -> "Experiments":
@@ -93,11 +95,20 @@ class Experiments:
             "fitted",
             "held_out",
             "scored",
-            *["variances"] * (self.variances is not None),
+            *(name for name in ("variances", "film_sizes") if getattr(self, name) is not None),
         )
         own = {name: getattr(self, name)[..., share.columns].contiguous().to(device) for name in names}
         drive, observation = self.drive.part(share.columns, device), self.observation.to(device)
         return replace(self, drive=drive, observation=observation, share=share, **own)
+
+    def sizes(self, values: Tensor) -> Tensor:
+        """What relative noise refers to: the values, their moduli, or a film's root mean square over time."""
+        if self.film_sizes is not None:
+            return self.film_sizes
+        if not isinstance(self.drive, DynamicDrive):
+            return values
+        parts = 1 + (self.drive.rates != 0)[self.drive.groups]
+        return (torch.hypot(*values.chunk(2)) / parts.sqrt()).repeat(2, 1)
 
     def sum(self, values: Tensor) -> float:
         """The sum over the values of all processes."""

@@ -1,5 +1,7 @@
 """Weights for fields: noise from held-out values, and outliers from their neighbours."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -11,9 +13,11 @@ from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import OUTLIER_THRESHOLD, Noise, estimate_noise
 from lodlearn.inference.weighting import Assessment, Weighting, WeightOptions
 from lodlearn.linalg.sparse import ConstantMatrix
+from lodlearn.nn.drive import DynamicDrive
 
 _QUIET_SHARE = 0.2
 _ANNEALING_STEPS = 9
+_ROUNDS, _STEPS_PER_ROUND = 4, 3
 
 
 class FieldWeighting(Weighting):
@@ -26,8 +30,10 @@ class FieldWeighting(Weighting):
     def noise(self, predictions: Tensor, step: int) -> Noise:
         if self.noise_is_given:
             return self.given_noise(self._floor(step))
-        sample = self.experiments.probe(predictions)
-        return estimate_noise(sample, self.experiments.probe_values, self._floor(step), self.options.robust)
+        experiments = self.experiments
+        residuals = experiments.probe(predictions) - experiments.probe_values
+        sizes = experiments.probe(experiments.sizes(predictions))
+        return estimate_noise(residuals, sizes, self._floor(step), self.options.robust)
 
     def settled_for(self, step: int) -> int:
         return step - _ANNEALING_STEPS * self.options.weighted
@@ -83,6 +89,35 @@ class FieldWeighting(Weighting):
     def _sums_over_experiments(self, values: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         total = self.experiments.share.total
         return total((values * used).sum(dim=1, keepdim=True)), total(used.sum(dim=1, keepdim=True))
+
+
+class WaveWeighting(FieldWeighting):
+    """Adds the frequencies from the lowest up. A long wave has few local minima, and leads the shorter ones."""
+
+    def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
+        super().__init__(experiments, options)
+        drive = experiments.drive
+        assert isinstance(drive, DynamicDrive)
+        self._rates = drive.rates.abs()[drive.groups]
+
+    @cached_property
+    def _limits(self) -> list[float]:
+        """The highest rate of each round but the last. Every process has to ask at the same step."""
+        experiments, drive = self.experiments, self.experiments.drive
+        assert isinstance(drive, DynamicDrive)
+        counts = torch.zeros_like(drive.rates.real).index_add_(0, drive.groups, experiments.fitted.sum(dim=0).double())
+        rates = drive.rates.abs()[(experiments.share.total(counts) > 0) & (drive.rates != 0)].tolist()
+        return [float(part[-1]) for part in np.array_split(rates, max(1, min(len(rates), _ROUNDS)))[:-1]]
+
+    def admitted(self, mask: Tensor, step: int) -> Tensor:
+        limits = self._limits[step // _STEPS_PER_ROUND :]
+        return mask & (self._rates <= limits[0]) if limits else mask
+
+    def settled_for(self, step: int) -> int:
+        return step - _STEPS_PER_ROUND * max(len(self._limits), 1)
+
+    def _floor(self, step: int) -> float:
+        return super()._floor(max(self.settled_for(step) + _ANNEALING_STEPS, 0))
 
 
 def _neighbour_matrix(positions: np.ndarray) -> sparse.csr_array:

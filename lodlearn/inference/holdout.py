@@ -1,13 +1,13 @@
 """Which data are kept back while ℓ, the priors and the noise are chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from lodlearn.linalg.sparse import row_products
 
-MIN_EXPERIMENTS, MIN_READINGS = 10, 20
+MIN_EXPERIMENTS, MIN_READINGS, _MIN_WAVES = 10, 20, 3
 # Enough for the three parameters of the noise model, and few enough to leave the fit undisturbed.
 _PROBE_SIZE = 6000
 
@@ -30,11 +30,16 @@ class Split:
     scored: np.ndarray
 
 
-def split(measured: np.ndarray, boundary: np.ndarray, fraction: float, seed: int) -> Split:
+def split(
+    measured: np.ndarray, boundary: np.ndarray, fraction: float, seed: int, spare: np.ndarray | None = None
+) -> Split:
+    """`spare` are experiments that may be held out, however few there are in all."""
     random = np.random.default_rng(seed)
     usable = np.flatnonzero(measured.any(axis=0))
-    count = max(1, round(fraction * len(usable))) if fraction and len(usable) >= MIN_EXPERIMENTS else 0
-    held_out = np.isin(np.arange(measured.shape[1]), random.choice(usable, count, replace=False))
+    if spare is None:
+        spare = usable if len(usable) >= MIN_EXPERIMENTS else usable[:0]
+    count = min(max(1, round(fraction * len(usable))), len(spare)) if fraction else 0
+    held_out = np.isin(np.arange(measured.shape[1]), random.choice(spare, count, replace=False))
     fitted = measured & ~held_out
     places = np.flatnonzero(fitted)
     size = int(fraction * len(places) * (1 if count else 1.5))
@@ -47,6 +52,32 @@ def split(measured: np.ndarray, boundary: np.ndarray, fraction: float, seed: int
     driven = np.broadcast_to(np.abs(boundary - np.median(boundary, axis=0)), (len(boundary), len(held_out)))
     novel = (driven > 10 * driven[:, ~held_out].max(axis=1, keepdims=True) + 1e-3 * driven.max(axis=0)).any(axis=0)
     return Split(held_out, probe, fitted, measured & ~fitted & ~(novel & (size > 0)))
+
+
+def split_columns(
+    measured: np.ndarray, boundary: np.ndarray, owners: np.ndarray, fraction: float, seed: int, waves: np.ndarray | None
+) -> Split:
+    """For the (2k, b) parts of complex columns. All that stems from one place in one experiment stays together.
+
+    For `waves`, which are the columns' rates, even one of three experiments is held out, at a middle frequency.
+    Single values would favour a model that bends to whatever the wave equation misses in these very fields.
+    """
+    firsts, experiments = np.unique(owners, return_index=True, return_inverse=True)[1:]
+    present, spare = measured[: len(measured) // 2, firsts], None
+    usable = np.flatnonzero(present.any(axis=0))
+    if waves is not None and _MIN_WAVES <= len(usable) < MIN_EXPERIMENTS:
+        spare = usable[np.argsort(np.abs(waves[usable]), kind="stable")[1:-1]]
+    # A held-out wave counts wherever it drives the boundary, as no other experiment could take its place.
+    parts = split(present, np.abs(boundary[:, firsts]) * (spare is None), fraction, seed, spare)
+    probed = np.zeros_like(present)
+    probed[parts.probe] = True
+    if spare is not None and parts.held_out.any():
+        parts = replace(parts, scored=parts.scored & parts.held_out)
+    fitted, scored, probed = (
+        measured & np.tile(mask[:, experiments], (2, 1)) for mask in (parts.fitted, parts.scored, probed)
+    )
+    places = np.random.default_rng(seed).permutation(np.flatnonzero(probed))[: 2 * _PROBE_SIZE]
+    return Split(parts.held_out[experiments], np.unravel_index(places, measured.shape), fitted, scored)
 
 
 def split_readings(

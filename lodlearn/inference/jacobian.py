@@ -6,6 +6,7 @@ from torch import Tensor
 
 from lodlearn.inference.misfit import Solution
 from lodlearn.nn.correlated import CorrelatedField
+from lodlearn.nn.operator import SteadyOperator
 
 # Limits on the values of a Jacobian (0.7 GB) and on the products in its Gram matrix.
 MAX_VALUES, _MAX_PRODUCTS = 180_000_000, 2e11
@@ -29,6 +30,7 @@ def transposed_jacobian(
     The parameters are the weights of `field`, or without one those of `SteadyOperator.separate_gradients`.
     """
     operator = solution.operator
+    assert isinstance(operator, SteadyOperator)
     result, step = None, max(16, _CHUNK_VALUES // len(operator.parameters))
     for start in range(0, len(readings), step):
         chunk = slice(start, start + step)

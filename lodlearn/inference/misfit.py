@@ -6,7 +6,7 @@ on the pattern. One factorisation serves all of them.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +14,17 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from lodlearn.inference.bulk import BulkMotion
 from lodlearn.inference.experiments import Experiments
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.linalg.cg import LinearMap
+from lodlearn.nn.drive import DynamicDrive
+from lodlearn.nn.dynamic_operator import DynamicOperator
+from lodlearn.nn.dynamics import LearnedDynamics
 from lodlearn.nn.observation import ListedObservation, ListedResponse, Observation, Response
 from lodlearn.nn.operator import SteadyOperator
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.optim.problem import NormalEquations
+from lodlearn.optim.problem import NormalEquations, flatten
 
 # Up to this contrast and size, float32 products are twice as fast and give equally good search directions.
 _SINGLE_PRECISION_RANGE = 1e8
@@ -30,9 +34,10 @@ _SINGLE_PRECISION_RANGE = 1e8
 class Solution:
     """The (nodes, b) fields and the predictions for one value of the parameters."""
 
-    operator: SteadyOperator
+    operator: SteadyOperator | DynamicOperator
     fields: Tensor
     observation: Observation | ListedObservation
+    bulk: BulkMotion | None = None
 
     @cached_property
     def predictions(self) -> Tensor:
@@ -41,6 +46,10 @@ class Solution:
     @cached_property
     def response(self) -> Response:
         return self.observation.response(self.operator.factor)
+
+    def decrease(self, direction: Tensor) -> Tensor:
+        """−J · direction."""
+        return self.response.observe(self.operator.derivative(direction, self.fields))
 
     def field_pairs(self, readings: np.ndarray) -> tuple[Tensor, Tensor]:
         """The (nodes, ·) adjoint field and the field of each of these listed readings."""
@@ -54,9 +63,20 @@ class Solution:
 
     def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "Solution":
         """Some of the fields, in the precision of the products."""
+        dtype = dtype.to_complex() if self.fields.is_complex() else dtype
         if dtype == self.fields.dtype and isinstance(columns, slice):
             return self
-        return Solution(self.operator.to(dtype), self.fields.to(dtype)[:, columns], self.observation)
+        bulk = None if self.bulk is None else self.bulk.part(columns)
+        return Solution(self.operator.to(dtype, columns), self.fields.to(dtype)[:, columns], self.observation, bulk)
+
+    def shaken(self, values: Tensor, weights: Tensor) -> "Solution":
+        """With the bulk motion, if there is any, that fits these values best."""
+        if self.bulk is None:
+            return self
+        motion = self.bulk.fitted_fields(values - self.predictions, weights)
+        return replace(
+            self, fields=self.fields + torch.nn.functional.pad(motion, (0, 0, 0, len(self.fields) - len(motion)))
+        )
 
 
 def _combined(columns: Tensor, combinations: sparse.csr_array) -> Tensor:
@@ -71,9 +91,11 @@ Preconditioning = Callable[[Solution, Tensor], Callable[[Tensor], LinearMap]]
 
 
 class Misfit:
-    """½ Σ weights · (prediction − measurement)², as a `LeastSquares` problem in the weights of `stiffness`.
+    """½ Σ weights · (prediction − measurement)², as a `LeastSquares` problem in `parameters`.
 
     Args:
+        dynamics: what a dynamic drive needs beside S.
+        bulk_loads: loads whose multiples are unknown in each experiment.
         exact_products: keep the products of the normal equations in float64.
         definite: give matrices that are not positive definite on the free nodes an infinite loss.
         margin: do so too unless S exceeds this multiple of its parametrisation's centre.
@@ -88,7 +110,11 @@ class Misfit:
         definite: bool,
         exact_products: bool,
         margin: float = 0.0,
+        dynamics: LearnedDynamics | None = None,
+        bulk_loads: Tensor | None = None,
     ) -> None:
+        self.dynamics, self._bulk_loads = dynamics, bulk_loads
+        self.parameters: list[Tensor] = [stiffness.weights, *([] if dynamics is None else [dynamics.weights])]
         self.stiffness, self.experiments, self._preconditioning = stiffness, experiments, preconditioning
         self._definite, self._exact_products, self._margin = definite, exact_products, margin
         self._solution: Solution | None = None
@@ -97,23 +123,24 @@ class Misfit:
     def reweight(self, weights: Tensor, batch: Tensor | None = None) -> None:
         """Set one weight per value, and a mask of the columns of values that give the search direction."""
         self._weights, self._batch = weights, batch
+        self._weighted: Solution | None = None
         self._gradient: tuple[Solution, Tensor] | None = None
 
     @torch.no_grad()
     def solution(self) -> Solution:
-        if self._solution is None or not torch.equal(self._solution.operator.parameters, self.stiffness.weights):
+        """It does not depend on the weights, which are judged from it."""
+        if self._solution is None or not torch.equal(self._solution.operator.parameters, flatten(self.parameters)):
             self.forget_solution()
             if self._margin:
                 form, structure = self.stiffness.parametrization, self.stiffness.structure
                 excess = form.coefficients(self.stiffness.weights) - self._margin * form.centre
                 self.stiffness.factorize(form.to_entries(structure, excess), definite=True)
-            operator = SteadyOperator(self.stiffness, self._definite)
-            self._solution = Solution(operator, operator.fields(self.experiments.drive), self.experiments.observation)
+            self._solution = self._solve()
         return self._solution
 
     def loss(self) -> float:
         try:
-            residuals = self.solution().predictions - self.experiments.values
+            residuals = self._weighted_solution().predictions - self.experiments.values
         except FactorizationError:
             return math.inf
         return 0.5 * float(self.experiments.share.total(residuals.square_().mul_(self._weights).sum()))
@@ -133,7 +160,7 @@ class Misfit:
         return 1 / (1 + min(max(excess, -0.2), 0.2))
 
     def forget_solution(self) -> None:
-        self._solution = self._gradient = None
+        self._solution = self._weighted = self._gradient = None
 
     def size_of_data(self) -> float:
         """The weighted sum of the squared measurements."""
@@ -150,10 +177,11 @@ class Misfit:
         gradient = self.gradient() if self._batch is None else self._gradient_for(weights)
 
         dtype, used = self._product_precision(), self.experiments.observation.needed_columns(weights)
-        solution, weights = self.solution().to(dtype, used), weights.to(dtype)[:, used]
+        solution, weights = self._weighted_solution().to(dtype, used), weights.to(dtype)[:, used]
+        projection = None if solution.bulk is None else solution.bulk.projection(weights)
 
         def decrease(direction: Tensor) -> Tensor:
-            return solution.response.observe(solution.operator.derivative(direction, solution.fields))
+            return solution.decrease(direction) if projection is None else projection(solution.decrease(direction))
 
         def product(direction: Tensor) -> Tensor:
             return self._pull_back(solution, decrease(direction).mul_(weights))
@@ -165,8 +193,26 @@ class Misfit:
         preconditioner, is_listed = self._preconditioning(solution, weights), self.experiments.readings is not None
         return NormalEquations(gradient, product, preconditioner, defect if is_listed else None)
 
-    def _gradient_for(self, weights: Tensor) -> Tensor:
+    def _solve(self) -> Solution:
+        experiments, drive, observation = self.experiments, self.experiments.drive, self.experiments.observation
+        if self.dynamics is None:
+            steady = SteadyOperator(self.stiffness, self._definite)
+            return Solution(steady, steady.fields(drive), observation)
+        assert isinstance(drive, DynamicDrive)
+        operator = DynamicOperator(self.stiffness, self.dynamics, drive, self._definite and not self._margin)
+        bulk = None if self._bulk_loads is None else BulkMotion.of(operator, self._bulk_loads, observation)
+        return Solution(operator, operator.fields(drive), observation, bulk).shaken(
+            experiments.values, experiments.measured
+        )
+
+    def _weighted_solution(self) -> Solution:
         solution = self.solution()
+        if self._weighted is None:
+            self._weighted = solution.shaken(self.experiments.values, self._weights)
+        return self._weighted
+
+    def _gradient_for(self, weights: Tensor) -> Tensor:
+        solution = self._weighted_solution()
         return self._pull_back(solution, (self.experiments.values - solution.predictions).mul_(weights))
 
     def _pull_back(self, solution: Solution, residuals: Tensor) -> Tensor:

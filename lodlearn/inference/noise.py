@@ -40,17 +40,17 @@ def robust_loss(squares: Tensor) -> Tensor:
     return 0.5 * (squares.clamp(max=limit) + limit * (squares / limit).clamp(min=1).log())
 
 
-def estimate_noise(predictions: np.ndarray, values: np.ndarray, smallest_ratio: float, robust: bool) -> Noise:
-    """The maximum-likelihood noise, with absolute / relative at least `smallest_ratio`.
+def estimate_noise(residuals: np.ndarray, sizes: np.ndarray, smallest_ratio: float, robust: bool) -> Noise:
+    """The maximum-likelihood noise of values of these `sizes`, with absolute / relative at least `smallest_ratio`.
 
     The point at which relative noise vanishes is estimated too, so an offset in u changes nothing.
     """
     limit = OUTLIER_THRESHOLD**2 if robust else np.inf
-    squares = (predictions - values) ** 2 + SMALLEST_DEVIATION**2
+    squares = residuals**2 + SMALLEST_DEVIATION**2
 
     def likelihood(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         log_level, log_ratio, zero = parameters
-        ratio_squared, distance = np.exp(2 * log_ratio), predictions - zero
+        ratio_squared, distance = np.exp(2 * log_ratio), sizes - zero
         shape = ratio_squared + distance**2
         variance = np.exp(2 * log_level) * shape / (1 + ratio_squared)
         standardised = squares / variance
@@ -59,7 +59,7 @@ def estimate_noise(predictions: np.ndarray, values: np.ndarray, smallest_ratio: 
         slope = 1 - clipped
         in_ratio = slope * (ratio_squared / shape - ratio_squared / (1 + ratio_squared))
         # A few values cannot place the zero, so it is tied loosely to the median boundary value.
-        tie = 5 / len(values)
+        tie = 5 / len(sizes)
         gradient = [slope.mean(), in_ratio.mean(), tie * zero - (slope * distance / shape).mean()]
         return 0.5 * (loss.mean() + tie * zero**2), np.array(gradient)
 

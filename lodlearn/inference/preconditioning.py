@@ -1,7 +1,7 @@
 """Approximate inverses of a misfit's normal equations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,7 +9,9 @@ from torch import Tensor
 from lodlearn.inference.jacobian import affordable_readings, transposed_jacobian
 from lodlearn.inference.misfit import Solution
 from lodlearn.linalg.cg import LinearMap
+from lodlearn.linalg.sparse import side_by_side
 from lodlearn.nn.correlated import CorrelatedField
+from lodlearn.nn.dynamic_operator import DynamicOperator
 from lodlearn.nn.observation import Observation
 from lodlearn.optim.data_space import data_space_inverse
 from lodlearn.optim.preconditioner import BlockJacobi, Tiles
@@ -33,10 +35,69 @@ class ByTiles:
         signs = torch.randint(2, (len(weights), _SKETCH_RANK), generator=torch.Generator().manual_seed(0))
         loads = observation.to_free((2 * signs.to(weights) - 1) * (summed / _SKETCH_RANK).sqrt())
         sketch = torch.nn.functional.pad(operator.factor.solve(loads), (0, 0, 0, len(fields) - len(loads)))
-        near_node, summed_near_node = observation.near_nodes(weights), observation.near_nodes(summed)
-        overall = weights.sum(dim=0) / summed.sum().clamp_min(torch.finfo(weights.dtype).tiny)
-        shares = torch.where(summed_near_node > 0, near_node / summed_near_node, overall)
+        shares = _shares(observation, weights, summed)
         return BlockJacobi(self.tiles, self.edge_form, sketch, fields, shares, operator.slopes, total)
+
+
+def _shares(observation: Observation, weights: Tensor, summed: Tensor) -> Tensor:
+    near_node, summed_near_node = observation.near_nodes(weights), observation.near_nodes(summed)
+    overall = weights.sum(dim=0) / summed.sum().clamp_min(torch.finfo(weights.dtype).tiny)
+    return torch.where(summed_near_node > 0, near_node / summed_near_node, overall)
+
+
+@dataclass(frozen=True)
+class ByTilesWithDynamics:
+    """The same for complex fields, with blocks of their own for a capacity, or for the loss and the power."""
+
+    tiles: Tiles
+    node_tiles: Tiles
+    edge_form: bool
+    total: LinearMap
+
+    def __call__(self, solution: Solution, weights: Tensor) -> Callable[[Tensor], LinearMap]:
+        operator, fields, observation, total = solution.operator, solution.fields, solution.observation, self.total
+        assert isinstance(observation, Observation) and isinstance(operator, DynamicOperator)
+        summed, factor = total(weights.sum(dim=1, keepdim=True)), operator.factor
+        # One sketch serves all rates, each with a part of its columns. Its real and imaginary parts count alike.
+        used = total(weights.new_zeros(len(factor.factors)).index_add_(0, factor.groups, weights.sum(dim=0))).nonzero()[
+            :, 0
+        ]
+        rank = _SKETCH_RANK // 2
+        signs = torch.randint(2, (len(weights), rank), generator=torch.Generator().manual_seed(0))
+        loads = observation.to_free((2 * signs.to(weights) - 1) * (summed / (2 * rank)).sqrt())
+        groups = used[torch.arange(rank) * len(used) // rank] if len(used) else used.new_zeros(rank)
+        sketch = side_by_side(replace(factor, groups=groups).solve(loads))
+        sketch = torch.nn.functional.pad(sketch, (0, 0, 0, len(fields) - len(sketch)))
+        shares = _shares(observation, weights, summed).repeat_interleave(2, dim=1)
+        on_stiffness = side_by_side(operator.on_stiffness(fields))
+        blocks = BlockJacobi(self.tiles, self.edge_form, sketch, on_stiffness, shares, operator.slopes, total)
+
+        count, slopes = len(operator.slopes), operator.pencil.capacity_slopes
+        own: Callable[[Tensor], LinearMap]
+        if slopes is None:
+            own = diagonal_preconditioner(solution, weights, total, range(count, len(operator.parameters)))
+        else:
+            on_capacity = side_by_side(operator.on_capacity(fields) * slopes[:, None].to(fields))
+            own = BlockJacobi(self.node_tiles, True, sketch, on_capacity, shares, torch.ones_like(slopes), total)
+
+        def inverse(shift: Tensor) -> LinearMap:
+            first, second = blocks(shift[:count]), own(shift[count:])
+            return lambda vector: torch.cat([first(vector[:count]), second(vector[count:])])
+
+        return inverse
+
+
+def diagonal_preconditioner(
+    solution: Solution, weights: Tensor, total: LinearMap, parameters: range
+) -> Callable[[Tensor], LinearMap]:
+    """For a few parameters, at the cost of one solve each."""
+    diagonal = solution.operator.parameters.new_zeros(len(parameters))
+    for place, parameter in enumerate(parameters):
+        direction = torch.zeros_like(solution.operator.parameters)
+        direction[parameter] = 1
+        diagonal[place] = solution.decrease(direction).square_().mul_(weights).sum()
+    diagonal = total(diagonal)
+    return lambda shift: (diagonal + shift).reciprocal().nan_to_num(posinf=0).mul
 
 
 @dataclass(frozen=True)

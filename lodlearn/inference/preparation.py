@@ -13,6 +13,7 @@ from lodlearn.errors import InputError
 from lodlearn.inference.drives import drive_basis, drive_of
 from lodlearn.inference.experiments import Experiments, Readings, Units
 from lodlearn.inference.holdout import split, split_readings
+from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.observation import ListedObservation, Observation
 
@@ -44,13 +45,7 @@ def prepare_experiments(
     squared_norm = float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
     units = _field_units(values, levels, boundary, rescale, ambient)
     values = np.where(measured, (values - units.offset * levels) / units.field, 0.0)
-    typical = 1.0
-    if variances is not None:
-        positive = variances[measured & (variances > 0)] / units.field**2
-        if not len(positive):
-            raise InputError("All standard deviations are 0. Leave them out if the values are exact.")
-        typical = float(np.quantile(positive, _PRECISE_SHARE))
-        variances = np.where(measured, variances / units.field**2, typical)
+    variances, typical = in_units_of_field(variances, measured, units)
 
     if is_listed(data):
         sensors = data.sensor_matrix()
@@ -63,17 +58,16 @@ def prepare_experiments(
         shows_nodes, positions = False, np.zeros((0, grid.dim))
     else:
         drive, parts = drive_of(data, pattern, boundary, units), split(measured, boundary, holdout, seed)
-        shows_nodes = bool(np.mean((operator.max(axis=1).toarray().ravel() > 0.95) & (levels[:, 0] > 0)) > 1 / 3)
-        positions = abs(operator) @ grid.positions(np.arange(grid.num_nodes)) / (2 - levels)
+        shows_nodes, positions = places_of(operator, grid)
     return Experiments(
         drive=drive,
         observation=observation or Observation(pattern, operator),
-        values=_tensor(values),
-        measured=_tensor(measured),
-        owners=_tensor(owners),
-        fitted=_tensor(parts.fitted),
-        held_out=_tensor(parts.held_out),
-        scored=_tensor(parts.scored),
+        values=to_tensor(values),
+        measured=to_tensor(measured),
+        owners=to_tensor(owners),
+        fitted=to_tensor(parts.fitted),
+        held_out=to_tensor(parts.held_out),
+        scored=to_tensor(parts.scored),
         probe_places=parts.probe,
         probe_values=values[parts.probe],
         count=len(data),
@@ -86,9 +80,29 @@ def prepare_experiments(
         magnitude=float(np.abs(values).mean()),
         units=units,
         readings=readings,
-        variances=None if variances is None else _tensor(variances),
+        variances=None if variances is None else to_tensor(variances),
         typical_variance=typical,
     )
+
+
+def in_units_of_field(
+    variances: np.ndarray | None, measured: np.ndarray, units: Units
+) -> tuple[np.ndarray | None, float]:
+    """The stated variances, and that of a precise value."""
+    if variances is None:
+        return None, 1.0
+    positive = variances[measured & (variances > 0)] / units.field**2
+    if not len(positive):
+        raise InputError("All standard deviations are 0. Leave them out if the values are exact.")
+    typical = float(np.quantile(positive, _PRECISE_SHARE))
+    return np.where(measured, variances / units.field**2, typical), typical
+
+
+def places_of(operator: sparse.csr_array, grid: Grid) -> tuple[bool, np.ndarray]:
+    """`Experiments.shows_nodes` and `Experiments.positions` for the rows of this operator."""
+    levels = operator.sum(axis=1).round()
+    shows_nodes = bool(np.mean((operator.max(axis=1).toarray().ravel() > 0.95) & (levels > 0)) > 1 / 3)
+    return shows_nodes, abs(operator) @ grid.positions(np.arange(grid.num_nodes)) / (2 - levels[:, None])
 
 
 def _boundary_data(data: Measurements, pattern: Pattern) -> np.ndarray:
@@ -118,7 +132,7 @@ def _warn_of_offsets(values: np.ndarray, owners: np.ndarray, limit: float) -> No
         )
 
 
-def _tensor(array: np.ndarray) -> Tensor:
+def to_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.array(array, order="C"))
 
 

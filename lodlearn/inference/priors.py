@@ -6,7 +6,10 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.errors import InputError
+from lodlearn.linalg.sparse import ConstantMatrix
+from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.correlated import CorrelatedField, Covariance
+from lodlearn.nn.dynamics import CAPACITY_WIDTH
 from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.problem import LeastSquares, NormalEquations, Penalty
@@ -79,9 +82,9 @@ def signed_form(
     return Parametrization(centre, scale, logarithmic, count if edge_form else None)
 
 
-def standard_prior(stiffness: SparseStiffness) -> Penalty:
+def standard_prior(weights: Tensor) -> Penalty:
     """θ ~ N(0, 1)."""
-    zero = torch.zeros_like(stiffness.weights.detach())
+    zero = torch.zeros_like(weights.detach())
     return Penalty.weighted(zero, zero + 1)
 
 
@@ -104,6 +107,21 @@ def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Penalty:
     return Penalty(zero, product, diagonal)
 
 
+def capacity_prior(pattern: Pattern, weights: Tensor, roughness: float) -> Penalty:
+    """Like `smoothness_prior`: a node's log capacity stays within `roughness` of the mean of its neighbours."""
+    count = len(weights)
+    near = (pattern.distance == 1) & (pattern.columns < count)
+    links = sparse.csr_array((np.ones(near.sum()), (pattern.rows[near], pattern.columns[near])), shape=(count, count))
+    links = (links + links.T) * ((CAPACITY_WIDTH / roughness) ** 2 / (3**pattern.grid.dim - 1))
+    diagonal = 1 + links.sum(axis=1)
+    matrix = ConstantMatrix(sparse.diags_array(diagonal) - links).to(weights.device)
+
+    def product(values: Tensor) -> Tensor:
+        return matrix(values[:, None])[:, 0] - (1 - 1 / count) * values.mean()
+
+    return Penalty(torch.zeros_like(weights), product, torch.from_numpy(diagonal).to(weights))
+
+
 class ReferencePull:
     """A problem plus the paper's ½ γ ‖S_reg − S‖², in the Frobenius norm, under any parametrisation."""
 
@@ -117,21 +135,21 @@ class ReferencePull:
         return self._problem.loss() + 0.5 * float(self._weights @ self._difference().square())
 
     def gradient(self) -> Tensor:
-        return self._problem.gradient() + self._pull_back(self._difference())
+        return _leading_sum(self._problem.gradient(), self._pull_back(self._difference()))
 
     def normal_equations(self) -> NormalEquations:
         inner, stiffness = self._problem.normal_equations(), self._stiffness
         form, slopes = stiffness.parametrization, self._slopes()
-        diagonal = self._weights[: len(slopes)] * slopes**2 if form.field is None else 0.0
+        diagonal = self._weights[: len(slopes)] * slopes**2 if form.field is None else slopes[:0]
 
         def product(direction: Tensor) -> Tensor:
-            change = form.to_entries(stiffness.structure, slopes * form.spread(direction))
-            return inner.product(direction) + self._pull_back(change)
+            change = form.to_entries(stiffness.structure, slopes * form.spread(direction[: len(stiffness.weights)]))
+            return _leading_sum(inner.product(direction), self._pull_back(change))
 
         return NormalEquations(
-            inner.gradient + self._pull_back(self._difference()),
+            _leading_sum(inner.gradient, self._pull_back(self._difference())),
             product,
-            lambda shift: inner.preconditioner(shift + diagonal),
+            lambda shift: inner.preconditioner(_leading_sum(shift, diagonal)),
             inner.defect,
         )
 
@@ -144,6 +162,11 @@ class ReferencePull:
     def _pull_back(self, entries: Tensor) -> Tensor:
         form, structure = self._stiffness.parametrization, self._stiffness.structure
         return form.gather(self._slopes() * form.from_entries_gradient(structure, self._weights * entries))
+
+
+def _leading_sum(vector: Tensor, of_stiffness: Tensor) -> Tensor:
+    """The parameters of S come first."""
+    return vector + torch.nn.functional.pad(of_stiffness, (0, len(vector) - len(of_stiffness)))
 
 
 def _typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:

@@ -66,10 +66,14 @@ class Weighting(ABC):
         """Steps since the weights stopped following a fixed course; negative before that."""
         return step
 
+    def admitted(self, mask: Tensor, step: int) -> Tensor:
+        """The part of the values in `mask` that this step fits."""
+        return mask
+
     def variance(self, noise: Noise, predictions: Tensor) -> Tensor:
         if self.stated is not None:
             return self.stated * noise.relative**2 + noise.absolute**2
-        return noise.variance(predictions)
+        return noise.variance(self.experiments.sizes(predictions))
 
     def weights(self, predictions: Tensor, mask: Tensor, trust: Tensor, spread: Noise) -> Tensor:
         weights = trust * mask

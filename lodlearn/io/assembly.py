@@ -5,7 +5,7 @@ import numpy as np
 from lodlearn.data.binning import binned
 from lodlearn.data.masks import cells_within, corner_means, measured_places, rim_of
 from lodlearn.data.measurements import Measurements
-from lodlearn.errors import InputError, real_array
+from lodlearn.errors import InputError, number_array
 from lodlearn.io.fields import MASKS, Arrays, Setting, field_on
 from lodlearn.io.formats.contents import Contents
 from lodlearn.io.geometry import at_centres, before_binning, box_of, completed_from, with_geometry
@@ -59,10 +59,19 @@ def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, sett
         elif key == "u_std" and setting.kind == "cells":
             places = Grid(**named_axes(corner_means(axis, 1) for axis in box.axes))
         if not setting.takes_from_data(key):
-            arrays[key] = field_on(places, key, given, setting.text, setting.experiment_axis)
+            frames = setting.frames
+            arrays[key] = values = field_on(
+                places, key, given, setting.text, setting.experiment_axis, frames.time if frames else None
+            )
+            if frames is not None and values.shape[: -box.dim] in ((1, frames.count), (frames.films, frames.count)):
+                arrays[key] = np.concatenate(np.broadcast_to(values, (frames.films, *values.shape[1:])))
+    if np.shape(arrays.get("density", 0)) == box.shape:
+        arrays["density"] = corner_means(arrays["density"], box.dim)
+    if "density" in arrays and np.ptp(arrays["density"]) == 0:
+        arrays["density"] = np.ravel(arrays["density"])[0]
     for key in ("f", "flux", "dirichlet") if setting.kind == "centres" else ():
         if np.shape(arrays.get(key, 0))[-box.dim :] == tuple(count + 1 for count in box.shape):
-            means = corner_means(real_array(key, arrays[key]), box.dim)
+            means = corner_means(number_array(key, arrays[key]), box.dim)
             arrays[key] = means > 0 if key == "dirichlet" else means
     if "active" in arrays and np.shape(arrays["active"]) == tuple(count for count in box.cells if count > 1):
         arrays["active"] = np.reshape(arrays["active"], box.cells)

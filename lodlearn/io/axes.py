@@ -10,7 +10,7 @@ from lodlearn.io.formats.contents import Metadata
 
 # Fields are smooth in space. If another reading makes them this many times smoother, the user has to decide.
 _SUSPICIOUS_ROUGHNESS = 4.0
-_TABLES = ("sensor_values", "injections", "pair_values", "sensor_values_std", "pair_values_std")
+TABLES = ("sensor_values", "injections", "pair_values", "sensor_values_std", "pair_values_std")
 _ON_CELLS = ("cell_averages", "cell_averages_std")
 
 
@@ -41,7 +41,7 @@ def experiments_first(
         return moved.reshape(len(moved), *(count for count in moved.shape[1:] if count != 1))
 
     result = {
-        key: array if key.startswith("sensor") or key in _TABLES else np.squeeze(array) for key, array in arrays.items()
+        key: array if key.startswith("sensor") or key in TABLES else np.squeeze(array) for key, array in arrays.items()
     }
     result["u"] = arranged(u)
     for key in ("f", "flux", "boundary", "u_std", *_ON_CELLS):
@@ -51,11 +51,17 @@ def experiments_first(
     if not 2 <= result["u"].ndim <= 4:
         raise InputError(f"u has shape {u.shape}, but needs an axis for the experiments and 1 to 3 for the grid.")
     if not isinstance(axis, str) and axis % u.ndim:
-        result |= {key: arrays[key].T for key in _TABLES if key in arrays}
+        result |= {key: arrays[key].T for key in TABLES if key in arrays}
     spatial = [
         index for index in range(u.ndim) if u.shape[index] != 1 and (isinstance(axis, str) or index != axis % u.ndim)
     ]
     return result, spatial
+
+
+def stated_dimension(arrays: dict[str, Any]) -> int:
+    """That of the grid, if an extent, coordinates or a mask say it; otherwise 0."""
+    mask = np.squeeze(arrays.get("dirichlet", arrays.get("active", 0)))
+    return np.size(arrays.get("extent", ())) or sum(name in arrays for name in "xyz") or mask.ndim
 
 
 def _detect(arrays: dict[str, Any], about: Metadata, expected: tuple[int, ...] | None, dim: int) -> int | str:
@@ -81,10 +87,10 @@ def _detect(arrays: dict[str, Any], about: Metadata, expected: tuple[int, ...] |
 
 def _roughness(fields: np.ndarray) -> float:
     """The mean squared second difference among the inner nodes; infinite if there are too few to tell."""
-    inner = fields[:, *[slice(1, -1)] * (fields.ndim - 1)].astype(float)
+    inner = fields[:, *[slice(1, -1)] * (fields.ndim - 1)].astype(np.result_type(fields, float))
     if min(inner.shape[1:]) < 3:
         return np.inf
-    squares = np.concatenate([np.diff(inner, 2, axis).ravel() ** 2 for axis in range(1, inner.ndim)])
+    squares = np.concatenate([np.abs(np.diff(inner, 2, axis)).ravel() ** 2 for axis in range(1, inner.ndim)])
     return float(squares[np.isfinite(squares)].mean()) if np.isfinite(squares).any() else np.inf
 
 

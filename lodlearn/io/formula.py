@@ -1,4 +1,4 @@
-"""Formulas in x, y and z, such as ``10*(x>=0.5)``, evaluated by walking a whitelisted syntax tree.
+"""Formulas in x, y, z and t, such as ``10*(x>=0.5)``, evaluated by walking a whitelisted syntax tree.
 
 Each value carries a bound on its rounding error. Comparisons and steps take values within that bound as equal, so
 x == 0.3 holds at the node that is meant, wherever rounding has put it.
@@ -30,6 +30,10 @@ _OPERATORS: dict[type, Any] = {
     **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
     **{ast.Eq: np.equal, ast.NotEq: np.not_equal},
 }
+_ANALYTIC = (
+    *(np.add, np.subtract, np.multiply, np.divide, np.power, np.negative, np.positive, np.abs, np.where),
+    *(np.sin, np.cos, np.tan, np.sinh, np.cosh, np.tanh, np.exp, np.log, np.sqrt),
+)
 # Python binds & and | tighter than comparisons, which nobody means here.
 _SPELLINGS = {r"&&?": " and ", r"\|\|?": " or ", r"\^": "**", "≤": "<=", "≥": ">=", "≠|~=": "!=", "−": "-", "π": "pi"}
 
@@ -39,9 +43,16 @@ class _Rounded(NamedTuple):
     error: np.ndarray | float = 0.0
 
 
-def evaluate_formula(formula: str, coordinates: np.ndarray) -> np.ndarray:
-    """The values at (d, …) `coordinates`. Comparisons give 0 or 1; what is undefined is NaN or infinite."""
+def evaluate_formula(formula: str, coordinates: np.ndarray, time: np.ndarray | None = None) -> np.ndarray:
+    """The values at (d, …) `coordinates`; if the formula uses t, in (1, T, …) frames at these times.
+
+    Comparisons give 0 or 1, and what is undefined is NaN or infinite. Numbers such as 2j make it complex.
+    """
     axes = {name: axis for axis in range(len(coordinates)) for name in ("xyz"[axis], f"x{axis + 1}")}
+    variables = list(coordinates)
+    if time is not None:
+        axes["t"] = len(variables)
+        variables.append(time.reshape(1, -1, *[1] * (coordinates.ndim - 1)))
     constants = {"pi": np.pi, "e": np.e}
     allowed = (
         f"Use numbers, {', '.join([*sorted(axes), *constants])}, + - * / ** %, comparisons, and, or, not, "
@@ -52,10 +63,14 @@ def evaluate_formula(formula: str, coordinates: np.ndarray) -> np.ndarray:
         match node:
             case ast.Constant(value=int() | float() as number):
                 return _Rounded(np.asarray(number, float), _ROUNDING * abs(number))
+            case ast.Constant(value=complex() as imaginary):
+                return _Rounded(np.asarray(imaginary))
+            case ast.Name(id="t") if time is None:
+                raise InputError(f"The formula {formula!r} uses t, but there are no frames here. Give their times.")
             case ast.Name(id=name) if name in constants:
                 return _Rounded(np.asarray(constants[name]), _ROUNDING * constants[name])
             case ast.Name(id=name) if name in axes:
-                return _Rounded(coordinates[axes[name]], errors[axes[name]])
+                return _Rounded(variables[axes[name]], errors[axes[name]])
             case ast.UnaryOp(op=ast.Invert(), operand=ast.Compare() | ast.BoolOp() as operand):
                 return _applied(np.logical_not, evaluate(operand))
             case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
@@ -93,17 +108,21 @@ def evaluate_formula(formula: str, coordinates: np.ndarray) -> np.ndarray:
             text = reduce(lambda text, pair: re.sub(pair[0], pair[1], text), _SPELLINGS.items(), formula)
             tree = ast.parse(text.strip(), mode="eval").body
             finest_digit = _finest_digit(tree)
-            errors = [_coordinate_error(values, finest_digit) for values in coordinates]
+            errors = [_coordinate_error(values, finest_digit) for values in variables]
             result = evaluate(tree).value
     except InputError:
         raise
     except (SyntaxError, ValueError, RecursionError, OverflowError, MemoryError) as error:
         raise InputError(f"{formula!r} is neither a formula nor an existing file. {allowed}") from error
-    return np.broadcast_to(result, coordinates.shape[1:]).copy()
+    return np.broadcast_to(result, np.broadcast_shapes(result.shape, coordinates.shape[1:])).copy()
 
 
 def _applied(function: Any, *arguments: _Rounded) -> _Rounded:
     values = [argument.value for argument in arguments]
+    if any(map(np.iscomplexobj, values)):
+        if function not in _ANALYTIC:
+            raise InputError(f"A formula cannot take {function.__name__} of a complex number. Use abs first.")
+        return _Rounded(np.asarray(function(*values)))
     if function in (np.floor, np.sign, np.logical_not):
         step = values[0].round() if function is np.floor else np.zeros(())
         return _exact(function(_snapped(arguments[0], _Rounded(step))))
@@ -122,6 +141,8 @@ def _applied(function: Any, *arguments: _Rounded) -> _Rounded:
 
 def _snapped(first: _Rounded, second: _Rounded) -> np.ndarray:
     """The first value, or the second where the two differ by rounding alone."""
+    if np.iscomplexobj(first.value) or np.iscomplexobj(second.value):
+        raise InputError("A formula cannot compare complex numbers. Use abs first.")
     return np.where(np.abs(first.value - second.value) <= first.error + second.error, second.value, first.value)
 
 

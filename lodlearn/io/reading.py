@@ -4,17 +4,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import KEYS, Measurements
 from lodlearn.data.placement import on_grid
+from lodlearn.data.timing import checked_timing
 from lodlearn.errors import InputError, require_choice, require_flag, require_integer
 from lodlearn.io.assembly import assembled
+from lodlearn.io.axes import stated_dimension
+from lodlearn.io.complex_parts import PARTS, with_file_joined, with_variables_joined
 from lodlearn.io.description import describe, describe_cells, main_metadata, warn_of_doubts
-from lodlearn.io.fields import Field, Setting
+from lodlearn.io.fields import Field, Setting, series_from
 from lodlearn.io.files import read_contents
+from lodlearn.io.films import Axes, folded, unfolded
 from lodlearn.io.formats.columns import COLUMNS
-from lodlearn.io.formats.contents import Request, TextOptions
+from lodlearn.io.formats.contents import Contents, Request, TextOptions
 from lodlearn.io.names import pick
 from lodlearn.io.surveys import is_survey_file, read_survey
 from lodlearn.io.variables import with_keys
@@ -40,6 +45,14 @@ def read_measurements(
     surface: float | str | None = None,
     bin: int = 1,
     u_std: Field | None = None,
+    frequency: Field | None = None,
+    density: Field | None = None,
+    imaginary: Field | None = None,
+    phase: Field | None = None,
+    phase_unit: float | str | None = None,
+    phase_offsets: int | None = None,
+    time: Field | None = None,
+    time_axis: int | None = None,
 ) -> Measurements:
     """Read a file, folder or glob in any format of docs/formats.md. An argument replaces what the file says.
 
@@ -56,16 +69,29 @@ def read_measurements(
         surface: for a survey file, the z of a flat ground, or "sensors" for a ground through the uppermost ones.
         bin: average blocks of this many values along each axis. All other arguments describe the full image.
         u_std: the standard deviation of the file's values.
+        imaginary, phase: the other part of complex values, whose real part or amplitude is in `path`.
+        phase_unit: "radians", "degrees", or the value that stands for π.
+        phase_offsets: the number of real frames that divide one period evenly.
+        time: the times of a film's frames, the interval between them, or "file" for what the file says.
+        time_axis: the axis that counts frames or phase offsets.
     """
     require_choice("values", values, ("nodal", "voxel"))
     names = {key: str(name) for key, name in (variables or {}).items() if name is not None}
     for key in names:
-        require_choice("A key of variables", key, dict.fromkeys((*KEYS, "boundary", *COLUMNS)))
+        require_choice("A key of variables", key, dict.fromkeys((*KEYS, "boundary", *COLUMNS, *PARTS)))
     text, size = text_options(decimal, header, encoding), require_integer("bin", bin, 1)
     fields = {"f": f, "flux": flux, "boundary": boundary, "dirichlet": dirichlet, "active": active, "u_std": u_std}
-    given: dict[str, Any] = {key: value for key, value in fields.items() if value is not None}
+    given = _set(fields | {"density": density})
+    parts = _set({"imaginary": imaginary, "phase": phase})
+    timing = _set({"frequency": frequency, "time": time, "phase_offsets": phase_offsets}) | parts
+    if len(parts) > 1 or (time is not None and phase_offsets is not None):
+        raise InputError(
+            f"{' and '.join(parts if len(parts) > 1 else ('time', 'phase_offsets'))} exclude each other. Give one."
+        )
     if is_survey_file(Path(path).expanduser(), text):
-        for key, value in (given | {"extent": extent, "variables": names or None, "bin": size - 1 or None}).items():
+        for key, value in (
+            given | timing | {"extent": extent, "variables": names or None, "bin": size - 1 or None}
+        ).items():
             if value is not None:
                 raise InputError(f"{path} is a survey, which brings its own grid and currents. Leave out {key}.")
         return read_survey(Path(path).expanduser(), text, surface, grid)
@@ -76,11 +102,30 @@ def read_measurements(
     contents = read_contents(path, text, Request(names, experiment_axis, extent is not None, has_setup))
     has_boundary = "boundary" in given | names or pick(contents, "boundary", "variables.boundary") is not None
     kind = "nodes" if values == "nodal" else "cells" if has_boundary else "centres"
-    supplied = {*given, *["extent"] * (extent is not None or kind == "cells")}
+    supplied = {*given, *timing, *["extent"] * (extent is not None or kind == "cells")}
+    supplied |= _set({"experiment_axis": experiment_axis}).keys()
+    contents, names = with_variables_joined(contents, names, phase_unit, frequency is not None)
     contents = with_keys(contents, names, path, supplied, grid is not None)
+    for part, other in parts.items():
+        contents = with_file_joined(contents, part, other, phase_unit, text)
+    if frequency is not None:
+        contents.arrays["frequency"] = series_from("frequency", frequency, text)
+    frames = None
+    if time is not None or phase_offsets is not None or "time" in contents.arrays:
+        _require_one_timing(contents, phase_offsets)
+        times = None if time is None or str(time) == "file" else series_from("time", time, text)
+        dim = grid.dim if grid else stated_dimension(contents.arrays | _set({"extent": extent}))
+        contents, frames = folded(contents, times, phase_offsets, Axes(time_axis, experiment_axis, dim))
+        experiment_axis = None
+    elif time_axis is not None:
+        raise InputError("time_axis counts frames. Give their times as time, or their number as phase_offsets.")
     warn_of_doubts(contents, path, extent is not None or grid is not None)
 
-    arrays, origin, notes = assembled(contents, Setting(path, given, extent, experiment_axis, kind, size, text, grid))
+    arrays, origin, notes = assembled(
+        contents, Setting(path, given, extent, experiment_axis, kind, size, text, grid, frames)
+    )
+    if frames is not None:
+        arrays = unfolded(arrays, frames)
     data = Measurements(**arrays)
     if grid is not None:
         grid.require_same(str(path), data.grid)
@@ -88,6 +133,17 @@ def read_measurements(
     unit = main_metadata(contents).length_unit * (extent is None)
     data.notes = (*describe(contents), *notes, describe_cells(data.grid, origin, unit))
     return data
+
+
+def _set(settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+def _require_one_timing(contents: Contents, phase_offsets: int | None) -> None:
+    if phase_offsets is None:
+        checked_timing(contents.arrays.get("frequency"), [0, 1])
+    elif not np.all(contents.arrays.get("frequency", 0)):
+        raise InputError("Phase offsets divide one period, so they need a frequency above 0. Set data.frequency.")
 
 
 def text_options(decimal: str | None, header: bool | None, encoding: str | None) -> TextOptions:

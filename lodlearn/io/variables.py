@@ -5,11 +5,12 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from lodlearn.data.measurements import KEYS
-from lodlearn.errors import InputError, real_array
+from lodlearn.data.measurements import KEYS, VALUE_KEYS
+from lodlearn.errors import InputError, number_array, real_array
 from lodlearn.io.formats.columns import COLUMNS
 from lodlearn.io.formats.contents import Contents, listing
 from lodlearn.io.names import distinct, left_out, main_array, pick, require_readable
+from lodlearn.io.timing import settle_timing
 from lodlearn.mesh.grid import AXIS_NAMES
 
 
@@ -57,13 +58,17 @@ def with_keys(
     if any(axis is not None for axis in contents.about(found.get("u") or "").coordinates or ()):
         found |= {key: None for key in AXIS_NAMES if key not in names}
 
+    settle_timing(contents, found, names, path, supplied, has_grid)
     rest, notes = distinct(contents, unused()) + left_out(contents), []
     if rest:
         warnings.warn(f"{path}: these variables are not used: {', '.join(rest)}.", stacklevel=3)
     keys = {key: name for key in (*KEYS, "boundary") if (name := found.get(key)) is not None}
     if list(stored) != ["u"]:
         notes.append(f"Variables used: {', '.join(n if n == key else f'{n} as {key}' for key, n in keys.items())}.")
-    arrays = {key: real_array(key, stored[name]) for key, name in keys.items()}
+    arrays = {
+        key: (number_array if key in (*VALUE_KEYS, "boundary") else real_array)(key, stored[name])
+        for key, name in keys.items()
+    }
     return Contents(
         contents.kind,
         {key: array.squeeze() if key in AXIS_NAMES else array for key, array in arrays.items()},

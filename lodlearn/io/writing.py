@@ -18,7 +18,7 @@ from lodlearn.io.formats.long_table import write_long_table
 from lodlearn.io.formats.matlab import write_matlab
 from lodlearn.io.formats.nifti import write_nifti
 from lodlearn.io.formats.numpy_files import write_npz
-from lodlearn.io.formats.vtk import write_vti, write_vtk
+from lodlearn.io.formats.vtk import write_pvd, write_series, write_vti, write_vtk
 from lodlearn.io.surveys import write_survey
 from lodlearn.mesh.grid import Grid, outer_boundary
 from lodlearn.mesh.q1 import mass_matrix
@@ -26,34 +26,61 @@ from lodlearn.mesh.q1 import mass_matrix
 _COMPLETE_WRITERS = {".npz": write_npz, ".mat": write_matlab, ".h5": write_hdf5, ".hdf5": write_hdf5}
 _ARRAY_WRITERS = _COMPLETE_WRITERS | {".csv": write_long_table, ".nii": write_nifti, ".nii.gz": write_nifti}
 _PARAVIEW_WRITERS: dict[str, Callable[..., None]] = {".vtk": write_vtk, ".vti": write_vti}
-FIELD_ENDINGS = (*_ARRAY_WRITERS, *_PARAVIEW_WRITERS, *SURVEY)
+FIELD_ENDINGS = (*_ARRAY_WRITERS, *_PARAVIEW_WRITERS, ".pvd", *SURVEY)
 MATRIX_ENDINGS = (".mtx", ".npz", ".mat")
 
 
-def write_measurements(path: Path, data: Measurements, keep_readings: bool = True) -> None:
-    """Without `keep_readings`, a format that holds only `u` leaves the rest out, with a warning."""
+def write_measurements(path: Path, data: Measurements, keep_readings: bool = True) -> Path:
+    """Returns the file to open. Without `keep_readings`, a format that holds only `u` warns of losing the rest."""
     kind = ending(path)
     if kind not in (*_COMPLETE_WRITERS, *SURVEY):
         _check_partial_format(kind, data, keep_readings)
+    if kind == ".pvd" or (kind in _PARAVIEW_WRITERS and data.time is not None):
+        return _write_series(path, data)
     with atomic_path(path) as temporary:
         if kind in SURVEY:
             write_survey(temporary, survey_of(data))
         elif kind in _PARAVIEW_WRITERS:
-            _PARAVIEW_WRITERS[kind](temporary, data.grid, {f"u_{index}": field for index, field in enumerate(data.u)})
+            _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data.u))
         else:
             _ARRAY_WRITERS[kind](temporary, data.arrays())
+    return path
 
 
-def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray) -> None:
-    """The mean of the tensor's diagonal and its components, per cell, for ParaView."""
+def _write_series(path: Path, data: Measurements) -> Path:
+    """One file per frame in a folder beside the index that ParaView opens."""
+    if data.time is None:
+        raise InputError("A .pvd file lists the frames of a film, and these data have no time. Use .vti or .vtk.")
+    kind = ".vti" if ending(path) == ".pvd" else ending(path)
+    names = [f"{path.stem}-frames/{frame:04}{kind}" for frame in range(len(data.time))]
+    for frame, name in enumerate(names):
+        with atomic_path(path.parent / name) as temporary:
+            _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data.u[:, frame]))
+    index = path if ending(path) == ".pvd" else path.with_name(f"{path.name}.series")
+    with atomic_path(index) as temporary:
+        (write_pvd if index == path else write_series)(temporary, dict(zip(names, data.time.tolist(), strict=True)))
+    return index
+
+
+def _named_fields(fields: np.ndarray) -> dict[str, np.ndarray]:
+    parts: dict[str, Callable[..., np.ndarray]] = {"": np.asarray}
+    if np.iscomplexobj(fields):
+        parts = {"_real": np.real, "_imag": np.imag, "_amplitude": np.abs, "_phase": np.angle}
+    return {f"u_{index}{name}": part(field) for index, field in enumerate(fields) for name, part in parts.items()}
+
+
+def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict[str, np.ndarray]) -> None:
+    """The mean of the tensor's diagonal, its components and `others`, per cell, for ParaView."""
     arrays = {"conductivity": np.trace(tensors, axis1=-2, axis2=-1) / grid.dim}
     arrays |= {f"A_{a + 1}{b + 1}": tensors[..., a, b] for a, b in zip(*np.triu_indices(grid.dim), strict=True)}
     with atomic_path(path) as temporary:
-        write_vtk(temporary, grid, {}, arrays)
+        write_vtk(temporary, grid, {}, arrays | others)
 
 
 def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) -> None:
     grid, complete = data.grid, ", ".join(_COMPLETE_WRITERS)
+    if kind == ".csv" and not data.is_steady:
+        raise InputError(f"A .csv file cannot hold amplitudes or films. Use .nii, .vtk, {complete}.")
     if not grid.is_uniform and kind not in (".csv", ".vtk"):
         raise InputError(f"A {kind} file cannot hold a graded grid. Use .vtk, .csv, {complete}.")
     if data.cell_averages is not None or data.sensor_positions is not None:
@@ -65,22 +92,30 @@ def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) ->
         "flux": data.flux is not None,
         "dirichlet": (grid.dirichlet != outer_boundary(grid.shape)).any(),
         "active": not grid.active.all(),
+        **{key: not data.is_steady and getattr(data, key) is not None for key in ("frequency", "density", "time")},
     }
-    if any(lost.values()) and kind not in _PARAVIEW_WRITERS:
+    if any(lost.values()) and kind in _ARRAY_WRITERS:
         keys = ", ".join(f"data.{key}" for key, is_lost in lost.items() if is_lost)
         warnings.warn(f"A {kind} file holds only part of the setup. To read it back, set {keys}.", stacklevel=3)
 
 
-def write_matrices(path: Path, grid: Grid, stiffness: sparse.sparray) -> list[Path]:
-    """Write S with the mass matrix and the node order: in one MATLAB file, or as three files side by side."""
+def write_matrices(
+    path: Path, grid: Grid, stiffness: sparse.sparray, capacity: sparse.sparray | None = None
+) -> list[Path]:
+    """Write S with the mass matrix, any C and the node order: in one MATLAB file, or as files side by side."""
     mass, nodes = mass_matrix(grid), grid.map_coordinates().reshape(grid.dim, -1).T
     masks = {"dirichlet": grid.prescribed.ravel(), "free": grid.free.ravel()}
     if ending(path) == ".mat":
         with atomic_path(path) as temporary:
-            write_matlab(temporary, {"S": stiffness, "M": mass, "nodes": nodes, "shape": grid.shape} | masks)
+            matrices = {"S": stiffness, "M": mass} | ({} if capacity is None else {"C": capacity})
+            write_matlab(temporary, matrices | {"nodes": nodes, "shape": grid.shape} | masks)
         return [path]
-    mass_path, nodes_path = path.with_suffix(f".mass{path.suffix}"), path.with_suffix(".nodes.csv")
-    for target, matrix in ((mass_path, mass), (path, stiffness)):
+    targets, nodes_path = (
+        {path: stiffness, path.with_suffix(f".mass{path.suffix}"): mass},
+        path.with_suffix(".nodes.csv"),
+    )
+    targets |= {} if capacity is None else {path.with_suffix(f".capacity{path.suffix}"): capacity}
+    for target, matrix in reversed(targets.items()):
         with atomic_path(target) as temporary, temporary.open("wb") as stream:
             if ending(path) == ".npz":
                 sparse.save_npz(stream, sparse.csr_array(matrix))
@@ -89,4 +124,4 @@ def write_matrices(path: Path, grid: Grid, stiffness: sparse.sparray) -> list[Pa
     with atomic_path(nodes_path) as temporary:
         table = np.column_stack([np.arange(grid.num_nodes), nodes, *masks.values()])
         np.savetxt(temporary, table, "%.17g", ",", header=",".join(["node", *"xyz"[: grid.dim], *masks]), comments="")
-    return [path, mass_path, nodes_path]
+    return [*targets, nodes_path]

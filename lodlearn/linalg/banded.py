@@ -81,7 +81,7 @@ class BandedLayout(WithConstants):
         pivots, couplings = storage.unflatten(-1, (2, self.blocks, width, width)).movedim((-4, -3), (0, 1)).contiguous()
         pivots[-1].diagonal(dim1=-2, dim2=-1)[..., self.size - (self.blocks - 1) * width :] = 1
         for block in range(self.blocks):
-            inverse = definite_inverse(pivots[block]) if definite else _general_inverse(pivots[block])
+            inverse = definite_inverse(pivots[block]) if definite else general_inverse(pivots[block])
             pivots[block] = inverse
             if block + 1 < self.blocks:
                 multiplier = inverse @ couplings[block]
@@ -112,7 +112,8 @@ def _inverse_cholesky(matrices: Tensor) -> Tensor:
     return result
 
 
-def _general_inverse(matrices: Tensor) -> Tensor:
+def general_inverse(matrices: Tensor) -> Tensor:
+    """Of symmetric matrices that may be indefinite or complex."""
     inverse, failed = torch.linalg.inv_ex(matrices)
     if failed.any():
         raise FactorizationError("A diagonal block is singular.")

@@ -1,5 +1,7 @@
-"""Choosing a factorisation for a symmetric matrix that may be indefinite."""
+"""Choosing a factorisation for a symmetric matrix that may be indefinite or complex."""
 
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
@@ -8,6 +10,7 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from lodlearn.linalg.banded import BandedLayout, FactorizationError
+from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.sparse import SymmetricStructure
 
 
@@ -21,7 +24,8 @@ class PivotedFactor:
     """SuperLU on the host: slower than the banded factor, but stable for every regular matrix."""
 
     def __init__(self, structure: SymmetricStructure, entries: Tensor, size: int) -> None:
-        parts = entries[structure.csr_entries].double(), structure.csr_columns, structure.csr_row_starts
+        self._dtype = torch.promote_types(entries.dtype, torch.float64)
+        parts = entries[structure.csr_entries].to(self._dtype), structure.csr_columns, structure.csr_row_starts
         matrix = sparse.csr_array(tuple(part.cpu().numpy() for part in parts), shape=(structure.size,) * 2)
         try:
             self._factor = splu(matrix[:size, :size].tocsc())
@@ -29,17 +33,37 @@ class PivotedFactor:
             raise FactorizationError("The matrix is singular on the free nodes.") from error
 
     def solve(self, right_sides: Tensor) -> Tensor:
-        return torch.from_numpy(self._factor.solve(right_sides.double().cpu().numpy())).to(right_sides).contiguous()
+        solution = self._factor.solve(right_sides.to(self._dtype).cpu().numpy())
+        return torch.from_numpy(solution).to(right_sides).contiguous()
 
     def to(self, dtype: torch.dtype) -> "PivotedFactor":
         return self
 
 
+@dataclass(frozen=True)
+class _RefinedFactor:
+    """A factor in single precision, with one step of iterative refinement in double precision."""
+
+    single: Factor
+    structure: SymmetricStructure
+    entries: Tensor
+
+    def solve(self, right_sides: Tensor) -> Tensor:
+        first = self._roughly(right_sides)
+        padded = torch.nn.functional.pad(first, (0, 0, 0, self.structure.size - len(first)))
+        return first + self._roughly(right_sides - self.structure.product(self.entries, padded, len(first)))
+
+    def to(self, dtype: torch.dtype) -> Factor:
+        return self.single if dtype == torch.complex64 else self
+
+    def _roughly(self, right_sides: Tensor) -> Tensor:
+        return self.single.solve(right_sides.to(torch.complex64)).to(right_sides.dtype)
+
+
 @torch.no_grad()
 def factorize(structure: SymmetricStructure, layout: BandedLayout, entries: Tensor, definite: bool = False) -> Factor:
     """Factorise the leading block that `layout` covers. With `definite`, an indefinite block raises."""
-    if not entries.isfinite().all():
-        raise FactorizationError("The matrix has entries that are not finite.")
+    _require_finite(entries)
     try:
         return layout.factorize(entries)
     except FactorizationError:
@@ -49,9 +73,34 @@ def factorize(structure: SymmetricStructure, layout: BandedLayout, entries: Tens
         factor = layout.factorize(entries, definite=False)
     except FactorizationError:
         return PivotedFactor(structure, entries, layout.size)
-    # Without pivoting across blocks the factor can be inaccurate, so try it on a known solution.
+    return (
+        factor
+        if _is_accurate(factor, structure, entries, layout.size)
+        else PivotedFactor(structure, entries, layout.size)
+    )
+
+
+@torch.no_grad()
+def factorize_complex(structure: SymmetricStructure, plan: Dissection, entries: Tensor, quick: bool = False) -> Factor:
+    """The same for complex entries. A `quick` factor takes half the time and memory, and twice as long to solve."""
+    _require_finite(entries)
+    for is_single in (True, False)[not quick :]:
+        with suppress(FactorizationError):
+            factor: Factor = plan.factorize(entries.to(torch.complex64) if is_single else entries)
+            factor = _RefinedFactor(factor, structure, entries) if is_single else factor
+            if _is_accurate(factor, structure, entries, plan.size):
+                return factor
+    return PivotedFactor(structure, entries, plan.size)
+
+
+def _require_finite(entries: Tensor) -> None:
+    if not entries.isfinite().all():
+        raise FactorizationError("The matrix has entries that are not finite.")
+
+
+def _is_accurate(factor: Factor, structure: SymmetricStructure, entries: Tensor, size: int) -> bool:
+    """Without pivoting across blocks a factor can be inaccurate, so it is tried on a known solution."""
     known = entries.new_zeros(structure.size, 1)
-    known[: layout.size, 0] = torch.arange(layout.size, device=entries.device).to(entries).square().cos()
-    error = factor.solve(structure.product(entries, known, layout.size)) - known[: layout.size]
-    accurate = error.abs().max() < torch.finfo(entries.dtype).eps ** 0.5
-    return factor if accurate else PivotedFactor(structure, entries, layout.size)
+    known[:size, 0] = torch.arange(size, device=entries.device).to(entries.real).square().cos()
+    error = factor.solve(structure.product(entries, known, size)) - known[:size]
+    return bool(error.abs().max() < torch.finfo(entries.dtype).eps ** 0.5)

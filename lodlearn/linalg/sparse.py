@@ -22,6 +22,11 @@ def csr_product(matrix: Tensor, dense: Tensor) -> Tensor:
     return torch.addmm(out, matrix, dense.contiguous(), beta=0, out=out) if out.numel() else out
 
 
+def side_by_side(values: Tensor) -> Tensor:
+    """Complex (n, b) values as real (n, 2b) ones, which a real matrix multiplies faster."""
+    return torch.view_as_real(values.contiguous()).flatten(1)
+
+
 def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
     """The matrix whose row i is the Kronecker product of row i of `left` and row i of `right`."""
     entries = left.tocoo()

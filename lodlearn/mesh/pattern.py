@@ -22,6 +22,8 @@ class Pattern:
         nodes: the sample's nodes in solver order: the free ones, narrowest band first, then the Dirichlet ones.
         rows, columns: positions in `nodes` of each entry, with rows ≤ columns. The `num_edges`
             off-diagonal entries come first, then the diagonal of the free nodes.
+        solved_nodes: the leading nodes, whose values a field that changes in time leaves open. Nothing has to
+            hold a floating sample then, so there these are all.
         distance: cells between the two nodes of each entry.
     """
 
@@ -39,7 +41,7 @@ class Pattern:
             np.flatnonzero(grid.in_sample & ~grid.unknown),
         )
         self.nodes = np.concatenate([self.free_nodes, self.boundary_nodes])
-        self.num_free = len(self.free_nodes)
+        self.num_free, self.solved_nodes = len(self.free_nodes), self.nodes if grid.floating else self.free_nodes
 
         pairs = sparse.triu(cell_distances(grid, ell + 1)[self.free_nodes][:, self.nodes], 1, format="csr")
         pairs.sort_indices()

@@ -57,16 +57,28 @@ def stiffness_matrix(grid: Grid, coefficient: ArrayLike = 1.0, lumped: bool = Fa
     return assemble(grid, element_stiffness(grid, coefficient, lumped))
 
 
-def mass_matrix(grid: Grid) -> sparse.csr_array:
-    """M[i, j] = ∫ φ_j φ_i."""
-    element = reduce(np.kron, [_MASS * length for length in grid.spacing])
+def mass_matrix(grid: Grid, density: ArrayLike = 1.0) -> sparse.csr_array:
+    """M[i, j] = ∫ ρ φ_j φ_i, for a density that is a number or one per cell."""
+    element = np.reshape(density, (-1, 1, 1)) * reduce(np.kron, [_MASS * length for length in grid.spacing])
     return assemble(grid, grid.stretch().prod(axis=1)[:, None, None] * element if grid.has_axes else element)
+
+
+def node_volumes(grid: Grid) -> np.ndarray:
+    """(m,) integrals of the hat functions."""
+    return mass_matrix(grid).sum(axis=1)
 
 
 def mean_weights(grid: Grid) -> np.ndarray:
     """(m,) weights that give the mean of a field over the sample."""
-    volumes = mass_matrix(grid).sum(axis=1)
+    volumes = node_volumes(grid)
     return volumes / volumes.sum()
+
+
+def quadratics(grid: Grid) -> np.ndarray:
+    """(m, ·) nodal values of the monomials up to degree 2, in coordinates from −1 to 1."""
+    points = grid.coordinates().reshape(grid.dim, -1)
+    factors = [np.ones(grid.num_nodes), *(2 * (axis - axis.min()) / np.ptp(axis) - 1 for axis in points)]
+    return np.stack([a * b for a, b in itertools.combinations_with_replacement(factors, 2)], axis=1)
 
 
 def flux_matrix(grid: Grid) -> sparse.csr_array:

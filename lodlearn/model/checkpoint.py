@@ -19,11 +19,12 @@ from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_memory
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.site import Site
+from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.migrations import MIGRATIONS, Content
 
 _DETAILS = ("ell", "offset", "scale", "metrics")
 KEY = "lodlearn"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class StoredModel:
     offset: float
     scale: str
     metrics: dict[str, Any]
+    dynamics: Dynamics | None
 
     def to_content(self) -> Content:
         upper = sparse.triu(self.matrix, format="coo")
@@ -43,7 +45,8 @@ class StoredModel:
             "format_version": FORMAT_VERSION,
             "cells": list(self.grid.cells),
             **{name: torch.tensor(array) for name, array in self.grid.arguments().items()},
-            "site": None if self.grid.site is None else _site_content(self.grid.site),
+            "site": _record_content(self.grid.site),
+            "dynamics": _record_content(self.dynamics),
             "rows": torch.tensor(upper.row, dtype=torch.int32),
             "columns": torch.tensor(upper.col, dtype=torch.int32),
             "values": torch.tensor(upper.data),
@@ -54,13 +57,13 @@ class StoredModel:
     def from_content(cls, content: Content) -> "StoredModel":
         grid = Grid(content["cells"], **{name: content[name].numpy() for name in GRID_KEYS if name in content})
         if content["site"] is not None:
-            parts: Content = {
-                name: part.numpy() if torch.is_tensor(part) else part for name, part in content["site"].items()
-            }
-            grid.site = Site(**parts)
+            grid.site = Site(**_record_fields(content["site"]))
+        dynamics = None if content["dynamics"] is None else Dynamics(**_record_fields(content["dynamics"]))
         places = content["rows"].numpy(), content["columns"].numpy()
         upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
-        return cls(grid, upper + sparse.triu(upper, 1).T, **{name: content[name] for name in _DETAILS})
+        return cls(
+            grid, upper + sparse.triu(upper, 1).T, **{name: content[name] for name in _DETAILS}, dynamics=dynamics
+        )
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -79,8 +82,17 @@ def _plain(name: str, value: Any) -> Any:
     raise InputError(f"{name} holds a {type(value).__name__}, which a checkpoint cannot. Give numbers, text or lists.")
 
 
-def _site_content(site: Site) -> Content:
-    return {name: torch.tensor(part) if isinstance(part, np.ndarray) else part for name, part in vars(site).items()}
+def _record_content(record: Site | Dynamics | None) -> Content | None:
+    if record is None:
+        return None
+    return {
+        name: torch.tensor(part) if isinstance(part, np.ndarray) else _plain(name, part)
+        for name, part in vars(record).items()
+    }
+
+
+def _record_fields(content: Content) -> Content:
+    return {name: part.numpy() if torch.is_tensor(part) else part for name, part in content.items()}
 
 
 @contextmanager

@@ -27,4 +27,8 @@ def _version_1_to_2(content: Content) -> Content:
     return content | {"training": training | progress | {"stages": stages}}
 
 
-MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _version_1_to_2}
+def _version_2_to_3(content: Content) -> Content:
+    return content | {"dynamics": None}
+
+
+MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _version_1_to_2, 2: _version_2_to_3}

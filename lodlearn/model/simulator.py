@@ -11,19 +11,21 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lodlearn.data.loads import checked_source, require_balance
-from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, measurements_on
+from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.placement import on_grid
-from lodlearn.data.sensors import difference_matrix
-from lodlearn.errors import InputError, real_array, require_choice, require_number
+from lodlearn.data.timing import checked_timing, field_values
+from lodlearn.errors import InputError, require_choice, require_number
 from lodlearn.limits import require_array_size
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.mesh.conductivity import conductivity_tensors
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import require_ell
-from lodlearn.mesh.q1 import cell_average_matrix
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
-from lodlearn.model.evaluation import errors_of
+from lodlearn.model.dynamics import Dynamics
+from lodlearn.model.evaluation import errors_of, with_bulk_motion
+from lodlearn.model.prediction import Response, filled, response_of
 from lodlearn.model.scale import overall_conductivity
+from lodlearn.model.transient import Transient, warn_of_assumptions
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 
@@ -36,6 +38,7 @@ class Simulator:
     Attributes:
         scale: what fixes the size of S: "data", "weak" (data with a faint source), "reference" or "unknown".
         metrics: the contents of metrics.json, if the matrix was trained.
+        dynamics: what frequencies and films need beside S; None for a model of steady data.
     """
 
     def __init__(
@@ -47,11 +50,13 @@ class Simulator:
         offset: float = 0.0,
         scale: str = "data",
         metrics: dict[str, Any] | None = None,
+        dynamics: Dynamics | None = None,
     ) -> None:
         require_choice("scale", scale, ("data", "weak", "reference", "unknown"))
         self.grid, self.matrix = grid, checked_matrix(grid, matrix)
         self._ell = None if ell is None else require_ell(ell)
         self.offset, self.scale, self.metrics = require_number("offset", offset), scale, metrics or {}
+        self.dynamics = None if dynamics is None else dynamics.checked(grid)
 
     @cached_property
     def _layer(self) -> DirichletElimination:
@@ -61,24 +66,48 @@ class Simulator:
     def ell(self) -> int:
         return self._layer.stiffness.ell if self._ell is None else self._ell
 
-    def simulate(self, u: ArrayLike, f: ArrayLike = 0.0, reference_conductivity: float | None = None) -> np.ndarray:
+    def simulate(
+        self,
+        u: ArrayLike,
+        f: ArrayLike = 0.0,
+        reference_conductivity: float | None = None,
+        *,
+        frequency: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+    ) -> np.ndarray:
         """Fields shaped like `u`, with NaN outside the sample.
 
         Args:
             u: (q, N₁, …, N_d) or (N₁, …, N_d); only the values on the Dirichlet nodes are read.
             f: the source: a number, (N₁, …, N_d), or shaped like `u`.
             reference_conductivity: the sample's overall conductivity, for a model whose data did not fix it.
+            frequency: in Hz, a number or one per experiment. `u` and `f` are then complex amplitudes.
+            time: (T,) times of the frames of `u`, which is then (q, T, N₁, …) or (T, N₁, …). Its first frame is
+                the initial state, and boundary data and sources are linear between the frames.
         """
-        boundary, grid = real_array("u", u), self.grid
-        if grid.shape not in (boundary.shape, boundary.shape[1:]):
+        grid, (hertz, times) = self.grid, checked_timing(frequency, time)
+        boundary, source = field_values("u", u, hertz), field_values("f", f, hertz)
+        shape = grid.shape if times is None else (len(times), *grid.shape)
+        if shape not in (boundary.shape, boundary.shape[1:]):
             raise InputError(
                 f"u has shape {boundary.shape}, but the model was trained on a grid of {grid.shape} nodes. "
-                f"Give (experiments, {', '.join(map(str, grid.shape))})."
+                f"Give (experiments, {', '.join(map(str, shape))})."
             )
-        source = checked_source(grid, f, boundary.size // grid.num_nodes)
-        require_balance(grid, source, None, None)
-        factor = self._load_factor(bool(source.any()), reference_conductivity)
-        return self._fields(boundary, np.array(source * factor), None).reshape(boundary.shape)
+        if hertz is None and times is None:
+            source = checked_source(grid, source, (boundary.size // grid.num_nodes,))
+            require_balance(grid, source, None, None)
+            factor = self._load_factor(bool(source.any()), reference_conductivity)
+            return self._fields(boundary, np.array(source * factor), None).reshape(boundary.shape)
+        if boundary.shape == shape and hertz is not None and hertz.ndim:
+            # One drive at several frequencies.
+            boundary = np.broadcast_to(boundary, (len(hertz), *shape))
+        arrays = {
+            "u": np.where(grid.in_sample, boundary, np.nan).reshape(-1, *shape),
+            "frequency": hertz,
+            "time": times,
+        }
+        arrays["f"] = source[None] if times is not None and source.shape == boundary.shape == shape else source
+        return self.predict(measurements_on(grid, None, arrays), reference_conductivity).u.reshape(boundary.shape)
 
     def predict(
         self, measurements: Measurements, reference_conductivity: float | None = None, *, fields: bool = True
@@ -89,46 +118,32 @@ class Simulator:
         """
         if not isinstance(measurements, Measurements):
             raise InputError("predict needs Measurements(...) or read_measurements(path).")
-        data, grid, filled = on_grid(measurements, self.grid), self.grid, {}
+        data = on_grid(measurements, self.grid)
         factor = self._load_factor(data.has_load(), reference_conductivity)
-        flux = None if data.flux is None else np.array(data.flux * factor)
-        shared = self._fields(data.u if data.has_u else data.u[0], np.array(data.f * factor), flux)
-        shared = shared.reshape(-1, grid.num_nodes)
-        currents, units = self._unit_fields(data)
-
-        def observed(matrix: sparse.csr_array) -> np.ndarray:
-            return (matrix @ shared.T).T + factor * currents @ (matrix @ units.T).T
-
-        if fields or data.has_u:
-            require_array_size("The predicted u", data.u.shape)
-            filled["u"] = observed(sparse.eye_array(grid.num_nodes, format="csr")).reshape(data.u.shape)
-        if data.cell_averages is not None:
-            filled["cell_averages"] = np.where(
-                grid.active, observed(cell_average_matrix(grid)).reshape(-1, *grid.cells), np.nan
-            )
-        if data.sensor_positions is not None:
-            filled["sensor_values"] = values = observed(data.sensor_matrix())
-            if data.sensor_pairs is not None:
-                filled["pair_values"] = (difference_matrix(data.sensor_pairs, values.shape[1]) @ values.T).T
-        # The deviations of the input are those of its measurements.
-        kept = {key: array for key, array in data.arrays().items() if key not in DEVIATION_KEYS}
-        return measurements_on(grid, data.survey, kept | filled)
+        observed = self._steady_response(data, factor) if data.is_steady else self._dynamic_response(data, factor)
+        return filled(data, observed, fields)
 
     def evaluate(self, data: Measurements, reference_conductivity: float | None = None) -> dict[str, Any]:
         """Errors on further measurements: overall and per experiment, relative to the values minus `offset`.
 
         An experiment without measured values has the error None. With `pair_values`, "median" and "p90" are
-        those of the readings' own relative errors.
+        those of the readings' own relative errors. A model with bulk motion fits that load to each experiment,
+        and adds "error_without_bulk_motion".
         """
-        data = on_grid(data, self.grid)
-        return errors_of(self.predict(data, reference_conductivity, fields=False), data, self.offset)
+        data, dynamics = on_grid(data, self.grid), self.dynamics
+        predicted = self.predict(data, reference_conductivity, fields=not data.is_steady)
+        errors = errors_of(predicted, data, self.offset)
+        if dynamics is None or not dynamics.bulk_motion or data.frequency is None or data.is_steady:
+            return errors
+        predicted = with_bulk_motion(predicted, data, self.simulate)
+        return errors_of(predicted, data, self.offset) | {"error_without_bulk_motion": errors["error"]}
 
     def conductivity(self) -> np.ndarray:
         """(*cells, d, d) effective conductivity tensors, NaN in inactive cells."""
         return conductivity_tensors(self.grid, self.matrix)
 
     def save(self, path: str | Path) -> None:
-        stored = StoredModel(self.grid, self.matrix, self.ell, self.offset, self.scale, self.metrics)
+        stored = StoredModel(self.grid, self.matrix, self.ell, self.offset, self.scale, self.metrics, self.dynamics)
         write_checkpoint(Path(path).expanduser(), stored.to_content())
 
     @cached_property
@@ -148,6 +163,70 @@ class Simulator:
         fields[..., grid.dirichlet] = boundary[..., grid.dirichlet]
         fields[..., ~grid.in_sample] = np.nan
         return fields
+
+    def _steady_response(self, data: Measurements, factor: float) -> Response:
+        flux = None if data.flux is None else np.array(data.flux * factor)
+        shared = self._fields(data.u if data.has_u else data.u[0], np.array(data.f * factor), flux)
+        shared = shared.reshape(-1, self.grid.num_nodes)
+        currents, units = self._unit_fields(data)
+        if self.dynamics is not None and self.dynamics.power:
+            self._warn_of_frequencies(np.zeros(1))
+        return lambda matrix: (matrix @ shared.T).T + factor * currents @ (matrix @ units.T).T
+
+    def _dynamic_response(self, data: Measurements, factor: float) -> Response:
+        grid, dynamics = self.grid, self.dynamics
+        if dynamics is None:
+            raise InputError(
+                f"This model saw only steady data, so it has no capacity or mass to simulate a "
+                f"{'frequency' if data.time is None else 'film'} with. Train it on oscillating experiments or films."
+            )
+        if data.density is not None and not (
+            dynamics.is_wave and np.allclose(data.density * grid.active, dynamics.density * grid.active, 1e-5, 0)
+        ):
+            raise InputError("The input has a density that the model was not trained with. Train again, or remove it.")
+        if data.time is not None:
+            warn_of_assumptions(data, dynamics)
+            if not dynamics.is_wave:
+                self._warn_of_frequencies(np.array([max(0.5 / np.ptp(data.time), dynamics.band[0])]))
+            return response_of(self._transient.films(data, self.offset, factor))
+        assert data.frequency is not None
+        self._warn_of_frequencies(np.unique(data.frequency))
+        fields = np.empty(data.u.shape, complex)
+        for hertz in np.unique(data.frequency).tolist():
+            own, offset = data.frequency == hertz, self.offset * (hertz == 0)
+            drives = {"boundary": data.u[own] - offset}
+            for name, values in (("source", data.f), ("flux", data.flux), ("injections", data.injections)):
+                if values is not None:
+                    drives[name] = factor * (values[own] if name == "injections" or values.ndim > grid.dim else values)
+            fields[own] = offset + self._amplitudes(hertz, drives, data.sensor_positions)
+        fields[:, grid.dirichlet], fields[:, ~grid.in_sample] = data.u[:, grid.dirichlet], np.nan
+        return response_of(fields)
+
+    def _amplitudes(
+        self, frequency: float, drives: dict[str, np.ndarray], sensors: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The layer's fields for these of its arguments, with the model's sign of iωt."""
+        dynamics = self.dynamics
+        assert dynamics is not None
+        signed, stiffening = np.conj if dynamics.sign < 0 else np.asarray, dynamics.stiffening(frequency)
+        # Dividing the equation by the factor on S leaves the layer's matrix as it is.
+        given = {
+            name: np.array(signed(values) / (1 if name == "boundary" else stiffening))
+            for name, values in drives.items()
+        }
+        waves = {"density": dynamics.density / stiffening, "loss": dynamics.loss} if dynamics.is_wave else None
+        material = waves or {"capacity": dynamics.capacity}
+        return signed(self._solve(**given, **material, sensor_positions=sensors, frequency=frequency))
+
+    @cached_property
+    def _transient(self) -> Transient:
+        assert self.dynamics is not None
+        return Transient(self.grid, self.matrix, self.dynamics)
+
+    def _warn_of_frequencies(self, frequencies: np.ndarray) -> None:
+        assert self.dynamics is not None
+        for doubt in self.dynamics.doubts(self.grid, self.matrix, frequencies):
+            warnings.warn(doubt, stacklevel=4)
 
     def _unit_fields(self, data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         """The (q, j) currents at the j sensors that feed any, and the (j, m) fields of a unit current at each."""

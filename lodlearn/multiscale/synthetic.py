@@ -10,17 +10,19 @@ from numpy.typing import ArrayLike
 
 from lodlearn.data.loads import checked_source
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.timing import checked_timing, field_values
 from lodlearn.digest import digest
 from lodlearn.errors import InputError, real_array, require_choice, require_integer, require_number
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix
+from lodlearn.multiscale.drives import smooth_drives
 from lodlearn.multiscale.fine import FineSolver
 
 # Part of the cache key: raise it whenever the same arguments would give other fields.
 _CACHE_VERSION = 1
-_BATCH = 32
+_BATCH, _USUAL_LOSS = 32, 0.1
 
 
 def generate(
@@ -37,6 +39,11 @@ def generate(
     refinement: int = 1,
     seed: int = 0,
     cache: str | Path | None = None,
+    frequency: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    capacity: ArrayLike | None = None,
+    density: ArrayLike | None = None,
+    loss: float | None = None,
 ) -> Measurements:
     """Measure `medium` on the coarse `grid`; see `FineSolver` for `medium`, `refinement` and `reaction`.
 
@@ -47,24 +54,67 @@ def generate(
             root mean square of all values (additive). Boundary data stay exact.
         observe: "nodes", "cells" for averages over the coarse cells, or "sensors" at `sensors` random points.
         cache: a folder that keeps the noise-free solutions.
+        frequency, time: make oscillating experiments at each of these frequencies, or films that start from 0.
+            Either has smooth random boundary data, and by default 6 experiments.
+        capacity, density, loss: see `FineSolver`; a density makes waves. The capacity is 1 and the loss 0.1 by default.
     """
     require_choice("noise_kind", noise_kind, ("multiplicative", "additive"))
     require_choice("observe", observe, ("nodes", "cells", "sensors"))
     require_number("noise", noise, 0)
     random = np.random.default_rng(require_integer("seed", seed, 0))
-    boundary = _boundary_data(grid, experiments, random)
-    source = checked_source(grid, f, len(boundary))
+    hertz, times = checked_timing(frequency, time)
+    material = _material(hertz is not None or times is not None, capacity, density, loss)
+    if material:
+        boundary, timing = smooth_drives(grid, experiments, hertz, times, random)
+    else:
+        boundary, timing = _boundary_data(grid, experiments, random), {}
+    source = checked_source(grid, field_values("f", f, hertz), boundary.shape[: -grid.dim])
     points = _sensor_positions(grid, require_integer("sensors", sensors, 1), random) if observe == "sensors" else None
     problem = (grid, real_array("The medium", medium), refinement, reaction, boundary, source, observe, points)
-    exact = _observe(*problem) if cache is None else _observe_cached(Path(cache), *problem)
+    options = material | timing
+    exact = _observe(*problem, **options) if cache is None else _observe_cached(Path(cache), *problem, **options)
 
     measured = np.isfinite(exact) & (grid.free if observe == "nodes" else True)
-    amplitude = exact if noise_kind == "multiplicative" else np.sqrt(np.mean(exact[measured] ** 2))
-    noisy = exact + measured * noise * amplitude * random.uniform(-1, 1, exact.shape)
+    amplitude = exact if noise_kind == "multiplicative" else np.sqrt(np.mean(np.abs(exact[measured]) ** 2))
+    draws = random.uniform(-1, 1, exact.shape)
+    if np.iscomplexobj(exact):
+        oscillates = timing["frequency"].reshape(-1, *[1] * (exact.ndim - 1)) > 0
+        draws = np.where(oscillates, (draws + 1j * random.uniform(-1, 1, exact.shape)) / np.sqrt(2), draws)
+    noisy, setup = exact + measured * noise * amplitude * draws, grid.arguments() | timing
+    if "density" in material:
+        setup["density"] = _block_means(material["density"], grid) if material["density"].ndim else material["density"]
     if observe == "nodes":
-        return Measurements(noisy, source, **grid.arguments())
+        return Measurements(noisy, source, **setup)
     observed = {"cell_averages": noisy} if observe == "cells" else {"sensor_positions": points, "sensor_values": noisy}
-    return Measurements(np.where(grid.prescribed, boundary, np.nan), source, **grid.arguments(), **observed)
+    return Measurements(_drive_only(grid, boundary), source, **setup, **observed)
+
+
+def _material(is_dynamic: bool, capacity: Any, density: Any, loss: float | None) -> dict[str, Any]:
+    if not is_dynamic:
+        if any(value is not None for value in (capacity, density, loss)):
+            raise InputError("capacity, density and loss have no effect on steady fields. Give frequency or time.")
+        return {}
+    if density is None:
+        return {"capacity": real_array("capacity", 1.0 if capacity is None else capacity), "loss": loss or 0.0}
+    return {
+        "capacity": capacity,
+        "density": real_array("density", density),
+        "loss": _USUAL_LOSS if loss is None else loss,
+    }
+
+
+def _drive_only(grid: Grid, boundary: np.ndarray) -> np.ndarray:
+    """The boundary data and, for films, the initial state."""
+    u = np.where(grid.prescribed, boundary, np.nan)
+    if u.ndim > grid.dim + 1:
+        u[:, 0] = boundary[:, 0]
+    return u
+
+
+def _block_means(values: np.ndarray, grid: Grid) -> np.ndarray:
+    """The means over the cells of `grid`, of values on finer cells along the last axes."""
+    split = [size for a, b in zip(grid.cells, values.shape[-grid.dim :], strict=True) for size in (a, b // a)]
+    return values.reshape(*values.shape[: -grid.dim], *split).mean(axis=tuple(range(-1, -2 * grid.dim, -2)))
 
 
 def _boundary_data(grid: Grid, experiments: int | None, random: np.random.Generator) -> np.ndarray:
@@ -90,31 +140,36 @@ def _observe(
     source: np.ndarray,
     observe: str,
     points: np.ndarray | None,
+    frequency: np.ndarray | None = None,
+    time: np.ndarray | None = None,
+    **material: Any,
 ) -> np.ndarray:
-    solver = FineSolver(grid, medium, refinement, reaction)
+    solver = FineSolver(grid, medium, refinement, reaction, **material)
     if observe == "nodes":
-        return solver.simulate(boundary, source)
-    fine = solver.fine_grid
+        return solver.simulate(boundary, source, frequency=frequency, time=time)
+    fine, batches = solver.fine_grid, []
     operator = cell_average_matrix(fine) if points is None else interpolation_matrix(fine, points)
-    sources, batches = np.broadcast_to(source, boundary.shape), []
     for start in range(0, len(boundary), _BATCH):
-        fields = solver.simulate(boundary[start : start + _BATCH], sources[start : start + _BATCH], fine=True)
-        values = (operator @ fields.reshape(len(fields), -1).T).T
+        own = slice(start, start + _BATCH)
+        hertz = None if frequency is None else frequency[own]
+        fields = solver.simulate(
+            boundary[own], source[own] if source.ndim > grid.dim else source, True, frequency=hertz, time=time
+        )
+        values = (operator @ fields.reshape(-1, fine.num_nodes).T).T.reshape(*fields.shape[: -grid.dim], -1)
         if points is None:
-            split = [size for a, b in zip(grid.cells, fine.cells, strict=True) for size in (a, b // a)]
-            values = values.reshape(-1, *split).mean(axis=tuple(range(2, 2 * grid.dim + 1, 2)))
-            values[:, ~grid.active] = np.nan
+            values = np.where(grid.active, _block_means(values.reshape(*values.shape[:-1], *fine.cells), grid), np.nan)
         batches.append(values)
     return np.concatenate(batches)
 
 
-def _observe_cached(folder: Path, grid: Grid, *problem: Any) -> np.ndarray:
-    path = folder / f"{digest(_CACHE_VERSION, *grid.arguments().values(), *problem)[:32]}.npz"
+def _observe_cached(folder: Path, grid: Grid, *problem: Any, **options: Any) -> np.ndarray:
+    key = digest(_CACHE_VERSION, *grid.arguments().values(), *problem, *options, *options.values())
+    path = folder / f"{key[:32]}.npz"
     try:
         with np.load(path) as stored:
             return stored["values"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        values = _observe(grid, *problem)
+        values = _observe(grid, *problem, **options)
     try:
         with atomic_path(path) as temporary:
             np.savez(temporary, values=values)

@@ -46,6 +46,11 @@ def constant_product(matrix: ConstantMatrix, dense: Tensor) -> Tensor:
     return _Constant.apply(dense, matrix.row_starts, matrix.columns, matrix.values, matrix.shape, False)
 
 
+def _conjugate(tensor: Tensor) -> Tensor:
+    """Autograd wants the conjugate of a holomorphic derivative. The sparse kernels would overlook a lazy `conj`."""
+    return tensor.conj().resolve_conj()
+
+
 class _Function(torch.autograd.Function):
     """Under `vmap`, the arguments at the places `columnwise` take the batch as further columns. Others need a loop."""
 
@@ -91,13 +96,14 @@ class Eliminate(_Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (entries, fields), free, structure = ctx.saved_tensors, ctx.num_free, ctx.solver.structure
+        gradient = _conjugate(gradient)
         adjoint = Eliminate.apply(entries, gradient[:free], None, ctx.solver)
         in_entries = in_boundary = None
         if ctx.needs_input_grad[0]:
-            in_entries = -_Sample.apply(adjoint, fields, structure)
+            in_entries = -_conjugate(_Sample.apply(adjoint, fields, structure))
         if ctx.needs_input_grad[2]:
-            in_boundary = gradient[free:] - _Product.apply(entries, adjoint, structure)[free:]
-        return in_entries, adjoint[:free], in_boundary, None
+            in_boundary = _conjugate(gradient[free:] - _Product.apply(entries, adjoint, structure)[free:])
+        return in_entries, _conjugate(adjoint[:free]), in_boundary, None
 
     @staticmethod
     def jvp(ctx: Any, in_entries: Tensor, in_load: Tensor, in_boundary: Tensor | None, _: None) -> Tensor:
@@ -128,7 +134,7 @@ class _Product(_Bilinear):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        entries, dense = ctx.saved_tensors
+        entries, dense = map(_conjugate, ctx.saved_tensors)
         return _Sample.apply(gradient, dense, ctx.structure), _Product.apply(entries, gradient, ctx.structure), None
 
 
@@ -139,7 +145,7 @@ class _Sample(_Bilinear):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        left, right = ctx.saved_tensors
+        left, right = map(_conjugate, ctx.saved_tensors)
         return _Product.apply(gradient, right, ctx.structure), _Product.apply(gradient, left, ctx.structure), None
 
 

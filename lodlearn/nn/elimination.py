@@ -1,6 +1,6 @@
 """The differentiable solve: from boundary data and loads to coarse fields."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NoReturn
@@ -12,12 +12,14 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from lodlearn.data.sensors import checked_pairs, difference_matrix
+from lodlearn.data.timing import checked_timing
 from lodlearn.errors import InputError
 from lodlearn.linalg.constants import WithConstants
 from lodlearn.linalg.factorization import Factor
 from lodlearn.linalg.sparse import ConstantMatrix
 from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix, mean_weights
 from lodlearn.nn.derivatives import Eliminate, RequireFinite, Solver, constant_product
+from lodlearn.nn.harmonic import HarmonicSolves, Material
 from lodlearn.nn.stiffness import SparseStiffness
 
 
@@ -27,9 +29,11 @@ class DirichletElimination(WithConstants):
     The load b is M f for a source, plus that of a boundary flux and of currents at points. In a floating sample
     the field has zero mean, and a uniform sink takes up whatever the load has in excess.
 
-    Differentiable to any order in the entries of S, the boundary data and every load, in both modes and
-    under `torch.func`. The factorisation is kept until the entries change, so it serves the backward pass and
-    later calls too. Autocast leaves the layer's precision alone.
+    With a frequency, S + iωC or (1 + iη)S − ω²ρM takes the place of S, and all fields are complex amplitudes.
+
+    Differentiable to any order in the entries of S, the capacity, the loss, the boundary data and every load, in both
+    modes and under `torch.func`. Each frequency's factorisation is kept until the entries change, so it serves the
+    backward pass and later calls too. Autocast leaves the layer's precision alone.
 
     >>> from lodlearn import Grid
     >>> layer = DirichletElimination(SparseStiffness(Grid([2])))
@@ -47,7 +51,7 @@ class DirichletElimination(WithConstants):
         self.stiffness = stiffness
         pattern, grid = stiffness.pattern, stiffness.grid
         # Balancing a floating sample needs the load on the node that holds it, too.
-        self._loaded = pattern.nodes if grid.floating else pattern.free_nodes
+        self._loaded = pattern.solved_nodes
         self.mass = ConstantMatrix(mass_matrix(grid)[self._loaded][:, pattern.nodes])
         grid_order = np.full(grid.num_nodes, len(pattern.nodes))
         grid_order[pattern.nodes] = np.arange(len(pattern.nodes))
@@ -60,6 +64,7 @@ class DirichletElimination(WithConstants):
             self.register_constant(name, torch.tensor(values))
         self.to(stiffness.weights.device)
         self._factorized: tuple[Tensor, Factor] | None = None
+        self._harmonic = HarmonicSolves(stiffness)
 
     def forward(
         self,
@@ -69,6 +74,10 @@ class DirichletElimination(WithConstants):
         flux: Tensor | float | None = None,
         injections: Tensor | None = None,
         sensor_positions: ArrayLike | None = None,
+        frequency: ArrayLike | None = None,
+        capacity: Tensor | float | None = None,
+        density: ArrayLike | None = None,
+        loss: Tensor | float | None = None,
     ) -> Tensor:
         """Fields of shape (…, N₁, …, N_d), in the module's dtype. Nodes outside the sample hold 0.
 
@@ -76,6 +85,9 @@ class DirichletElimination(WithConstants):
             boundary: (…, N₁, …, N_d); only its values on the Dirichlet nodes are read. Zero by default.
             source, flux: a number or nodal values that broadcast against `boundary`.
             injections: (…, k) currents, fed in at the (k, d) `sensor_positions`.
+            frequency: in Hz, for amplitudes of e^{+iωt}; a number or one per experiment.
+            capacity: for diffusion, per volume; a number or nodal values. C is diagonal.
+            density, loss: for waves, ρ as a number or one per cell, and η.
         """
         entries, grid = self.stiffness(), self.stiffness.grid
         if entries.dtype not in (torch.float32, torch.float64):
@@ -84,16 +96,20 @@ class DirichletElimination(WithConstants):
             raise InputError(
                 f"The layer is on {self.grid_order.device}, its weights on {entries.device}. Move it there."
             )
-        shape, as_tensor = grid.shape, partial(torch.as_tensor, dtype=entries.dtype, device=entries.device)
-        boundary = entries.new_zeros(shape) if boundary is None else as_tensor(boundary)
+        hertz = _checked_frequency(frequency, capacity, density, loss)
+        dtype = entries.dtype if hertz is None else entries.dtype.to_complex()
+        shape, as_tensor = grid.shape, partial(_as_tensor, dtype=dtype, device=entries.device)
+        boundary = as_tensor(entries.new_zeros(shape) if boundary is None else boundary)
         if boundary.shape[-len(shape) :] != shape:
             raise InputError(f"The boundary data have shape {tuple(boundary.shape)}, which must end in {shape}.")
         batch, terms = boundary.shape[: -len(shape)], []
         for name, given, ending, matrix in self._load_terms(source, flux, injections, sensor_positions):
             values = as_tensor(given)
             values = values.expand(ending) if values.ndim == 0 else values
-            batch = _common_batch(name, values, ending, batch)
+            batch = _common_batch(name, tuple(values.shape), ending, batch)
             terms.append((name, values, ending, matrix))
+        if hertz is not None:
+            batch = _common_batch("frequency", hertz.shape, (), batch)
 
         load = entries.new_zeros(())
         for name, values, ending, matrix in terms:
@@ -106,16 +122,14 @@ class DirichletElimination(WithConstants):
                 RequireFinite.apply(values.detach(), _refuse_injections)
             term = constant_product(matrix, values)
             load = load + term if load.ndim else term
-        if grid.floating:
-            prescribed = load.new_zeros(1, batch.numel())
-            load = (load - self.mean.to(load)[:, None] * load.sum(dim=0))[:-1]
-        else:
+        load, prescribed = load.expand(-1, batch.numel()), None
+        if not grid.floating:
             prescribed = self._columns("The boundary data", boundary.expand(*batch, *shape), self.boundary_nodes)
-        solver = Solver(self.stiffness.structure, self.stiffness.factorize, self._factorized)
-        fields = Eliminate.apply(entries, load.expand(-1, batch.numel()), prescribed, solver)
-        self._factorized = solver.known
-        if grid.floating:
-            fields = fields - (self.mean.to(fields)[:, None] * fields).sum(dim=0)
+        if hertz is None:
+            fields = self._steady(partial(self._eliminate, entries), load, prescribed)
+        else:
+            material = self._harmonic.material(entries, capacity, density, loss)
+            fields = self._by_frequency(entries, material, np.broadcast_to(hertz, batch).ravel(), load, prescribed)
         if len(fields) < len(self.grid_order):
             fields = nn.functional.pad(fields, (0, 0, 0, 1))
         return fields.index_select(0, self.grid_order).T.reshape(*batch, *shape)
@@ -128,6 +142,30 @@ class DirichletElimination(WithConstants):
             matrix = difference_matrix(checked_pairs(sensor_pairs, matrix.shape[0]), matrix.shape[0]) @ matrix
         values = constant_product(ConstantMatrix(matrix).to(fields.device), fields.reshape(-1, grid.num_nodes).T)
         return values.T.reshape(*fields.shape[: -grid.dim], -1)
+
+    def _eliminate(self, entries: Tensor, load: Tensor, prescribed: Tensor | None) -> Tensor:
+        solver = Solver(self.stiffness.structure, self.stiffness.factorize, self._factorized)
+        fields = Eliminate.apply(entries, load[: self.stiffness.pattern.num_free], prescribed, solver)
+        self._factorized = solver.known
+        return fields
+
+    def _steady(self, solve: Callable[..., Tensor], load: Tensor, prescribed: Tensor | None) -> Tensor:
+        if prescribed is not None:
+            return solve(load, prescribed)
+        mean = self.mean.to(load)[:, None]
+        fields = solve(load - mean * load.sum(dim=0), None)
+        return fields - (mean * fields).sum(dim=0)
+
+    def _by_frequency(
+        self, entries: Tensor, material: Material, hertz: np.ndarray, load: Tensor, prescribed: Tensor | None
+    ) -> Tensor:
+        parts = []
+        for frequency in np.unique(hertz).tolist():
+            columns = torch.tensor(np.flatnonzero(hertz == frequency))
+            solve = partial(self._harmonic.solve, entries, material, frequency)
+            own = load[:, columns], None if prescribed is None else prescribed[:, columns]
+            parts.append(solve(*own) if frequency else self._steady(solve, *own))
+        return torch.cat(parts, dim=1)[:, torch.tensor(np.argsort(np.argsort(hertz, kind="stable")))]
 
     def _load_terms(
         self, source: Any, flux: Any, injections: Any, positions: ArrayLike | None
@@ -160,12 +198,31 @@ class DirichletElimination(WithConstants):
         return super().__getstate__() | {"_factorized": None}
 
 
+def _checked_frequency(frequency: Any, *material: Any) -> np.ndarray | None:
+    if frequency is None and any(value is not None for value in material):
+        raise InputError("capacity, density and loss act at a frequency. Give one.")
+    if getattr(frequency, "requires_grad", False):
+        raise InputError("The layer is not differentiable in the frequency. Detach it.")
+    if frequency is None:
+        return None
+    given = np.asarray(frequency.cpu() if isinstance(frequency, Tensor) else frequency)
+    checked_timing(given.ravel(), None)
+    return given.astype(float)
+
+
+def _as_tensor(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if not dtype.is_complex and (values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)):
+        raise InputError("Complex boundary data and loads need a frequency, with a capacity or a density.")
+    return torch.as_tensor(values, dtype=dtype, device=device).resolve_conj()
+
+
 def _refuse_injections(*place: int) -> NoReturn:
     raise InputError("injections need sensor_positions, and a finite current at each, with 0 for none.")
 
 
-def _common_batch(name: str, values: Tensor, ending: tuple[int, ...], batch: torch.Size) -> torch.Size:
+def _common_batch(name: str, shape: tuple[int, ...], ending: tuple[int, ...], batch: torch.Size) -> torch.Size:
     with suppress(RuntimeError):
-        if values.shape[-len(ending) :] == ending:
-            return torch.broadcast_shapes(batch, values.shape[: -len(ending)])
-    raise InputError(f"{name} has shape {tuple(values.shape)}; it must be a number, {ending} or {(*batch, *ending)}.")
+        if shape[len(shape) - len(ending) :] == ending:
+            return torch.broadcast_shapes(batch, shape[: len(shape) - len(ending)])
+    allowed = " or ".join(str(each) for each in (ending, (*batch, *ending)) if each)
+    raise InputError(f"{name} has shape {shape}; it must be a number, {allowed}.")

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.factorization import Factor
-from lodlearn.linalg.sparse import ConstantMatrix, row_products
+from lodlearn.linalg.sparse import ConstantMatrix, row_products, side_by_side
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.q1 import mean_weights
 
@@ -24,23 +24,24 @@ class Response:
 class Observation(nn.Module):
     """A (k, m) matrix such as cell averages or differences, applied to (nodes, q) fields in solver order.
 
-    The field of a floating sample is observed less its mean.
+    The field of a floating sample is observed less its mean, if a node is `held` for the solves.
     """
 
     levels: Tensor | None
     mean: Tensor | None
 
-    def __init__(self, pattern: Pattern, matrix: sparse.csr_array) -> None:
+    def __init__(self, pattern: Pattern, matrix: sparse.csr_array, held: bool = True) -> None:
         super().__init__()
-        ordered, self._num_free = matrix[:, pattern.nodes], pattern.num_free
+        ordered, self._num_free = matrix[:, pattern.nodes], pattern.num_free if held else len(pattern.solved_nodes)
+        is_centred = held and pattern.grid.floating
         identity = sparse.eye_array(self._num_free, len(pattern.nodes), format="csr")
         # Values at the free nodes, the usual case, need no product at all.
-        self.is_nodal = ordered.shape == identity.shape and (ordered != identity).nnz == 0 and not pattern.grid.floating
+        self.is_nodal = ordered.shape == identity.shape and (ordered != identity).nnz == 0 and not is_centred
         free_part = ordered[:, : self._num_free]
         self.whole, self.free_part, self.transposed = map(ConstantMatrix, (ordered, free_part, free_part.T))
         self.reach = ConstantMatrix(abs(free_part.T))
         levels = mean = None
-        if pattern.grid.floating:
+        if is_centred:
             levels, mean = torch.tensor(matrix.sum(axis=1)), torch.tensor(mean_weights(pattern.grid)[pattern.nodes])
         self.register_buffer("levels", levels, persistent=False)
         self.register_buffer("mean", mean, persistent=False)
@@ -76,6 +77,31 @@ class Observation(nn.Module):
         if self.levels is None or self.mean is None:
             return observations
         return observations - self.levels[:, None].to(fields) * (self.mean[: len(fields)].to(fields) @ fields)
+
+
+class ComplexObservation(Observation):
+    """The same for complex fields, as 2k real rows: the real parts, then the imaginary ones."""
+
+    def __init__(self, pattern: Pattern, matrix: sparse.csr_array) -> None:
+        super().__init__(pattern, matrix, held=False)
+
+    def forward(self, fields: Tensor) -> Tensor:
+        return _stacked(super().forward(side_by_side(fields)))
+
+    def of_free(self, free_values: Tensor) -> Tensor:
+        return _stacked(super().of_free(side_by_side(free_values)))
+
+    def to_free(self, observations: Tensor) -> Tensor:
+        real, imaginary = observations.chunk(2)
+        return torch.complex(super().to_free(real), -super().to_free(imaginary))
+
+    def near_nodes(self, weights: Tensor) -> Tensor:
+        real, imaginary = weights.chunk(2)
+        return super().near_nodes(real + imaginary)
+
+
+def _stacked(parts: Tensor) -> Tensor:
+    return torch.cat([parts[:, ::2], parts[:, 1::2]])
 
 
 @dataclass(frozen=True)

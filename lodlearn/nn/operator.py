@@ -24,8 +24,8 @@ class SteadyOperator:
         self.factor = stiffness.factorize(self.entries, definite)
         self.slopes = self._form.slopes(self.parameters)
 
-    def to(self, dtype: torch.dtype) -> "SteadyOperator":
-        """The same operator with solves in another precision."""
+    def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "SteadyOperator":
+        """The operator of some columns, which is that of all, with solves in another precision."""
         other = copy(self)
         other.factor = self.factor.to(dtype)
         return other

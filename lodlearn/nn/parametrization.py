@@ -90,3 +90,20 @@ class Parametrization(nn.Module):
         padded = torch.cat([diagonal, diagonal.new_zeros(structure.size - len(diagonal))])
         at_ends = sum(padded.index_select(0, ends[: self.num_edges]) for ends in (structure.rows, structure.columns))
         return torch.cat([at_ends - edges, diagonal[: len(self.centre) - self.num_edges]])
+
+
+class UniformParametrization(Parametrization):
+    """A constant medium in edge form: one weight scales all conductances, and another any reaction."""
+
+    def __init__(self, centre: Tensor, num_edges: int) -> None:
+        super().__init__(centre, torch.ones_like(centre), torch.ones_like(centre, dtype=torch.bool), num_edges)
+        self._parts = (torch.arange(len(centre), device=centre.device) >= num_edges).long()
+
+    def zero_weights(self) -> Tensor:
+        return self.centre.new_zeros(int(self._parts[-1]) + 1)
+
+    def spread(self, weights: Tensor) -> Tensor:
+        return weights[self._parts]
+
+    def gather(self, gradient: Tensor) -> Tensor:
+        return self.zero_weights().index_add_(0, self._parts, gradient)

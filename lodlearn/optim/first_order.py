@@ -3,34 +3,34 @@
 import math
 
 import torch
-from torch import Tensor
 
 from lodlearn.optim.gauss_newton import StepReport
-from lodlearn.optim.problem import LeastSquares
+from lodlearn.optim.problem import LeastSquares, flatten
 
 # Gradients per reported step: about the work of one Gauss–Newton step.
 ITERATIONS = 25
 
 
-def first_order_step(optimizer: torch.optim.Optimizer, problem: LeastSquares, weights: Tensor) -> StepReport:
+def first_order_step(optimizer: torch.optim.Optimizer, problem: LeastSquares) -> StepReport:
     """Run Adam or L-BFGS for `ITERATIONS` gradients, and end on admissible parameters."""
-    before, admissible = problem.loss(), weights.detach().clone()
-    group = optimizer.param_groups[0]
+    group, before = optimizer.param_groups[0], problem.loss()
+    parameters = group["params"]
+    admissible, sizes = flatten(parameters).detach(), [len(parameter) for parameter in parameters]
 
     def closure() -> float:
         loss = problem.loss()
-        if not math.isfinite(loss):
-            # The line search of L-BFGS interpolates, so it needs a finite wall.
-            weights.grad = torch.zeros_like(weights)
-            return 10 * before
-        weights.grad = problem.gradient()
-        return loss
+        gradient = problem.gradient() if math.isfinite(loss) else torch.zeros_like(admissible)
+        for parameter, part in zip(parameters, gradient.split(sizes), strict=True):
+            parameter.grad = part
+        # The line search of L-BFGS interpolates, so it needs a finite wall.
+        return loss if math.isfinite(loss) else 10 * before
 
     for _ in range(1 if "max_iter" in group else ITERATIONS):
         optimizer.step(closure)
         if math.isfinite(problem.loss()):
-            admissible.copy_(weights.detach())
+            admissible.copy_(flatten(parameters).detach())
         else:
-            weights.detach().copy_(admissible)
+            for parameter, part in zip(parameters, admissible.split(sizes), strict=True):
+                parameter.detach().copy_(part)
             group["lr"] /= 2
     return StepReport(before, problem.loss(), group["lr"])

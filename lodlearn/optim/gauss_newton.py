@@ -91,13 +91,15 @@ class GaussNewton(torch.optim.Optimizer):
         if self.param_groups:
             raise InputError("GaussNewton solves for all parameters together; pass them as one group.")
         super().add_param_group(param_group)
+        if any(parameter.is_complex() for parameter in param_group["params"]):
+            raise InputError("GaussNewton takes complex residuals, but real parameters. Fit the two parts of each.")
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Tensor | LeastSquares]) -> float:  # type: ignore[override]
         """Take one step and return the loss after it.
 
-        `closure` returns the tensor of residuals, without calling `backward`; or a `LeastSquares`
-        problem, which supplies its own products and preconditioner.
+        `closure` returns the tensor of real or complex residuals, without calling `backward`; or a
+        `LeastSquares` problem, which supplies its own products and preconditioner.
         """
         if not self._trainable():
             raise InputError("All parameters are frozen. Call requires_grad_() on those that are to be fitted.")

@@ -23,18 +23,29 @@ _CHUNK_VALUES = 2**20
 
 
 class Tiles:
-    """The first `count` entries of a pattern, split into equally large groups of neighbours."""
+    """Entries between the nodes `first` and `second`, split into equally large groups of neighbours."""
 
-    def __init__(self, pattern: Pattern, count: int, device: torch.device) -> None:
-        self.count, number = count, -(-count // _TILE_SIZE)
-        self.size = -(-count // number)
-        order = _bisect(pattern.midpoints(), np.arange(count), self.size)
+    def __init__(self, first: np.ndarray, second: np.ndarray, points: np.ndarray, device: torch.device) -> None:
+        self.count = count = len(points)
+        self.size = -(-count // -(-count // _TILE_SIZE))
+        order = _bisect(points, np.arange(count), self.size)
         # The last tile is filled up with repeats, which `BlockJacobi` gives the slope 0.
         members = np.pad(order, (0, -count % self.size), mode="edge").reshape(-1, self.size)
         self.members = torch.tensor(members, device=device)
-        self.first = torch.tensor(pattern.rows[members], dtype=torch.int64, device=device)
-        self.second = torch.tensor(pattern.columns[members], dtype=torch.int64, device=device)
+        self.first = torch.tensor(first[members], dtype=torch.int64, device=device)
+        self.second = torch.tensor(second[members], dtype=torch.int64, device=device)
         self.positions = torch.tensor(np.argsort(order), device=device)
+
+    @classmethod
+    def of_entries(cls, pattern: Pattern, count: int, device: torch.device) -> "Tiles":
+        """Of the first `count` entries of a pattern."""
+        return cls(pattern.rows, pattern.columns, pattern.midpoints()[:count], device)
+
+    @classmethod
+    def of_nodes(cls, pattern: Pattern, device: torch.device) -> "Tiles":
+        """Of a diagonal matrix."""
+        numbers = np.arange(len(pattern.solved_nodes))
+        return cls(numbers, numbers, pattern.grid.positions(pattern.solved_nodes), device)
 
     def gather(self, vector: Tensor, fill: float = 0.0) -> Tensor:
         tiled = vector.index_select(0, self.members.flatten())

@@ -43,16 +43,22 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.reshape(-1) for tensor in tensors])
 
 
+def _real_parts(residuals: Tensor) -> Tensor:
+    return torch.stack([residuals.real, residuals.imag]) if residuals.is_complex() else residuals
+
+
 class AutogradResiduals:
-    """½‖r‖² for a function r of the parameters, with Jacobian products from double backward passes."""
+    """½‖r‖² for a real or complex function r of the parameters, with Jacobian products from double backward passes."""
 
     def __init__(self, function: Callable[[], Tensor], parameters: Sequence[Tensor], residuals: Tensor) -> None:
-        self._function, self._parameters, self._residuals = function, parameters, residuals
+        self._function, self._parameters = function, parameters
+        with torch.enable_grad():
+            self._residuals = _real_parts(residuals)
 
     def loss(self) -> float:
         try:
             with torch.enable_grad():
-                return 0.5 * float(self._function().detach().square().sum())
+                return 0.5 * float(_real_parts(self._function().detach()).square().sum())
         except FactorizationError:
             return math.inf
 
@@ -93,6 +99,15 @@ class Penalty:
     @classmethod
     def weighted(cls, reference: Tensor, weights: Tensor) -> "Penalty":
         return cls(reference, weights.mul, weights)
+
+    def followed_by(self, other: "Penalty") -> "Penalty":
+        """The penalty on these parameters and then those of `other`."""
+        count = len(self.reference)
+        return Penalty(
+            torch.cat([self.reference, other.reference]),
+            lambda vector: torch.cat([self.product(vector[:count]), other.product(vector[count:])]),
+            torch.cat([self.diagonal, other.diagonal]),
+        )
 
 
 class Penalized:

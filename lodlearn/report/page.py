@@ -2,18 +2,22 @@
 
 import base64
 import io
+import warnings
 from html import escape
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.measurements import Measurements
 from lodlearn.data.readings import is_listed, list_readings
+from lodlearn.data.selection import selected
 from lodlearn.data.summary import summarize
 from lodlearn.inference.coverage import coverage
+from lodlearn.model.evaluation import with_bulk_motion
 from lodlearn.model.simulator import Simulator
-from lodlearn.report import figures, reading_figures
+from lodlearn.model.transient import sketched_films
+from lodlearn.report import dynamic_figures, figures, reading_figures
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 62rem; margin: 2rem auto;
@@ -28,7 +32,9 @@ td, th { padding: .15rem .8rem; border-bottom: 1px solid #ddd; text-align: left 
 def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
     metrics = simulator.metrics
     # The training loads are safe to simulate, however weakly they fix the scale.
-    plain = Simulator(simulator.grid, simulator.matrix, ell=simulator.ell, offset=simulator.offset)
+    plain = Simulator(
+        simulator.grid, simulator.matrix, ell=simulator.ell, offset=simulator.offset, dynamics=simulator.dynamics
+    )
     units = "up to an unknown factor" if simulator.scale == "unknown" else "in the units of the data"
     sections = [
         f"<h1>lodlearn run {escape(name)}</h1><h2>Verdict</h2>{_list(metrics['verdict'], 'verdict')}",
@@ -54,25 +60,51 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
 
 
 def _on_fields(model: Simulator, data: Measurements, units: str) -> list[str]:
-    shown, dim = figures.spread_choice(len(data), 3), model.grid.dim
-    drives = {"u": data.u[shown], "sensor_positions": data.sensor_positions}
-    drives["injections"] = None if data.injections is None else data.injections[shown]
-    for key, values in (("f", data.f), ("flux", data.flux)):
-        drives[key] = values[shown] if values is not None and values.ndim > dim else values
-    return [
-        _section(
-            "Effective conductivity",
-            f"The tensor that S stands for in each cell, {units}. Grey cells are inactive or not positive. "
-            "Structure finer than a cell shows only as its average effect.",
-            figures.conductivity_figure(model.grid, model.conductivity()),
-        ),
-        _section(
-            "Measured and predicted fields, and residuals",
-            "These experiments took part in the final fit. Residuals with a visible pattern are model error; "
-            "speckle is noise.",
-            figures.comparison_figure(data, shown, model.predict(measurements_on(model.grid, None, drives)).u),
-        ),
-    ]
+    shown, tensors = figures.spread_choice(len(data), 3), model.conductivity()
+    conductivity = _section(
+        "Effective conductivity" if model.dynamics is None or not model.dynamics.is_wave else "Effective modulus",
+        f"The tensor that S stands for in each cell, {units}. Grey cells are inactive or not positive. "
+        "Structure finer than a cell shows only as its average effect.",
+        figures.conductivity_figure(model.grid, tensors),
+    )
+    measured = selected(data, shown)
+    if model.dynamics is not None:
+        return [conductivity, *_on_dynamics(model, measured, shown, tensors, units)]
+    comparison = _section(
+        "Measured and predicted fields, and residuals",
+        "These experiments took part in the final fit. Residuals with a visible pattern are model error; "
+        "speckle is noise.",
+        figures.comparison_figure(data, shown, model.predict(measured).u),
+    )
+    return [conductivity, comparison]
+
+
+def _on_dynamics(
+    model: Simulator, data: Measurements, numbers: np.ndarray, tensors: np.ndarray, units: str
+) -> list[str]:
+    dynamics, remark = model.dynamics, "These experiments took part in the final fit."
+    assert dynamics is not None
+    title, explanation = "Capacity", f"Per volume, {units}. It is smoothed as far as the data leave it open."
+    if dynamics.is_wave:
+        title = "Shear modulus and loss"
+        explanation = f"At {dynamics.reference_frequency:.3g} Hz. One loss factor serves the whole sample."
+    maps = _section(title, explanation, dynamic_figures.maps_figure(model.grid, dynamics.maps(model.grid, tensors)))
+    if data.time is not None:
+        figure = dynamic_figures.courses_figure(
+            data, sketched_films(data, model.matrix, dynamics, model.offset), numbers
+        )
+        return [
+            maps,
+            _section(
+                "Time courses", f"Measured (dots) and simulated from the first frame, at four places. {remark}", figure
+            ),
+        ]
+    # The verdict has said what there is to warn of.
+    with warnings.catch_warnings(action="ignore"):
+        predicted = model.predict(data)
+        if dynamics.bulk_motion and not data.is_steady:
+            predicted, remark = with_bulk_motion(predicted, data, model.simulate), f"{remark} Bulk motion is included."
+    return [maps, _section("Amplitude and phase", remark, dynamic_figures.amplitudes_figure(data, predicted, numbers))]
 
 
 def _on_readings(model: Simulator, data: Measurements, units: str, metrics: dict[str, Any]) -> list[str]:

@@ -13,17 +13,38 @@ from lodlearn.training.recipe import AUTO, Recipe
 # The search for ℓ tries no pattern with more entries; a given ℓ is only limited by memory.
 _MAX_SEARCHED_ENTRIES = 1_500_000
 _BYTES_PER_VALUE = 250.0
+_RATES_OF_FILMS, _COSTLY_PRODUCTS = 4, 2e9
 
 
 def training_bytes(data: Measurements, ell: int, processes: int = 1) -> float:
     grid = data.grid
     if not is_listed(data):
         observations = max(grid.num_nodes, sum(table.shape[1] for _, table in data.sensor_readings()))
-        return processes * _matrix_bytes(grid, ell) + _BYTES_PER_VALUE * observations * len(data)
+        return _field_bytes(data, grid, ell, processes, observations)
     readings = sum(int((~np.isnan(table)).sum()) for _, table in data.sensor_readings())
     jacobian = min(MAX_VALUES, readings * int(grid.free.sum()) * entries_per_node(grid, ell))
     drives = len(data.sensor_positions if data.sensor_positions is not None else ()) + 2 * len(data) * data.has_u
     return processes * (_matrix_bytes(grid, ell) + 100.0 * grid.num_nodes * drives + 20 * jacobian)
+
+
+def is_costly(data: Measurements) -> bool:
+    """Whether the complex factorisations of one step take several seconds."""
+    return _rates(data) * int(data.grid.free.sum()) * _factor_values(data.grid, 0) ** 2 > _COSTLY_PRODUCTS
+
+
+def _field_bytes(data: Measurements, grid: Grid, ell: int, processes: int, observations: int) -> float:
+    columns = len(data) * (1 if data.is_steady else 2 if data.time is None else 2 * _RATES_OF_FILMS)
+    factors = _rates(data) * int(grid.free.sum()) * 24 * _factor_values(grid, ell)
+    return processes * (_matrix_bytes(grid, ell) + factors) + _BYTES_PER_VALUE * observations * columns
+
+
+def _rates(data: Measurements) -> int:
+    return 0 if data.is_steady else _RATES_OF_FILMS if data.frequency is None else len(np.unique(data.frequency))
+
+
+def _factor_values(grid: Grid, ell: int) -> float:
+    """Per node, in a nested dissection."""
+    return 150 * (ell + 1) + 0.4 * bandwidth(grid, ell)
 
 
 def _matrix_bytes(grid: Grid, ell: int) -> float:
@@ -38,8 +59,7 @@ def _remedy(data: Measurements, ell: int, processes: int) -> str:
     for size in range(2, min(counts) // 3 + 1) if data.shows_fields() else ():
         if not (has_cells and any(count % size for count in counts)):
             grid = Grid([count // size - (not has_cells) for count in counts])
-            needed = processes * _matrix_bytes(grid, ell) + _BYTES_PER_VALUE * grid.num_nodes * len(data)
-            if needed <= 0.8 * machine_memory():
+            if _field_bytes(data, grid, ell, processes, grid.num_nodes) <= 0.8 * machine_memory():
                 return (
                     f"With data.bin={size} it would fit, on {grid.cells} cells; multiply any bin that is set already."
                 )

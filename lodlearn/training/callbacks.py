@@ -1,19 +1,13 @@
-"""What happens around the steps: checkpoints, the progress bar, and images for TensorBoard."""
+"""What happens around the steps: checkpoints and the progress bar."""
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
-from lodlearn.mesh.q1 import mean_weights
 from lodlearn.model.checkpoint import KEY, write_checkpoint
-from lodlearn.training.fitting import Fitting
-
-_IMAGE_SIZE = 256
 
 
 class Checkpoints(Callback):
@@ -54,61 +48,3 @@ class StepBar(Callback):
     def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
         if hasattr(self, "_bar"):
             self._bar.close()
-
-
-class FieldImages(Callback):
-    """The first experiment's measured and predicted field and their difference, every tenth step and after a stage.
-
-    Listed readings have no field to compare, so they show how the conductances have changed.
-    """
-
-    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        fitting, logger = learner.fitting, trainer.logger
-        if fitting.state.steps % 10 or not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
-            return
-        images = _field_images(fitting) if fitting.setup.experiments.readings is None else _conductance_image(fitting)
-        for name, image in images.items():
-            logger.experiment.add_image(f"field/{name}", image, fitting.state.total_steps, dataformats="HWC")
-
-
-def _field_images(fitting: Fitting) -> dict[str, np.ndarray]:
-    data, experiments, problem = fitting.setup.data, fitting.setup.experiments, fitting.problem
-    grid, units, nodes = data.grid, experiments.units, problem.stiffness.pattern.nodes
-    predicted, fields = np.full(grid.num_nodes, np.nan), problem.misfit.solution().fields[:, 0].cpu().numpy()
-    predicted[nodes] = units.offset + units.field * (
-        fields - (mean_weights(grid)[nodes] @ fields if grid.floating else 0)
-    )
-    # Cell averages and sensors show at their nearest node.
-    residuals, present = np.full(grid.shape, np.nan), experiments.measured[:, 0].cpu().numpy()
-    nearest = tuple(np.floor(experiments.positions[present] + 0.499).astype(int).T)
-    residuals[nearest] = (problem.predictions() - experiments.values)[:, 0].cpu().numpy()[present]
-    limits, largest = (np.nanmin(predicted), np.nanmax(predicted)), np.abs(np.nan_to_num(residuals)).max()
-    return {
-        "measured": _image(data.u[0], "viridis", *limits),
-        "predicted": _image(predicted.reshape(grid.shape), "viridis", *limits),
-        "residual": _image(residuals, "RdBu_r", -largest, largest),
-    }
-
-
-def _conductance_image(fitting: Fitting) -> dict[str, np.ndarray]:
-    setup, grid = fitting.setup, fitting.setup.data.grid
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = (
-            fitting.problem.stiffness.to_scipy().diagonal()
-            * setup.experiments.units.stiffness
-            / setup.initial.diagonal()
-        )
-        logarithms = np.where(grid.free, np.log(np.abs(ratios)).reshape(grid.shape), np.nan)
-    if grid.site is not None:
-        logarithms = logarithms[:, 0 if grid.site.mirrors else grid.shape[1] // 2]
-    largest = np.nanmax(np.abs(logarithms))
-    return {"conductance": _image(logarithms, "RdBu_r", -largest, largest)}
-
-
-def _image(field: np.ndarray, colours: str, lowest: float, highest: float) -> np.ndarray:
-    from matplotlib import colormaps
-
-    plane = np.atleast_2d(field[..., field.shape[2] // 2].T if field.ndim == 3 else field.T)[::-1]
-    zoom = max(1, _IMAGE_SIZE // max(plane.shape))
-    scaled = (plane.repeat(zoom, axis=0).repeat(zoom, axis=1) - lowest) / ((highest - lowest) or 1.0)
-    return colormaps[colours](scaled, bytes=True)[..., :3]

@@ -20,8 +20,9 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
 from lodlearn.model.checkpoint import KEY
 from lodlearn.model.migrations import Content
-from lodlearn.training.callbacks import Checkpoints, FieldImages, StepBar
+from lodlearn.training.callbacks import Checkpoints, StepBar
 from lodlearn.training.datamodule import MeasurementsDataModule
+from lodlearn.training.images import FieldImages
 from lodlearn.training.module import StiffnessLearner
 from lodlearn.training.trainer_options import checked_options, require_usable
 

@@ -56,16 +56,17 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     setup, state, problem, recipe = fitting.setup, fitting.state, fitting.problem, fitting.setup.recipe
     settled_for = setup.weighting.settled_for(state.total_steps)
     spread = _follow(state.spread, fitting.assessment.spread, min(state.steps, settled_for))
-    weights = setup.weighting.weights(problem.predictions(), problem.mask(), fitting.assessment.trust, spread)
+    mask = setup.weighting.admitted(problem.mask(), state.total_steps)
+    weights = setup.weighting.weights(problem.predictions(), mask, fitting.assessment.trust, spread)
     problem.misfit.reweight(weights, _half_batch(setup, state) if recipe.method == "half_batch" else None)
     report, stretch = _descend(problem, optimizer or problem.optimizer), state.stretch
-    if recipe.prior and not recipe.gamma and problem.stage.is_last and problem.form.field is None:
+    has_free_scale = recipe.equation != "wave" and not recipe.gamma and problem.form.field is None
+    if recipe.prior and problem.stage.is_last and has_free_scale:
         # A smaller S needs smaller corrections, so the prior alone would bias the scale downwards.
         stretch *= problem.misfit.best_stretch()
-        problem.stiffness.parametrization = problem.form.stretched(stretch)
-        problem.misfit.forget_solution()
+        problem.stretch(stretch)
 
-    assessment = assess(setup, state, problem, state.total_steps + 1)
+    assessment, dynamics = assess(setup, state, problem, state.total_steps + 1), problem.misfit.dynamics
     state = replace(
         state,
         history=(*state.history, step_record(setup, state, problem, assessment, report)),
@@ -75,6 +76,7 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
         stretch=stretch,
         spread=spread,
         weights=problem.stiffness.weights.detach().to("cpu", copy=True),
+        dynamic_weights=None if dynamics is None else dynamics.weights.detach().to("cpu", copy=True),
         optimizer=deepcopy(problem.optimizer.state_dict()),
     )
     status = end_of_stage(state, recipe, problem.stage)
@@ -87,7 +89,7 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
 
 def _descend(problem: StageProblem, optimizer: Any) -> StepReport:
     if not isinstance(problem.optimizer, GaussNewton):
-        return first_order_step(optimizer, problem.objective, problem.stiffness.weights)
+        return first_order_step(optimizer, problem.objective)
     optimizer.step(closure=lambda: problem.objective)
     assert problem.optimizer.last_step is not None
     return problem.optimizer.last_step

@@ -1,13 +1,19 @@
 """What a fit has achieved, in figures. docs/results.md explains each."""
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
+from scipy import sparse
 
 from lodlearn.linalg.banded import FactorizationError
+from lodlearn.mesh.q1 import mean_weights
+from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.evaluation import median_and_p90
 from lodlearn.nn.correlated import Covariance
+from lodlearn.nn.dynamics import CAPACITY_WIDTH
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.state import HeldOut, StageRecord, StepRecord
 
@@ -50,6 +56,24 @@ class ReadingMetrics:
     held_out_predictions: list[float] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class DynamicMetrics:
+    """Of oscillating experiments and films. `harmonics` counts the complex columns that stand for a film."""
+
+    equation: str
+    band: list[float]
+    sign: int
+    harmonics: int | None
+    capacity: float | None
+    capacity_is_weak: bool | None
+    has_density: bool
+    loss: float
+    power: float
+    reference_frequency: float | None
+    bulk_motion: bool
+    warnings: list[str]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Metrics:
     ell: int
@@ -71,6 +95,7 @@ class Metrics:
     stages: list[StageMetrics]
     history: list[StepRecord]
     readings: ReadingMetrics | None
+    dynamics: DynamicMetrics | None = None
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self) | {"history": [record.known() for record in self.history]}
@@ -85,6 +110,9 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
     signal = experiments.sum(
         response**2 * experiments.measured / setup.weighting.variance(assessment.spread, problem.predictions())
     )
+    if setup.recipe.equation == "wave":
+        # The density fixes the scale.
+        signal = math.inf
     return Metrics(
         ell=problem.stage.ell,
         functional=[record.functional for record in state.history],
@@ -108,10 +136,40 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
     )
 
 
+def dynamic_metrics(fitting: Fitting, matrix: sparse.csr_array, dynamics: Dynamics, thorough: bool) -> DynamicMetrics:
+    data, is_wave = fitting.setup.data, dynamics.is_wave
+    columns = fitting.setup.experiments.sum(torch.ones_like(fitting.setup.experiments.owners))
+    return DynamicMetrics(
+        equation=fitting.setup.recipe.equation,
+        band=list(dynamics.band),
+        sign=dynamics.sign,
+        harmonics=None if data.time is None else math.ceil(columns / len(data)),
+        capacity=None if is_wave else float(mean_weights(data.grid) @ dynamics.capacity.ravel()),
+        capacity_is_weak=_capacity_signal(fitting) < _CLEAR_SOURCE_SIGNAL**2 / 10 if thorough and not is_wave else None,
+        has_density=data.density is not None,
+        loss=dynamics.loss,
+        power=dynamics.power,
+        reference_frequency=dynamics.reference_frequency,
+        bulk_motion=dynamics.bulk_motion,
+        warnings=dynamics.doubts(data.grid, matrix, data.frequency) if thorough and data.frequency is not None else [],
+    )
+
+
+def _capacity_signal(fitting: Fitting) -> float:
+    """The squared response to the logarithm of the overall capacity, in variances of the noise."""
+    setup, solution = fitting.setup, fitting.problem.misfit.solution()
+    direction = torch.full_like(solution.operator.parameters, 1 / CAPACITY_WIDTH)
+    direction[: len(fitting.problem.stiffness.weights)] = 0
+    variance = setup.weighting.variance(fitting.assessment.spread, solution.predictions)
+    return setup.experiments.sum(solution.decrease(direction) ** 2 * setup.experiments.measured / variance)
+
+
 def _noise_metrics(fitting: Fitting) -> NoiseMetrics:
     experiments, noise, units = fitting.setup.experiments, fitting.assessment.noise, fitting.setup.experiments.units
     variance = fitting.setup.weighting.variance(noise, fitting.problem.predictions())
-    level = experiments.relative_error(variance, experiments.measured * fitting.assessment.trust)
+    # The harmonics of a film are scaled to the noise of one frame.
+    sized = experiments if experiments.film_sizes is None else replace(experiments, values=experiments.film_sizes)
+    level = sized.relative_error(variance, experiments.measured * fitting.assessment.trust)
     zero = units.offset + noise.zero * units.field
     if fitting.setup.weighting.stated is not None:
         mean = experiments.sum(variance * experiments.measured) / experiments.sum(experiments.measured)

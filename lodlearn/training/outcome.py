@@ -2,22 +2,45 @@
 
 from dataclasses import replace
 
+from scipy import sparse
+
 from lodlearn.model.checkpoint import StoredModel
+from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.scale import overall_conductivity
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.training.dynamic_setup import dynamics_of
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.metrics import metrics_of
+from lodlearn.training.metrics import dynamic_metrics, metrics_of
 from lodlearn.training.verdict import verdict
+
+
+def matrices_of(fitting: Fitting) -> tuple[sparse.csr_array, Dynamics | None]:
+    """S, and what stands beside it."""
+    problem, unit = fitting.problem, fitting.setup.experiments.units.stiffness
+    matrix, learned, start, terms = (
+        problem.stiffness.to_scipy() * unit,
+        problem.misfit.dynamics,
+        fitting.setup.dynamics,
+        problem.stage.terms,
+    )
+    if learned is None or start is None or terms is None:
+        return matrix, None
+    return matrix, dynamics_of(learned, start, problem.stiffness.pattern, unit, terms)
 
 
 def model_of(fitting: Fitting, thorough: bool) -> StoredModel:
     """See `metrics_of` for `thorough`. In a distributed run, every process has to call this."""
-    units, reference = fitting.setup.experiments.units, fitting.setup.recipe.reference_conductivity
-    grid, matrix = fitting.setup.data.grid, fitting.problem.stiffness.to_scipy() * units.stiffness
+    grid, reference = fitting.setup.data.grid, fitting.setup.recipe.reference_conductivity
+    matrix, dynamics = matrices_of(fitting)
     metrics = metrics_of(fitting, thorough)
     if reference is not None and metrics.scale != "data":
-        matrix *= reference / overall_conductivity(DirichletElimination(SparseStiffness.from_scipy(grid, matrix)))
-        metrics = replace(metrics, scale="reference")
+        factor = reference / overall_conductivity(DirichletElimination(SparseStiffness.from_scipy(grid, matrix)))
+        matrix, metrics = matrix * factor, replace(metrics, scale="reference")
+        dynamics = dynamics and replace(dynamics, capacity=dynamics.capacity * factor)
+    if dynamics is not None:
+        metrics = replace(metrics, dynamics=dynamic_metrics(fitting, matrix, dynamics, thorough))
     plain = metrics.to_plain() | {"verdict": verdict(metrics, reference is not None)}
-    return StoredModel(grid, matrix, metrics.ell, units.offset, metrics.scale, plain)
+    # The steady field of a floating sample has zero mean, and its films are blind to a level.
+    offset = 0.0 if grid.floating else fitting.setup.experiments.units.offset
+    return StoredModel(grid, matrix, metrics.ell, offset, metrics.scale, plain, dynamics)

@@ -8,11 +8,13 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.errors import InputError
+from lodlearn.inference.bulk import bulk_loads
 from lodlearn.inference.evidence import first_beliefs
-from lodlearn.inference.misfit import Misfit
-from lodlearn.inference.preconditioning import ByTiles, InDataSpace
+from lodlearn.inference.misfit import Misfit, Preconditioning
+from lodlearn.inference.preconditioning import ByTiles, ByTilesWithDynamics, InDataSpace
 from lodlearn.inference.priors import (
     ReferencePull,
+    capacity_prior,
     coefficients_of,
     correlated_form,
     log_form,
@@ -20,11 +22,15 @@ from lodlearn.inference.priors import (
     smoothness_prior,
     standard_prior,
 )
+from lodlearn.nn.dynamics import LearnedCapacity, LearnedDynamics
 from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.optim.first_order import ITERATIONS
 from lodlearn.optim.gauss_newton import GaussNewton
 from lodlearn.optim.problem import LeastSquares, Penalized
+from lodlearn.training.budget import is_costly
+from lodlearn.training.dynamic_schedule import schedule_for_dynamics
+from lodlearn.training.dynamic_setup import learned_dynamics
 from lodlearn.training.recipe import AUTO
 from lodlearn.training.schedule import Result, Stage, schedule, schedule_for_readings
 from lodlearn.training.setup import Setup
@@ -57,6 +63,13 @@ class StageProblem:
     def predictions(self) -> Tensor:
         return self.misfit.solution().predictions
 
+    def stretch(self, factor: float) -> None:
+        """Scale S, and any capacity with it, to this multiple of what the weights give."""
+        self.stiffness.parametrization = self.form.stretched(factor)
+        if isinstance(self.misfit.dynamics, LearnedCapacity):
+            self.misfit.dynamics.stretch = factor
+        self.misfit.forget_solution()
+
     def mask(self) -> Tensor:
         """The values that this stage fits."""
         experiments = self.misfit.experiments
@@ -82,16 +95,17 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     stiffness.reparametrize(stretched, weights)
 
     has_margin = recipe.definite and stage.is_last and stage.centre is not None
-    misfit = _misfit(setup, stiffness, _MARGIN * has_margin)
+    dynamics = _dynamics(setup, state, stage, stiffness, stage.centre if start is None else start)
+    misfit = _misfit(setup, stage, stiffness, dynamics, _MARGIN * has_margin)
     if has_margin and not math.isfinite(misfit.loss()):
         # A run that was saved in checkpoint format 1 may be below the margin already.
-        misfit = _misfit(setup, stiffness, 0.0)
+        misfit = _misfit(setup, stage, stiffness, dynamics, 0.0)
     if not math.isfinite(misfit.loss()):
         raise InputError(
             f"The initial matrix, cut to the pattern of ℓ = {stage.ell}, is singular or not positive definite. "
             "Use start=constant, or an ℓ that holds the whole matrix."
         )
-    optimizer = _optimizer(setup, stage, stiffness)
+    optimizer = _optimizer(setup, stage, misfit)
     if state.optimizer is not None:
         optimizer.load_state_dict(state.optimizer)
     return StageProblem(stage, finished, chosen, form, stiffness, misfit, _objective(setup, stage, misfit), optimizer)
@@ -100,7 +114,9 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
 def _replay(setup: Setup, state: FitState) -> tuple[Stage, bool, StageRecord | None]:
     """The stage that the schedule reaches from the finished ones, whether it has ended, and its chosen trial."""
     recipe, has_holdout = setup.recipe, setup.experiments.has_holdout
-    if setup.experiments.readings is None:
+    if setup.terms is not None:
+        plan = schedule_for_dynamics(recipe, has_holdout, setup.max_ell, setup.terms, is_costly(setup.data))
+    elif setup.experiments.readings is None:
         plan = schedule(recipe, has_holdout, setup.max_ell)
     else:
         beliefs = first_beliefs(setup.weighting, None if recipe.roughness == AUTO else float(recipe.roughness))
@@ -130,29 +146,46 @@ def _form(setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: sparse
     return signed_form(stiffness, centre, stage.width if recipe.prior else None, recipe.edge_form, recipe.reaction)
 
 
-def _misfit(setup: Setup, stiffness: SparseStiffness, margin: float) -> Misfit:
-    recipe, experiments, form = setup.recipe, setup.experiments, stiffness.parametrization
-    if experiments.readings is not None:
-        # A reading is a small difference of large potentials, which float32 would lose.
-        return Misfit(
-            stiffness,
-            experiments,
-            InDataSpace(form.field),
-            definite=recipe.definite,
-            exact_products=True,
-            margin=margin,
-        )
-    tiles = ByTiles(
-        setup.patterns.tiles(stiffness.ell, len(stiffness.weights)), form.num_edges is not None, experiments.share.total
-    )
+def _dynamics(
+    setup: Setup, state: FitState, stage: Stage, stiffness: SparseStiffness, start: int | None
+) -> LearnedDynamics | None:
+    if setup.dynamics is None or stage.terms is None:
+        return None
+    weights = state.dynamic_weights
+    if weights is None and start is not None:
+        weights = state.stages[start].dynamic_weights
+    unit, device = setup.experiments.units.stiffness, setup.patterns.device
+    dynamics = learned_dynamics(setup.dynamics, stiffness.pattern, unit, stage.terms, weights, device)
+    if isinstance(dynamics, LearnedCapacity):
+        dynamics.stretch = state.stretch
+    return dynamics
+
+
+def _misfit(
+    setup: Setup, stage: Stage, stiffness: SparseStiffness, dynamics: LearnedDynamics | None, margin: float
+) -> Misfit:
+    recipe, experiments, shakes = setup.recipe, setup.experiments, stage.terms is not None and stage.terms.bulk_motion
     return Misfit(
         stiffness,
         experiments,
-        tiles,
+        _preconditioning(setup, stiffness),
         definite=recipe.definite,
-        exact_products=recipe.cg_tolerance < 1e-4,
+        # A listed reading is a small difference of large potentials, which float32 would lose.
+        exact_products=experiments.readings is not None or recipe.cg_tolerance < 1e-4,
         margin=margin,
+        dynamics=dynamics,
+        bulk_loads=bulk_loads(stiffness.pattern).to(setup.patterns.device) if shakes else None,
     )
+
+
+def _preconditioning(setup: Setup, stiffness: SparseStiffness) -> Preconditioning:
+    form, total = stiffness.parametrization, setup.experiments.share.total
+    if setup.experiments.readings is not None:
+        return InDataSpace(form.field)
+    tiles, edge_form = setup.patterns.tiles(stiffness.ell, len(stiffness.weights)), form.num_edges is not None
+    if setup.dynamics is None:
+        return ByTiles(tiles, edge_form, total)
+    return ByTilesWithDynamics(tiles, setup.patterns.node_tiles, edge_form, total)
 
 
 def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
@@ -160,8 +193,13 @@ def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
     objective: LeastSquares = misfit
     if recipe.prior:
         is_edgewise = stage.logarithmic and stiffness.parametrization.field is None
-        prior = smoothness_prior(stiffness, stage.width) if is_edgewise else standard_prior(stiffness)
-        objective = Penalized(objective, prior, [stiffness.weights])
+        prior = smoothness_prior(stiffness, stage.width) if is_edgewise else standard_prior(stiffness.weights)
+        if misfit.dynamics is not None and stage.terms is not None:
+            weights, roughness = misfit.dynamics.weights.detach(), stage.terms.roughness
+            prior = prior.followed_by(
+                standard_prior(weights) if roughness is None else capacity_prior(stiffness.pattern, weights, roughness)
+            )
+        objective = Penalized(objective, prior, misfit.parameters)
     if recipe.gamma:
         # γ stands beside the normalised J_H, whereas the loss here is not normalised.
         units = experiments.units
@@ -171,17 +209,20 @@ def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
     return objective
 
 
-def _optimizer(setup: Setup, stage: Stage, stiffness: SparseStiffness) -> torch.optim.Optimizer:
-    recipe, parameters, form = setup.recipe, [stiffness.weights], stiffness.parametrization
+def _optimizer(setup: Setup, stage: Stage, misfit: Misfit) -> torch.optim.Optimizer:
+    recipe, parameters, form = setup.recipe, misfit.parameters, misfit.stiffness.parametrization
     if recipe.method == "adam":
         return torch.optim.Adam(parameters, lr=recipe.learning_rate)
     if recipe.method == "lbfgs":
         return torch.optim.LBFGS(parameters, max_iter=ITERATIONS, history_size=20, line_search_fn="strong_wolfe")
+    limits = torch.where(form.logarithmic, 1 / form.scale, torch.inf)
+    if misfit.dynamics is not None:
+        limits = torch.cat([limits, misfit.dynamics.soft_limits()])
     return GaussNewton(
         parameters,
         damping=recipe.damping,
         adaptive=recipe.adaptive_damping,
-        soft_limit=torch.where(form.logarithmic, 1 / form.scale, torch.inf) if form.field is None else math.inf,
+        soft_limit=limits if form.field is None else math.inf,
         # Smooth changes of S converge last, and the response to a source depends on them most.
         cg_steps=recipe.cg_steps * (2 if recipe.prior and stage.is_last else 1),
         cg_tolerance=recipe.cg_tolerance,

@@ -5,11 +5,12 @@ from typing import Any
 
 from scipy import sparse
 
-from lodlearn.errors import InputError, require_choice, require_integer, require_number
+from lodlearn.errors import InputError, require_choice, require_flag, require_integer, require_number
 from lodlearn.mesh.pattern import require_ell
 
 AUTO = "auto"
 METHODS = ("gauss_newton", "half_batch", "adam", "lbfgs")
+EQUATIONS = ("diffusion", "wave")
 STARTS = ("constant", "unit", "random")
 
 
@@ -21,6 +22,9 @@ class Recipe:
     reaction: bool = False
     ambient: float = 0.0
     reference_conductivity: float | None = None
+    equation: str = "diffusion"
+    dispersion: bool | None = None
+    bulk_motion: bool | None = None
     method: str = "gauss_newton"
     seed: int = 0
 
@@ -62,6 +66,9 @@ class Recipe:
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
+        require_choice("equation", self.equation, EQUATIONS)
+        if self.equation != "wave" and (self.dispersion or self.bulk_motion):
+            raise InputError("dispersion and bulk_motion belong to waves. Set equation=wave, or leave them out.")
         if not sparse.issparse(self.start):
             require_choice("start, unless it is a matrix,", self.start, STARTS)
         if self.reference is not None and not sparse.issparse(self.reference):
@@ -98,6 +105,7 @@ _CHECKS: dict[str, Any] = {
     "max_ell": lambda name, value: require_ell(require_integer(name, value, 0)),
     "seed": lambda name, value: require_integer(name, value, 0),
     "ambient": require_number,
+    **dict.fromkeys(("dispersion", "bulk_motion"), require_flag),
     **dict.fromkeys(("cg_steps", "max_steps"), lambda name, value: require_integer(name, value, 1)),
     **dict.fromkeys(("reference_conductivity", "roughness", "width", "learning_rate"), _positive),
     **dict.fromkeys(

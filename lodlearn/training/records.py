@@ -72,6 +72,7 @@ def stage_record(
         held_out,
         beliefs,
         None if problem.form.field is None else state.weights,
+        state.dynamic_weights,
     )
 
 

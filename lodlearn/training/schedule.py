@@ -21,11 +21,21 @@ _EVIDENCE_ROUNDS, _READINGS_WIDTH = 2, 0.02
 
 
 @dataclass(frozen=True)
+class Terms:
+    """What a stage learns beside S: the roughness of a capacity's prior, or which further terms waves have."""
+
+    roughness: float | None = None
+    dispersive: bool = False
+    bulk_motion: bool = False
+
+
+@dataclass(frozen=True)
 class Stage:
     """One minimisation. `centre` and `start` number earlier stages; None is the initial matrix or the centre.
 
     `width` is the prior's: for the log stage the roughness, for the signed stage the relative deviation.
     Listed readings also have `beliefs`: their noise, and the covariance of their log stage.
+    Fields that change in time have `terms`. A trial with a `step_limit` only has to answer a question.
     """
 
     logarithmic: bool
@@ -37,6 +47,8 @@ class Stage:
     is_last: bool = False
     beliefs: Beliefs | None = None
     revises_beliefs: bool = False
+    terms: Terms | None = None
+    step_limit: int | None = None
 
     def describe(self) -> str:
         kind = "log" if self.logarithmic else "signed"
@@ -66,9 +78,7 @@ def restrained(recipe: Recipe) -> Recipe:
 def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage, Result, Result | None]:
     """Yields each stage and is sent its result. Returns the trial that the final model repeats on all data."""
     local = Stage(True, 0, _ROUGHNESSES[0] if recipe.roughness == AUTO else float(recipe.roughness))
-    ell = min(1 if has_holdout else _UNTESTED_ELL, max_ell) if recipe.ell == AUTO else int(recipe.ell)
-    signed = Stage(False, ell, _WIDTH if recipe.width == AUTO else float(recipe.width))
-    chosen = None
+    signed, chosen = first_signed(recipe, has_holdout, max_ell), None
     if has_holdout and recipe.log_stage:
         chosen = yield local
         if recipe.prior and recipe.roughness == AUTO:
@@ -76,19 +86,35 @@ def schedule(recipe: Recipe, has_holdout: bool, max_ell: int) -> Generator[Stage
             chosen = min(chosen, smoother, key=_score)
         local, signed = replace(chosen.stage, start=chosen.index), replace(signed, centre=chosen.index)
     if has_holdout and recipe.signed_stage:
-        first, width = (yield signed), signed.width
-        overfits, chosen = chosen is not None and first.score > chosen.score, first
-        if recipe.prior and recipe.width == AUTO:
-            chosen, width = yield from _search_width(first, overfits)
-        if recipe.ell == AUTO:
-            chosen = yield from _search_ell(chosen, max_ell)
-        signed = replace(chosen.stage, width=width, start=None if recipe.log_stage else chosen.index)
-
-    if recipe.log_stage:
-        signed = replace(signed, centre=(yield replace(local, all_data=True, is_last=not recipe.signed_stage)).index)
-    if recipe.signed_stage:
-        yield replace(signed, all_data=True, is_last=True)
+        chosen, signed = yield from signed_trials(recipe, signed, chosen, max_ell)
+    yield from final_stages(local if recipe.log_stage else None, signed if recipe.signed_stage else None)
     return chosen
+
+
+def first_signed(recipe: Recipe, has_holdout: bool, max_ell: int) -> Stage:
+    ell = min(1 if has_holdout else _UNTESTED_ELL, max_ell) if recipe.ell == AUTO else int(recipe.ell)
+    return Stage(False, ell, _WIDTH if recipe.width == AUTO else float(recipe.width))
+
+
+def signed_trials(
+    recipe: Recipe, signed: Stage, local: Result | None, max_ell: int
+) -> Generator[Stage, Result, tuple[Result, Stage]]:
+    """The best signed trial after the log trial `local`, and the stage that repeats it."""
+    chosen, width = (yield signed), signed.width
+    if recipe.prior and recipe.width == AUTO:
+        chosen, width = yield from _search_width(chosen, local is not None and chosen.score > local.score)
+    if recipe.ell == AUTO:
+        chosen = yield from _search_ell(chosen, max_ell)
+    return chosen, replace(chosen.stage, width=width, start=None if recipe.log_stage else chosen.index)
+
+
+def final_stages(local: Stage | None, signed: Stage | None) -> Generator[Stage, Result, None]:
+    """These stages on all data."""
+    if local is not None:
+        result = yield replace(local, all_data=True, is_last=signed is None)
+        signed = signed and replace(signed, centre=result.index)
+    if signed is not None:
+        yield replace(signed, all_data=True, is_last=True)
 
 
 def schedule_for_readings(
@@ -131,7 +157,7 @@ def _search_width(first: Result, overfits: bool) -> Generator[Stage, Result, tup
             # A narrower prior starts afresh, because undoing an overfit takes longer than fitting.
             trial = yield replace(best.stage, width=best.stage.width * factor, start=best.index if factor > 1 else None)
             trials.append(trial)
-            clearly_better, best = _improves(trial, best), min(best, trial, key=_score)
+            clearly_better, best = improves(trial, best), min(best, trial, key=_score)
             if not clearly_better:
                 break
         if best is not first:
@@ -149,7 +175,7 @@ def _search_ell(first: Result, max_ell: int) -> Generator[Stage, Result, Result]
     best = first
     while best.stage.ell < max_ell:
         trial = yield replace(best.stage, ell=best.stage.ell + 1, start=best.index)
-        if not _improves(trial, best):
+        if not improves(trial, best):
             break
         best = trial
     if best is first and first.stage.ell > 0:
@@ -167,5 +193,5 @@ def _score(result: Result) -> float:
     return result.score
 
 
-def _improves(trial: Result, best: Result) -> bool:
+def improves(trial: Result, best: Result) -> bool:
     return trial.score < (1 - _GAIN) * best.score

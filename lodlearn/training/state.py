@@ -44,7 +44,7 @@ class StageRecord:
     """A finished stage: why it ended, its held-out score, its `Assessment`, and the entries of its matrix.
 
     A log stage of listed readings adds its `weights`, which do not follow from the entries, and perhaps the
-    `beliefs` that the evidence favours at its end.
+    `beliefs` that the evidence favours at its end. `dynamic_weights` are those beside S.
     """
 
     stage: Stage
@@ -57,6 +57,7 @@ class StageRecord:
     held_out: HeldOut | None
     beliefs: Beliefs | None = None
     weights: Tensor | None = None
+    dynamic_weights: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class FitState:
         steps, calm, failures: steps in this stage, and the latest run of negligible and of failed ones.
         stretch: the factor on the last stage's parametrisation, which its prior does not see.
         spread: the variance model of the latest step.
-        weights, optimizer: the parameters and the optimizer's `state_dict`; None before a stage's first step.
+        weights, dynamic_weights, optimizer: the parameters of S and beside it, and the optimizer's `state_dict`;
+            None before a stage's first step.
     """
 
     history: tuple[StepRecord, ...] = ()
@@ -81,6 +83,7 @@ class FitState:
     spread: Noise | None = None
     weights: Tensor | None = None
     optimizer: dict[str, Any] | None = None
+    dynamic_weights: Tensor | None = None
 
     @property
     def total_steps(self) -> int:

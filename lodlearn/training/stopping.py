@@ -31,7 +31,7 @@ def end_of_stage(state: FitState, recipe: Recipe, stage: Stage) -> str | None:
     patience = (2 if stage.is_last and stage.beliefs is None else 1) if recipe.method == "gauss_newton" else 4
     if state.calm >= patience or _has_stopped_generalising(state, recipe):
         return "converged"
-    if state.steps >= recipe.max_steps:
+    if state.steps >= min(recipe.max_steps, stage.step_limit or recipe.max_steps):
         return "step limit"
     # A direction from half of the data need not descend on all of them.
     return "stalled" if state.failures >= _MAX_FAILURES and recipe.method != "half_batch" else None

@@ -1,6 +1,6 @@
 """What a fit has achieved, in words."""
 
-from lodlearn.training.metrics import Metrics
+from lodlearn.training.metrics import DynamicMetrics, Metrics
 
 _NO_GAIN = "The model is no better than a constant: the sample is uniform, or the data are too poor."
 
@@ -51,6 +51,8 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
             "unknown": "The data do not fix the scale of S, as f = 0: a source needs a reference conductivity.",
         }[metrics.scale]
     )
+    if metrics.dynamics:
+        lines += _on_dynamics(metrics.dynamics)
     if metrics.readings:
         lines.append(
             "The model predicts readings at these sensors. Far from them, its conductivity is the prior's guess."
@@ -60,3 +62,33 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
     if metrics.positive_definite is False:
         lines.append("S is not positive definite, so predictions for new experiments are unreliable.")
     return lines
+
+
+def _on_dynamics(dynamics: DynamicMetrics) -> list[str]:
+    lines = []
+    if dynamics.harmonics:
+        lines.append(
+            f"Each film was fitted as {dynamics.harmonics} harmonics, in which the noise of single frames averages "
+            "out. The held-out error is that of the harmonics."
+        )
+    if dynamics.capacity is not None:
+        lines.append(f"The mean capacity per volume is {dynamics.capacity:.3g}, on the scale of S.")
+        lines += [
+            "The data fix it only weakly, as the field hardly lags. Measure at a higher frequency or a faster change."
+        ] * bool(dynamics.capacity_is_weak)
+    else:
+        law = "is the same at all frequencies"
+        if dynamics.power:
+            law = f"follows the frequency to the power {dynamics.power:.2f}"
+            law += f", and S holds at {dynamics.reference_frequency:.3g} Hz"
+        unit = "" if dynamics.has_density else " No density was given, so it is the squared wave speed."
+        lines.append(f"The loss factor is {dynamics.loss:.3g}. The modulus {law}.{unit}")
+        lines += [
+            "The data call for bulk motion, an unknown smooth load in each experiment. `simulate` adds no such load, "
+            "and `evaluate` fits it."
+        ] * dynamics.bulk_motion
+    if dynamics.sign < 0:
+        lines.append(
+            "The data have the other sign of iωt: they are amplitudes of e^(−iωt), and so are all predictions."
+        )
+    return lines + dynamics.warnings

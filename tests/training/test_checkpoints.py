@@ -120,7 +120,7 @@ def test_damaged_foreign_and_newer_checkpoints_are_refused(trained):
     torch.save({"state_dict": {}}, "foreign")
     torch.save({"lodlearn": Payload()}, "pickled")
     torch.save({"lodlearn": {"format_version": 1}}, "hollow")
-    torch.save({"lodlearn": stored["lodlearn"] | {"format_version": 3}}, "newer")
+    torch.save({"lodlearn": stored["lodlearn"] | {"format_version": 4}}, "newer")
     messages = {"foreign": "not a lodlearn", "newer": "Upgrade", "absent": "does not exist"}
     for name, message in (dict.fromkeys(["truncated", "flipped", "pickled", "hollow"], "damaged") | messages).items():
         with pytest.raises(InputError, match=message):

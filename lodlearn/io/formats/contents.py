@@ -11,6 +11,21 @@ import numpy as np
 
 from lodlearn.errors import InputError
 
+SECONDS = {
+    name: seconds
+    for seconds, names in {
+        1e-9: "ns nanosecond nanoseconds",
+        1e-6: "us µs usec microsecond microseconds",
+        1e-3: "ms msec millisecond milliseconds",
+        1.0: "s sec secs second seconds",
+        60.0: "min minute minutes",
+        3600.0: "h hr hour hours",
+        86400.0: "d day days",
+    }.items()
+    for name in names.split()
+}
+TIME_DIMENSIONS = ("t", "time", "frame", "frames", "offset", "offsets")
+
 
 @dataclass(frozen=True)
 class Metadata:
@@ -23,6 +38,7 @@ class Metadata:
         is_tagged: whether that is only a tag or a header, whose unit a model trained with an extent need not share.
         coordinates: the places of the samples along each axis, None where they are not known.
         axis_names: the file's name for each axis.
+        frames_last, frame_interval: where the format puts the frames of a film, and the seconds between them.
         corner: where a raster lies on the map.
         no_data, calibration: what has been applied to the stored numbers, in words.
         doubts: what might matter and has not been applied. These become warnings if the array is used.
@@ -34,6 +50,8 @@ class Metadata:
     is_tagged: bool = False
     coordinates: tuple[np.ndarray | None, ...] | None = None
     axis_names: tuple[str, ...] = ()
+    frames_last: bool = False
+    frame_interval: float | None = None
     corner: tuple[float, ...] = ()
     length_unit: str = ""
     unit: str = ""
@@ -113,7 +131,7 @@ def node_axes(arrays: dict[str, Any]) -> list[np.ndarray]:
         return [arrays[name] for name in "xyz" if name in arrays]
     return [
         np.arange(count) / (count - 1) * side
-        for count, side in zip(arrays["u"].shape[1:], arrays["extent"], strict=True)
+        for count, side in zip(arrays["u"].shape[-len(arrays["extent"]) :], arrays["extent"], strict=True)
     ]
 
 

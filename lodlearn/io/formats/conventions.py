@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from lodlearn.io.formats.contents import Contents, Metadata
-from lodlearn.io.formats.packing import as_printed, calibrated, without_no_data
+from lodlearn.io.formats.contents import TIME_DIMENSIONS, Contents, Metadata
+from lodlearn.io.formats.packing import as_printed, calibrated, with_parts_joined, without_no_data
 
 _AXES = (
     r"x|lon|longitude|rlon|easting|projection_x_coordinate",
     r"y|lat|latitude|rlat|northing|projection_y_coordinate",
     r"z|depth|height|altitude|elevation|lev|level",
 )
-_COUNTERS = r"t|time|experiments?|exp|runs?|frames?|cases?|shots?|trials?|bands?|members?"
+_COUNTERS = r"t|time|experiments?|exp|runs?|frames?|cases?|shots?|trials?|bands?|members?|freq|frequency"
 _NO_DATA = ("_fillvalue", "missing_value", "fillvalue", "fill_value", "nodata", "no_data", "nodata_value")
 _SIZES = ("element_size_um", "spacing", "pixel_size", "voxel_size", "cell_size", "cellsize")
 # Attributes that probably matter, but whose meaning no convention fixes.
@@ -70,13 +70,19 @@ def add_variables(contents: Contents, variables: dict[str, Variable]) -> Content
         contents.arrays[name], contents.metadata[name] = oriented[variable]
         for key in ("bounds", "grid_mapping", "coordinates"):
             contents.auxiliary |= set(variable.text(key).split())
-    contents.arrays |= {name: axis[::-1] if _falls(axis) else axis for name, axis in coordinates.items()}
+    for name, axis in coordinates.items():
+        contents.arrays[name] = axis[::-1] if _falls(axis) and not re.fullmatch(_COUNTERS, _stem(name)) else axis
     contents.auxiliary |= coordinates.keys()
     return contents
 
 
 def _unpacked(variable: Variable) -> tuple[np.ndarray, Metadata]:
-    values = variable.values
+    values = with_parts_joined(variable.values)
+    if values.dtype.kind == "c":
+        (real, about), (imaginary, _) = (
+            _unpacked(replace(variable, values=part)) for part in (values.real, values.imag)
+        )
+        return real + 1j * imaginary, about
     if values.dtype.kind not in "iuf":
         return values, Metadata()
     marks = variable.numbers(*_NO_DATA)
@@ -137,19 +143,25 @@ def _oriented(
     long = [axis for axis, count in enumerate(values.shape) if count > 1]
     counters = [axis for axis in long if roles[axis] is None and re.fullmatch(_COUNTERS, _stem(names[axis]))]
     others = [axis for axis in long if roles[axis] is None]
+    # Beside experiments, a time is the second axis.
+    frames = [axis for axis in others if _stem(names[axis]) in TIME_DIMENSIONS][:1] * (len(others) == 2)
+    others = [axis for axis in others if axis not in frames]
     # Without coordinates, an `extent` beside the array follows the order in which it is stored.
-    is_known = len(others) <= 1 and len(others) < len(long) and any(name in coordinates for name in names)
+    is_known = len(others) <= 1 and len(others + frames) < len(long) and any(name in coordinates for name in names)
     if is_known:
-        order = sorted(range(values.ndim), key=lambda axis: (roles[axis] is not None, roles[axis]))
+        order = sorted(range(values.ndim), key=lambda axis: (roles[axis] is not None, roles[axis] or axis in frames))
         experiment_axis: int | str | None = order.index(others[0]) if others else "none"
     else:
         order, experiment_axis = list(range(values.ndim)), counters[0] if counters else None
     places = [coordinates.get(name) for name in names]
-    spatial = [axis for axis in long if order.index(axis) != experiment_axis]
+    spatial = [axis for axis in long if order.index(axis) != experiment_axis and axis not in frames + counters]
     falling = [axis for axis in spatial if _falls(places[axis]) and experiment_axis is not None]
     places = [place[::-1] if axis in falling and place is not None else place for axis, place in enumerate(places)]
 
-    doubts = [f"The dimension {_stem(names[axis])} is taken as an axis of the sample." for axis in counters[1:]]
+    doubts = [
+        f"The dimension {_stem(names[axis])} is taken as an axis of the sample."
+        for axis in (frames if is_known else counters[1:])
+    ]
     units = {variables[names[axis]].text("units") for axis in spatial if names[axis] in coordinates} - {""}
     if any(unit.startswith("degree") for unit in units) or len(units) > 1:
         doubts.append(

@@ -12,6 +12,7 @@ from scipy.io import loadmat, savemat, whosmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from lodlearn.io.formats.contents import Contents, Metadata
+from lodlearn.io.formats.packing import with_parts_joined
 from lodlearn.limits import require_array_size
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -113,7 +114,7 @@ def _stored(item: Any, depth: int) -> Any:
     if kind in (b"char", "char") or attributes.get("MATLAB_empty") or item.shape is None or item.dtype.kind in "SU":
         return None
     require_array_size(item.name, item.shape)
-    array = np.asarray(item[()])
+    array = with_parts_joined(np.asarray(item[()]))
     if array.dtype.kind == "O":
         return [None if isinstance(link, bytes) else _stored(item.file[link], depth - 1) for link in array.ravel()]
     return array.T

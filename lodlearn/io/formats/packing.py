@@ -5,6 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 
+def with_parts_joined(stored: np.ndarray) -> np.ndarray:
+    """Complex numbers in place of records of a real and an imaginary part, as HDF5 and MATLAB 7.3 keep them."""
+    names = {name.casefold(): name for name in stored.dtype.names or ()}
+    for real, imaginary in (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i")):
+        if names.keys() == {real, imaginary}:
+            return stored[names[real]] + 1j * stored[names[imaginary]]
+    return stored
+
+
 def without_no_data(stored: np.ndarray, marks: Sequence[float]) -> np.ndarray:
     """NaN in place of each mark. An array without any keeps its type."""
     missing = np.zeros(stored.shape, bool)
@@ -25,7 +34,9 @@ def calibrated(stored: np.ndarray, coefficients: Sequence[float]) -> tuple[np.nd
     if list(coefficients) == [0, 1]:
         return stored, ""
     terms = [f"{factor:.10g} × stored" + f"^{power}" * (power > 1) for power, factor in enumerate(coefficients)]
-    return np.polyval(coefficients[::-1], stored.astype(float)), " + ".join([f"{coefficients[0]:.10g}", *terms[1:]])
+    return np.polyval(coefficients[::-1], stored.astype(np.result_type(stored, float))), " + ".join(
+        [f"{coefficients[0]:.10g}", *terms[1:]]
+    )
 
 
 def as_printed(number: np.number) -> float:

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Metadata, Request
+from lodlearn.io.formats.contents import SECONDS, Metadata, Request
 from lodlearn.io.formats.packing import calibrated, without_no_data
 
 _PIXEL_SCALE, _TIE_POINT, _TRANSFORMATION, _GDAL_METADATA, _GDAL_NO_DATA = 33550, 33922, 34264, 42112, 42113
@@ -56,7 +56,9 @@ def values_of(file: Any, page: Any, pixels: np.ndarray, axes: str, request: Requ
             raise InputError("Its ImageJ calibration is not a polynomial. Apply it with Image > Type > 32-bit.")
         pixels, calibration = calibrated(pixels, [float(imagej[f"c{power}"]) for power in range(imagej["cf"] + 2)])
     unit = items.get(("unittype", 0), imagej.get("vunit", ""))
-    return pixels, Metadata(no_data=no_data, calibration=calibration, unit=str(unit))
+    seconds = SECONDS.get(str(imagej.get("tunit", "sec")))
+    interval = float(imagej["finterval"]) * seconds if seconds and "finterval" in imagej else None
+    return pixels, Metadata(no_data=no_data, calibration=calibration, unit=str(unit), frame_interval=interval)
 
 
 def geometry(file: Any, page: Any, path: Path, axes: str, about: Metadata, request: Request) -> Metadata:

@@ -1,7 +1,9 @@
-"""Arrays on a grid for ParaView: legacy .vtk, and XML .vti for equal cells."""
+"""Arrays on a grid for ParaView: legacy .vtk, XML .vti for equal cells, and the indices of time series."""
 
 import base64
+import json
 from pathlib import Path
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -49,6 +51,16 @@ def write_vti(path: Path, grid: Grid, on_nodes: Arrays) -> None:
             encoded = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
             stream.write(f'<DataArray type="Float64" Name="{name}" format="binary">{encoded}</DataArray>\n')
         stream.write("</PointData></Piece></ImageData></VTKFile>\n")
+
+
+def write_pvd(path: Path, times: dict[str, float]) -> None:
+    rows = "".join(f'<DataSet timestep="{time!r}" file={quoteattr(name)}/>\n' for name, time in times.items())
+    path.write_text(f'<VTKFile type="Collection" version="1.0"><Collection>\n{rows}</Collection></VTKFile>\n', "utf-8")
+
+
+def write_series(path: Path, times: dict[str, float]) -> None:
+    files = [{"name": name, "time": time} for name, time in times.items()]
+    path.write_text(json.dumps({"file-series-version": "1.0", "files": files}, indent=1))
 
 
 def _box(grid: Grid) -> list[str]:

@@ -1,0 +1,170 @@
+"""Oscillating experiments and films as complex columns, each of which obeys one linear system.
+
+The Laplace transform û = ∫ e^{−st} u dt of a film over [0, T] obeys (S + sC) û = b̂ + C (u(0) − e^{−sT} u(T)).
+A few values of s thus stand for any number of frames.
+"""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import sparse
+
+from lodlearn.data.frames import boundary_films, bridged, completed_frame, neighbouring_frames
+from lodlearn.data.measurements import Measurements
+from lodlearn.errors import InputError
+from lodlearn.mesh.pattern import Pattern
+
+# The lowest harmonics of a film are always used, and as many of the next ones that stand out.
+_LOWEST, _SEARCHED, _MIN_FRAMES = 4, 256, 3
+# The real part of sT. Where the last frame does not show the field, it has to fade away.
+_DAMPING, _BLIND_DAMPING = 0.0, 5.0
+_SAMPLED_PLACES = 200
+
+
+@dataclass(frozen=True)
+class Columns:
+    """b columns, each scaled so that both its parts have the noise of one measured value.
+
+    Attributes:
+        values, variances: (observations, b); NaN where nothing was measured, and None without stated deviations.
+        boundary, loads, states: (·, b) in solver order, less the offset; see `DynamicDrive`.
+        rates, owners: (b,) s and the experiment of each column.
+        sizes: for films, the root mean square over time that relative noise refers to.
+    """
+
+    values: np.ndarray
+    boundary: np.ndarray
+    loads: np.ndarray
+    rates: np.ndarray
+    owners: np.ndarray
+    variances: np.ndarray | None = None
+    states: np.ndarray | None = None
+    sizes: np.ndarray | None = None
+
+
+def usual_offset(data: Measurements) -> float:
+    """The level of the steady experiments or of the first frames. Amplitudes have none."""
+    grid = data.grid
+    if data.time is not None:
+        first = data.u[:, 0, grid.in_sample if grid.floating else grid.prescribed]
+        return float(np.nanmedian(first)) if np.isfinite(first).any() else 0.0
+    steady = data.u[data.frequency == 0][:, grid.prescribed].real
+    return float(np.median(steady)) if steady.size else 0.0
+
+
+def columns_of(data: Measurements, pattern: Pattern, offset: float) -> tuple[sparse.csr_array, Columns]:
+    """The (observations, m) operator, and the columns."""
+    (operator, values), stated = data.observations(pattern.solved_nodes), data.variances()
+    variances = None if stated is None else stated.observations(pattern.solved_nodes)[1].real
+    levels, loads = operator.sum(axis=1).round(), data.loads()[..., pattern.solved_nodes]
+    if data.frequency is None:
+        return operator, _film_columns(data, pattern, operator, values - offset * levels, variances, loads, offset)
+    offsets, gains = offset * (data.frequency == 0), np.where(data.frequency > 0, math.sqrt(2), 1) + 0j
+    boundary = data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T - offsets
+    return operator, Columns(
+        gains * (values.T - levels[:, None] * offsets),
+        gains * (np.zeros_like(boundary) if data.grid.floating else boundary),
+        gains * loads.T,
+        2j * math.pi * data.frequency,
+        np.arange(len(data)),
+        None if variances is None else variances.T,
+    )
+
+
+def _film_columns(
+    data: Measurements,
+    pattern: Pattern,
+    operator: sparse.csr_array,
+    values: np.ndarray,
+    variances: np.ndarray | None,
+    loads: np.ndarray,
+    offset: float,
+) -> Columns:
+    assert data.time is not None
+    grid, time, parts = data.grid, data.time - data.time[0], []
+    # Films may differ in length.
+    counts = (~np.isnan(values)).sum(axis=2)
+    ends = [int(np.flatnonzero(2 * row >= row.max())[-1]) if row.any() else 0 for row in counts]
+    films = [film for film, end in enumerate(ends) if end >= _MIN_FRAMES - 1]
+    if len(films) < counts.any(axis=1).sum():
+        raise InputError(f"A film needs measured values in {_MIN_FRAMES} frames or more. Leave out the shorter ones.")
+    is_blind = np.median([counts[film, ends[film]] for film in films]) < 0.4 * len(pattern.solved_nodes)
+    exponents = _exponents([(time[: ends[film] + 1], values[film, : ends[film] + 1]) for film in films], is_blind)
+    boundary = boundary_films(data, pattern.boundary_nodes) - offset
+
+    for film in films:
+        used = slice(ends[film] + 1)
+        series, frames, rates = values[film, used].copy(), time[used], exponents / time[ends[film]]
+        present, weights = ~np.isnan(series), transform_weights(frames, rates)
+        gains = np.sqrt(np.where(rates.imag != 0, 2, 1)) / np.linalg.norm(weights, axis=0)
+        weights *= gains
+        first, last = (completed_frame(data, film, frame) - offset for frame in (0, ends[film]))
+        is_known = _has_short_gaps(present, frames)
+        series[[0, -1]] = np.where(present[[0, -1]], series[[0, -1]], [operator @ first, operator @ last])
+        series, shares = bridged(series, frames), np.abs(weights) ** 2 / np.linalg.norm(weights, axis=0) ** 2
+        load = np.broadcast_to(loads, (len(data), *loads.shape[1:]))[film, used]
+        stated = None
+        if variances is not None:
+            stated = bridged(variances[film, used], frames).T @ shares / np.maximum(present.mean(axis=0), 1e-9)[:, None]
+        parts.append(
+            Columns(
+                np.where(is_known[:, None], _transformed(series, weights), np.nan),
+                _transformed(np.nan_to_num(boundary[film, used]) * (not grid.floating), weights),
+                _transformed(load, weights if len(load) > 1 else weights.sum(axis=0, keepdims=True)),
+                rates,
+                np.full(len(rates), film),
+                stated,
+                gains * (first[:, None] - last[:, None] * np.exp(-exponents))[pattern.solved_nodes],
+                np.sqrt(np.square(series).T @ shares),
+            )
+        )
+    lists = {field.name: [getattr(part, field.name) for part in parts] for field in fields(Columns)}
+    return Columns(**{name: np.concatenate(own, axis=-1) for name, own in lists.items() if own[0] is not None})
+
+
+def transform_weights(time: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """(T, rates) weights of the frames in ∫ e^{−st} u dt, for u linear between them."""
+    steps = np.diff(time)[:, None]
+    z = steps * rates + 0j
+    safe = np.where(np.abs(z) < 1e-3, 1, z)
+    mean = np.where(np.abs(z) < 1e-3, 1 - z / 2 + z**2 / 6, -np.expm1(-safe) / safe)
+    rising = np.where(np.abs(z) < 1e-3, 1 / 2 - z / 3 + z**2 / 8, (mean - np.exp(-safe)) / safe)
+    starts = steps * np.exp(-time[:-1, None] * rates)
+    return np.pad(starts * (mean - rising), ((0, 1), (0, 0))) + np.pad(starts * rising, ((1, 0), (0, 0)))
+
+
+def _transformed(series: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return series.T @ weights.real + 1j * (series.T @ weights.imag)
+
+
+def _exponents(films: list[tuple[np.ndarray, np.ndarray]], is_blind: bool) -> np.ndarray:
+    """The values of sT, for films of (T,) times and (T, observations) values."""
+    harmonics = np.arange(max(2, min(_SEARCHED, min(len(time) for time, _ in films) // 3)))
+    damping, power, early = _BLIND_DAMPING if is_blind else _DAMPING, np.zeros(len(harmonics)), set()
+    for time, values in films:
+        series = values[:, ~np.isnan(values).all(axis=0)]
+        series = bridged(series[:, :: -(-series.shape[1] // _SAMPLED_PLACES)], time)
+        weights = transform_weights(time / time[-1], 2j * math.pi * harmonics)
+        power += np.square(np.abs(_transformed(series, weights))).sum(axis=0)
+        # A field that settles early in a long film shows its capacity at large real s.
+        changes = np.linalg.norm(series - series[0], axis=1)
+        for exponent in 16.0 * 4 ** np.arange(4):
+            frame = np.searchsorted(time, time[-1] / exponent)
+            early |= {exponent} if frame >= 4 and changes[frame] > 0.6 * changes.max() else set()
+    lowest, others = harmonics[:_LOWEST], harmonics[_LOWEST:]
+    # A periodic drive puts the signal at its own harmonic. Elsewhere the power falls, down to the noise.
+    peaks = others[power[others] > 2 * power[lowest[1:]].min() + 4 * np.median(power[len(power) // 2 :])]
+    chosen = np.concatenate([lowest, np.sort(peaks[np.argsort(-power[peaks])[:_LOWEST]])])
+    return np.concatenate([damping + 2j * math.pi * chosen, sorted(early)])
+
+
+def _has_short_gaps(present: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The places whose gaps can be bridged: none is longer than a quarter of the film, or than most places have."""
+    if present.all():
+        return present[0]
+    padded = present.copy()
+    padded[[0, -1]] = True
+    before, after = neighbouring_frames(padded)
+    longest, is_measured = (time[after] - time[before]).max(axis=0), present[1:].any(axis=0)
+    return is_measured & (longest <= max(time[-1] / 4, np.median(longest[is_measured])))

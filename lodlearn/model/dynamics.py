@@ -1,0 +1,112 @@
+"""What stands beside the stiffness matrix once fields change in time."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lodlearn.data.masks import corner_means
+from lodlearn.data.timing import checked_property
+from lodlearn.errors import InputError, require_flag, require_number
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.q1 import mass_matrix, node_volumes, stiffness_matrix
+
+# With fewer, a constant medium's Q1 wavelength is off by more than 6 %.
+_NODES_PER_WAVELENGTH = 5.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Dynamics:
+    """A `capacity` for diffusion, S + iωC, or a `density` for waves, (1 + iη)(ν / ν₀)^p S − ω²ρM at the frequency ν.
+
+    Args:
+        capacity: per volume; a number or nodal values. C is the diagonal matrix of its integrals.
+        density: ρ, a number or one per cell.
+        loss, power, reference_frequency: η, p and ν₀.
+        sign: 1 if complex values are amplitudes of e^{+iωt}, and −1 for e^{−iωt}.
+        band: the lowest and highest frequency that the data covered.
+        bulk_motion: whether measurements hold a smooth load of their own, which `Simulator.evaluate` then fits.
+    """
+
+    capacity: Any = None
+    density: Any = None
+    loss: float = 0.0
+    power: float = 0.0
+    reference_frequency: float | None = None
+    sign: int = 1
+    band: tuple[float, float] = (0.0, math.inf)
+    bulk_motion: bool = False
+
+    @property
+    def is_wave(self) -> bool:
+        return self.density is not None
+
+    def checked(self, grid: Grid) -> "Dynamics":
+        if (self.capacity is None) == (self.density is None):
+            raise InputError("Dynamics needs either a capacity for diffusion, or a density for waves.")
+        if not self.is_wave and (self.loss or self.power or self.bulk_motion):
+            raise InputError("loss, power and bulk_motion belong to waves. Give a density, or leave them out.")
+        if self.sign not in (1, -1):
+            raise InputError(f"sign is {self.sign!r}, but must be 1 or -1.")
+        if self.power or self.reference_frequency is not None:
+            require_number("reference_frequency", self.reference_frequency, 0, strict=True)
+        return replace(
+            self,
+            capacity=None if self.is_wave else checked_property("capacity", self.capacity, grid.in_sample),
+            density=checked_property("density", self.density, grid.active) if self.is_wave else None,
+            loss=require_number("loss", self.loss, 0),
+            power=require_number("power", self.power),
+            bulk_motion=require_flag("bulk_motion", self.bulk_motion),
+        )
+
+    def matrix(self, grid: Grid) -> sparse.csr_array:
+        """C, or ρM."""
+        if self.is_wave:
+            return mass_matrix(grid, self.density)
+        return sparse.diags_array(np.ravel(self.capacity) * node_volumes(grid), format="csr")
+
+    def maps(self, grid: Grid, tensors: np.ndarray) -> dict[str, np.ndarray]:
+        """Per cell and by name: the capacity, or from the `tensors` of S the two parts of the complex modulus."""
+        if not self.is_wave:
+            return {
+                "capacity": np.where(
+                    grid.active, corner_means(np.broadcast_to(self.capacity, grid.shape), grid.dim), np.nan
+                )
+            }
+        modulus = np.trace(tensors, axis1=-2, axis2=-1) / grid.dim
+        return {"shear_modulus": modulus, "loss_modulus": self.loss * modulus}
+
+    def stiffening(self, frequency: float) -> float:
+        """The factor on S at this frequency. A steady field has S itself."""
+        return (frequency / self.reference_frequency) ** self.power if frequency and self.reference_frequency else 1.0
+
+    def doubts(self, grid: Grid, stiffness: sparse.csr_array, frequencies: np.ndarray) -> list[str]:
+        """Why predictions at these frequencies may be poor."""
+        (lowest, highest), doubts = self.band, []
+        below, above = (2, 2) if self.is_wave else (30, 4)
+        # Diffusion tends to the steady state, whereas a power law says nothing of it.
+        asked = frequencies if self.power else frequencies[frequencies > 0]
+        if len(far := asked[(asked < lowest / below) | (asked > highest * above)]):
+            doubts.append(
+                f"{far[-1]:.3g} Hz is far outside the trained frequencies, {lowest:.3g} to {highest:.3g} Hz, so the "
+                "prediction is an extrapolation. Train with data near that frequency."
+            )
+        if (
+            frequencies.any()
+            and (nodes := self.nodes_per_wavelength(grid, stiffness, frequencies.max())) < _NODES_PER_WAVELENGTH
+        ):
+            doubts.append(
+                f"At {frequencies.max():.3g} Hz the grid has only {nodes:.1f} nodes per wavelength, too few to follow "
+                f"the field. Use a finer grid or a lower frequency, for {_NODES_PER_WAVELENGTH:g} or more."
+            )
+        return doubts
+
+    def nodes_per_wavelength(self, grid: Grid, stiffness: sparse.csr_array, frequency: float) -> float:
+        """At a typical node, along the axis with the widest cells."""
+        free, omega = grid.free.ravel(), 2 * math.pi * frequency
+        coefficients = np.abs(stiffness.diagonal()[free] / stiffness_matrix(grid).diagonal()[free])
+        ratio = float(np.median(coefficients * node_volumes(grid)[free] / self.matrix(grid).sum(axis=1)[free]))
+        speed = math.sqrt(ratio * (self.stiffening(frequency) if self.is_wave else 2 * omega))
+        return speed / frequency / max(float(np.median(np.diff(axis))) for axis in grid.axes)

@@ -1,0 +1,76 @@
+"""The order of the stages for oscillating experiments and films."""
+
+from collections.abc import Callable, Generator
+from dataclasses import replace
+from typing import Any
+
+from lodlearn.training.recipe import AUTO, Recipe
+from lodlearn.training.schedule import Result, Stage, Terms, final_stages, first_signed, improves, signed_trials
+
+CAPACITY_ROUGHNESS = 0.5
+_DIFFUSION_ROUGHNESS, _WAVE_ROUGHNESS = 0.9, 0.3
+_FACTOR, _MOVES = 2.5, 3
+# A term stays if the held-out score without it is worse by this factor. Bulk motion is fitted to the held-out
+# experiments too, so it always gains a little.
+_NEEDED = {"bulk_motion": 1.5, "dispersive": 1.1}
+_STEPS_WITHOUT = 3
+
+Search = Generator[Stage, Result, Result]
+
+
+def schedule_for_dynamics(
+    recipe: Recipe, has_holdout: bool, max_ell: int, terms: Terms, is_costly: bool
+) -> Generator[Stage, Result, Result | None]:
+    """Like `schedule`. The first stage has all `terms`, which lead past local minima; then each has to earn its place.
+
+    Signed stages run if ℓ is given. Otherwise they have to gain something, and are not tried if `is_costly`.
+    """
+    usual = _WAVE_ROUGHNESS if recipe.equation == "wave" else _DIFFUSION_ROUGHNESS
+    local = Stage(True, 0, usual if recipe.roughness == AUTO else float(recipe.roughness), terms=terms)
+    signed, chosen = replace(first_signed(recipe, has_holdout, max_ell), terms=terms), None
+    is_optional = recipe.log_stage and recipe.ell == AUTO and recipe.width == AUTO
+    has_signed = recipe.signed_stage and not (is_optional and is_costly)
+    if has_holdout and recipe.log_stage:
+        chosen = yield local
+        for name, setting in (("bulk_motion", recipe.bulk_motion), ("dispersive", recipe.dispersion)):
+            if setting is None and getattr(terms, name):
+                without = yield replace(
+                    _with_terms(chosen.stage, **{name: False}), start=chosen.index, step_limit=_STEPS_WITHOUT
+                )
+                chosen = without if without.score < _NEEDED[name] * chosen.score else chosen
+        if recipe.prior and recipe.roughness == AUTO:
+            moves = 1 if is_costly else _MOVES
+            chosen = yield from _search(chosen, lambda stage, factor: replace(stage, width=stage.width * factor), moves)
+            if terms.roughness is not None and not is_costly:
+                chosen = yield from _search(chosen, _rougher_capacity, moves)
+        local = replace(chosen.stage, start=chosen.index, step_limit=None)
+        signed = replace(signed, centre=chosen.index, terms=local.terms)
+    if has_holdout and has_signed:
+        best, signed = yield from signed_trials(recipe, signed, chosen, max_ell)
+        has_signed = not is_optional or chosen is None or improves(best, chosen)
+        chosen = best if has_signed else chosen
+    yield from final_stages(local if recipe.log_stage else None, signed if has_signed else None)
+    return chosen
+
+
+def _search(first: Result, changed: Callable[[Stage, float], Stage], moves: int) -> Search:
+    best = first
+    for factor in (1 / _FACTOR, _FACTOR):
+        for _ in range(moves):
+            trial = yield replace(changed(best.stage, factor), start=best.index, step_limit=None)
+            if not improves(trial, best):
+                break
+            best = trial
+        if best is not first:
+            break
+    return best
+
+
+def _rougher_capacity(stage: Stage, factor: float) -> Stage:
+    assert stage.terms is not None and stage.terms.roughness is not None
+    return _with_terms(stage, roughness=stage.terms.roughness * factor)
+
+
+def _with_terms(stage: Stage, **changes: Any) -> Stage:
+    assert stage.terms is not None
+    return replace(stage, terms=replace(stage.terms, **changes))

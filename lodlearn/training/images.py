@@ -1,0 +1,123 @@
+"""Pictures of a running fit for TensorBoard."""
+
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from lodlearn.data.selection import selected
+from lodlearn.mesh.q1 import mean_weights, stiffness_matrix
+from lodlearn.model.transient import sketched_films, time_courses
+from lodlearn.training.fitting import Fitting
+from lodlearn.training.outcome import matrices_of
+
+_IMAGE_SIZE = 256
+
+
+class FieldImages(Callback):
+    """The first experiment's measured and predicted field and their difference, every tenth step and after a stage.
+
+    Listed readings have no field to compare, so they show how the conductances have changed. Oscillating
+    experiments show amplitude and phase, and with films the maps of the material. Time courses follow at the end.
+    """
+
+    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+        fitting, logger = learner.fitting, trainer.logger
+        if fitting.state.steps % 10 or not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
+            return
+        if not fitting.setup.data.is_steady:
+            images = _dynamic_images(fitting)
+        else:
+            images = (
+                _field_images(fitting) if fitting.setup.experiments.readings is None else _conductance_image(fitting)
+            )
+        if fitting.setup.data.time is not None and fitting.problem.finished:
+            logger.experiment.add_figure("field/time_courses", _courses(fitting), fitting.state.total_steps)
+        for name, image in images.items():
+            logger.experiment.add_image(f"field/{name}", image, fitting.state.total_steps, dataformats="HWC")
+
+
+def _field_images(fitting: Fitting) -> dict[str, np.ndarray]:
+    data, experiments, problem = fitting.setup.data, fitting.setup.experiments, fitting.problem
+    grid, units, nodes = data.grid, experiments.units, problem.stiffness.pattern.nodes
+    predicted, fields = np.full(grid.num_nodes, np.nan), problem.misfit.solution().fields[:, 0].cpu().numpy()
+    predicted[nodes] = units.offset + units.field * (
+        fields - (mean_weights(grid)[nodes] @ fields if grid.floating else 0)
+    )
+    # Cell averages and sensors show at their nearest node.
+    residuals, present = np.full(grid.shape, np.nan), experiments.measured[:, 0].cpu().numpy()
+    nearest = tuple(np.floor(experiments.positions[present] + 0.499).astype(int).T)
+    residuals[nearest] = (problem.predictions() - experiments.values)[:, 0].cpu().numpy()[present]
+    limits, largest = (np.nanmin(predicted), np.nanmax(predicted)), np.abs(np.nan_to_num(residuals)).max()
+    return {
+        "measured": _image(data.u[0], "viridis", *limits),
+        "predicted": _image(predicted.reshape(grid.shape), "viridis", *limits),
+        "residual": _image(residuals, "RdBu_r", -largest, largest),
+    }
+
+
+def _dynamic_images(fitting: Fitting) -> dict[str, np.ndarray]:
+    data, grid, (matrix, dynamics) = fitting.setup.data, fitting.setup.data.grid, matrices_of(fitting)
+    assert dynamics is not None
+    coefficients = np.full(grid.shape, np.nan)
+    coefficients[grid.free] = (matrix.diagonal() / np.maximum(stiffness_matrix(grid).diagonal(), 1e-300))[
+        grid.free.ravel()
+    ]
+    maps = {"shear_modulus": coefficients, "loss_modulus": dynamics.loss * coefficients}
+    images = {}
+    for name, values in (
+        maps if dynamics.is_wave else {"conductivity": coefficients, "capacity": dynamics.capacity}
+    ).items():
+        logarithms = np.log(np.where(grid.free, np.abs(values) + 1e-300, np.nan))
+        images[name] = _image(logarithms, "viridis", np.nanmin(logarithms), np.nanmax(logarithms))
+    if data.frequency is not None:
+        experiments, predicted = fitting.setup.experiments, np.full(grid.num_nodes, np.nan, complex)
+        fields = fitting.problem.misfit.solution().fields[:, 0].cpu().numpy() * experiments.units.field
+        # See `columns_of`.
+        predicted[fitting.problem.stiffness.pattern.nodes] = (
+            fields / 2**0.5 if data.frequency[0] else fields + experiments.units.offset
+        )
+        for name, field in (("measured", data.u[0]), ("predicted", predicted.reshape(grid.shape))):
+            images[f"amplitude_{name}"] = _image(np.abs(field), "viridis", 0, np.nanmax(np.abs(predicted)))
+            images[f"phase_{name}"] = _image(np.angle(field), "twilight", -np.pi, np.pi)
+    return images
+
+
+def _courses(fitting: Fitting) -> Any:
+    from matplotlib.figure import Figure
+
+    setup, (matrix, dynamics) = fitting.setup, matrices_of(fitting)
+    assert dynamics is not None
+    film = selected(setup.data, setup.experiments.owners[:1].cpu().numpy())
+    assert film.time is not None
+    measured, predicted = time_courses(film, sketched_films(film, matrix, dynamics, setup.experiments.units.offset), 4)
+    axes = Figure(figsize=(5, 3.5), layout="constrained").subplots()
+    axes.plot(film.time, measured[0], ".")
+    axes.set_prop_cycle(None)
+    axes.plot(film.time, predicted[0])
+    return axes.figure
+
+
+def _conductance_image(fitting: Fitting) -> dict[str, np.ndarray]:
+    setup, grid = fitting.setup, fitting.setup.data.grid
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = (
+            fitting.problem.stiffness.to_scipy().diagonal()
+            * setup.experiments.units.stiffness
+            / setup.initial.diagonal()
+        )
+        logarithms = np.where(grid.free, np.log(np.abs(ratios)).reshape(grid.shape), np.nan)
+    if grid.site is not None:
+        logarithms = logarithms[:, 0 if grid.site.mirrors else grid.shape[1] // 2]
+    largest = np.nanmax(np.abs(logarithms))
+    return {"conductance": _image(logarithms, "RdBu_r", -largest, largest)}
+
+
+def _image(field: np.ndarray, colours: str, lowest: float, highest: float) -> np.ndarray:
+    from matplotlib import colormaps
+
+    plane = np.atleast_2d(field[..., field.shape[2] // 2].T if field.ndim == 3 else field.T)[::-1]
+    zoom = max(1, _IMAGE_SIZE // max(plane.shape))
+    scaled = (plane.repeat(zoom, axis=0).repeat(zoom, axis=1) - lowest) / ((highest - lowest) or 1.0)
+    return colormaps[colours](scaled, bytes=True)[..., :3]
