@@ -89,3 +89,19 @@ def tank(noise=0.0):
     values *= 1 + noise * np.random.default_rng(0).normal(size=values.shape)
     values[(setup["injections"][:, setup["sensor_pairs"]] != 0).any(axis=2)] = np.nan
     return lodlearn.Measurements(**setup, pair_values=values), truth
+
+
+def dynamic_data(kind, cells=(10, 8), **options):
+    """Oscillating diffusion ("harmonic"), films or waves in one medium."""
+    settings = {
+        "harmonic": {"frequency": [0, 3, 12], "experiments": 3, "capacity": 2.0, "f": 30.0},
+        "film": {"time": np.linspace(0, 0.2, 25), "experiments": 4, "capacity": 2.0, "f": 30.0},
+        "wave": {"frequency": [1.2, 1.6, 2.0], "experiments": 1, "density": 1.0, "loss": 0.25, "f": 0.0},
+    }[kind]
+    medium = lodlearn.random_medium("lognormal", [2 * count for count in cells], 4 if kind == "wave" else 20, seed=1)
+    grid = lodlearn.Grid(cells, [1.0, 0.8][: len(cells)])
+    return lodlearn.generate(grid, medium, **{"noise": 0.02, "noise_kind": "additive"} | settings | options)
+
+
+def changed(data, **arrays):
+    return lodlearn.Measurements(**data.arrays() | arrays)

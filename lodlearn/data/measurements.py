@@ -159,7 +159,11 @@ class Measurements:
     def shows_fields(self) -> bool:
         """Whether values were measured at free nodes or over cells, rather than at sensors alone."""
         has_cells = self.cell_averages is not None and not np.isnan(self.cell_averages).all()
-        return has_cells or (self.has_u and not np.isnan(self.u[..., self.grid.free]).all())
+        return has_cells or self._shows_nodes()
+
+    def _shows_nodes(self) -> bool:
+        # The first frame of a film is its initial state, whatever is measured.
+        return self.has_u and not np.isnan((self.u if self.time is None else self.u[:, 1:])[..., self.grid.free]).all()
 
     def spread_loads(self) -> np.ndarray:
         """The (m, q) loads of the source and the flux, or (m, 1) if all experiments share them."""
@@ -200,7 +204,8 @@ class Measurements:
         grid = self.grid
         nodes = np.flatnonzero(grid.free) if free_nodes is None else free_nodes
         parts = []
-        if self.has_u and not np.isnan(nodal := self.u.reshape(*self.leading, -1)[..., nodes]).all():
+        if self._shows_nodes():
+            nodal = self.u.reshape(*self.leading, -1)[..., nodes]
             parts.append((sparse.eye_array(grid.num_nodes, format="csr")[nodes], nodal))
         if self.cell_averages is not None:
             parts.append((cell_average_matrix(grid)[np.flatnonzero(grid.active)], self.cell_averages[..., grid.active]))

@@ -71,6 +71,7 @@ def prepare_dynamic_experiments(
         units=units,
         variances=None if variances is None else to_tensor(variances),
         typical_variance=typical,
+        fitted_rates=tuple(np.unique(np.abs(columns.rates[parts.fitted.any(axis=0) & (columns.rates != 0)]))),
         film_sizes=scaled(_for_both_parts(columns.sizes)),
     )
 

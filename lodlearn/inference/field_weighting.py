@@ -1,7 +1,5 @@
 """Weights for fields: noise from held-out values, and outliers from their neighbours."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from scipy import sparse
@@ -99,15 +97,9 @@ class WaveWeighting(FieldWeighting):
         drive = experiments.drive
         assert isinstance(drive, DynamicDrive)
         self._rates = drive.rates.abs()[drive.groups]
-
-    @cached_property
-    def _limits(self) -> list[float]:
-        """The highest rate of each round but the last. Every process has to ask at the same step."""
-        experiments, drive = self.experiments, self.experiments.drive
-        assert isinstance(drive, DynamicDrive)
-        counts = torch.zeros_like(drive.rates.real).index_add_(0, drive.groups, experiments.fitted.sum(dim=0).double())
-        rates = drive.rates.abs()[(experiments.share.total(counts) > 0) & (drive.rates != 0)].tolist()
-        return [float(part[-1]) for part in np.array_split(rates, max(1, min(len(rates), _ROUNDS)))[:-1]]
+        # The highest rate of each round but the last.
+        rounds = np.array_split(experiments.fitted_rates, max(1, min(len(experiments.fitted_rates), _ROUNDS)))
+        self._limits = [float(rates[-1]) for rates in rounds[:-1]]
 
     def admitted(self, mask: Tensor, step: int) -> Tensor:
         limits = self._limits[step // _STEPS_PER_ROUND :]

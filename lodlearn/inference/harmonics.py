@@ -17,8 +17,9 @@ from lodlearn.mesh.pattern import Pattern
 
 # The lowest harmonics of a film are always used, and as many of the next ones that stand out.
 _LOWEST, _SEARCHED, _MIN_FRAMES = 4, 256, 3
-# The real part of sT. Where the last frame does not show the field, it has to fade away.
-_DAMPING, _BLIND_DAMPING = 0.0, 5.0
+# The real part of sT. With 0, all frames count alike and the noise of the harmonics is independent. But a floating
+# sample's equation says nothing of the mean at s = 0, and a last frame that hides the field has to fade away.
+_FLOATING_DAMPING, _BLIND_DAMPING = 1.0, 5.0
 _SAMPLED_PLACES = 200
 
 
@@ -85,12 +86,13 @@ def _film_columns(
     grid, time, parts = data.grid, data.time - data.time[0], []
     # Films may differ in length.
     counts = (~np.isnan(values)).sum(axis=2)
-    ends = [int(np.flatnonzero(2 * row >= row.max())[-1]) if row.any() else 0 for row in counts]
+    ends = [int(np.flatnonzero(2 * row >= row[1:].max())[-1]) if row[1:].any() else 0 for row in counts]
     films = [film for film, end in enumerate(ends) if end >= _MIN_FRAMES - 1]
-    if len(films) < counts.any(axis=1).sum():
+    if not films or len(films) < np.count_nonzero(ends):
         raise InputError(f"A film needs measured values in {_MIN_FRAMES} frames or more. Leave out the shorter ones.")
     is_blind = np.median([counts[film, ends[film]] for film in films]) < 0.4 * len(pattern.solved_nodes)
-    exponents = _exponents([(time[: ends[film] + 1], values[film, : ends[film] + 1]) for film in films], is_blind)
+    damping = _BLIND_DAMPING if is_blind else _FLOATING_DAMPING * grid.floating
+    exponents = _exponents([(time[: ends[film] + 1], values[film, : ends[film] + 1]) for film in films], damping)
     boundary = boundary_films(data, pattern.boundary_nodes) - offset
 
     for film in films:
@@ -138,10 +140,10 @@ def _transformed(series: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return series.T @ weights.real + 1j * (series.T @ weights.imag)
 
 
-def _exponents(films: list[tuple[np.ndarray, np.ndarray]], is_blind: bool) -> np.ndarray:
+def _exponents(films: list[tuple[np.ndarray, np.ndarray]], damping: float) -> np.ndarray:
     """The values of sT, for films of (T,) times and (T, observations) values."""
     harmonics = np.arange(max(2, min(_SEARCHED, min(len(time) for time, _ in films) // 3)))
-    damping, power, early = _BLIND_DAMPING if is_blind else _DAMPING, np.zeros(len(harmonics)), set()
+    power, early = np.zeros(len(harmonics)), set()
     for time, values in films:
         series = values[:, ~np.isnan(values).all(axis=0)]
         series = bridged(series[:, :: -(-series.shape[1] // _SAMPLED_PLACES)], time)

@@ -21,21 +21,6 @@ def settle_timing(
     """Steady experiments often come with a time, a frequency or a density too. Take those out of `found`."""
     arrays = {key: contents.arrays[name] for key, name in found.items() if name is not None}
     u, dimensions = arrays.get("u"), contents.about(found.get("u") or "").axis_names
-    if "frequency" in arrays and not (
-        "frequency" in names
-        or has_grid
-        or "density" in arrays
-        or {"frequency", "phase_offsets", "imaginary", "phase"} & set(supplied)
-        or any(map(np.iscomplexobj, arrays.values()))
-        or u is None
-        or np.count_nonzero(np.nan_to_num(u)) < u.size / 2
-    ):
-        found["frequency"] = None
-        warnings.warn(
-            f"{path} has a frequency, but real values, which are taken as steady. If they oscillate, set data.phase, "
-            "data.imaginary or data.phase_offsets; for real amplitudes, data.variables.frequency=frequency.",
-            stacklevel=4,
-        )
     found["time"] = found["time"] or next(
         (name for name in dimensions if name == "t" and name in contents.arrays), None
     )
@@ -48,19 +33,35 @@ def settle_timing(
         is_single = is_series and "netCDF" in contents.kind and any(name in TIME_DIMENSIONS for name in dimensions)
         if count < 2 or not (is_single or _has_frames(arrays, count, dimensions)):
             found["time"] = None
-        if is_series and not found["time"] and not found["frequency"]:
+        if is_series and not found["time"] and "frequency" not in arrays:
             warnings.warn(f"{path} is read as steady experiments. For a film, set data.time=file.", stacklevel=4)
+    if "frequency" in arrays and not (
+        "frequency" in names
+        or has_grid
+        or (found["time"] and "time" not in supplied)
+        or "density" in arrays
+        or {"frequency", "phase_offsets", "imaginary", "phase"} & set(supplied)
+        or any(map(np.iscomplexobj, arrays.values()))
+        or u is None
+        or np.count_nonzero(np.nan_to_num(u)) < u.size / 2
+    ):
+        found["frequency"] = None
+        warnings.warn(
+            f"{path} has a frequency, but real values, which are taken as steady. If they oscillate, set data.phase, "
+            "data.imaginary or data.phase_offsets; for real amplitudes, data.variables.frequency=frequency.",
+            stacklevel=4,
+        )
     if "density" not in names and not (found["frequency"] or found["time"] or {"frequency", "time"} & set(supplied)):
         found["density"] = None
 
 
 def _changes_gradually(u: np.ndarray, count: int) -> bool:
-    """Whether an axis of this length has neighbours far more alike than independent experiments would be."""
+    """Whether neighbours along an axis of this length differ by under half the square that independent ones would."""
     if count < 3 or count not in u.shape or np.iscomplexobj(u):
         return False
     series = np.moveaxis(u, u.shape.index(count), 0).astype(float)
     with warnings.catch_warnings(action="ignore"):
-        return bool(np.nanmean(np.diff(series, axis=0) ** 2) < 0.7 * np.nanmean(np.nanvar(series, axis=0)))
+        return bool(np.nanmean(np.diff(series, axis=0) ** 2) < np.nanmean(np.nanvar(series, axis=0)))
 
 
 def _has_frames(arrays: dict[str, np.ndarray], count: int, dimensions: tuple[str, ...]) -> bool:

@@ -5,6 +5,7 @@ Hence A ≈ Σ c δ δᵀ / volume, with each edge shared among the cells that i
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -30,8 +31,8 @@ def _tensors_from_edges(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     basis[np.arange(len(first)), first, second] = basis[np.arange(len(first)), second, first] = 1
     # Edges between Dirichlet nodes are never learned. Calibrating on constant tensors makes up for them.
     constants = [stiffness_matrix(grid, tensor[(None,) * grid.dim]) for tensor in basis]
-    calibration = np.stack([_moments(grid, constant)[:, first, second] for constant in constants], axis=2)
-    moments = _moments(grid, matrix)[:, first, second]
+    moments, *of_constants = (each[:, first, second] for each in _moments(grid, [matrix, *constants]))
+    calibration = np.stack(of_constants, axis=2)
     # A corner cell has too few edges to determine a tensor, so the cells around it settle what is left open.
     pooled = _solve(_with_neighbours(grid, calibration), _with_neighbours(grid, moments))
     components = pooled + _solve(calibration, moments - np.einsum("cij,cj->ci", calibration, pooled))
@@ -60,9 +61,9 @@ def _tensors_from_nodes(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     return tensors.reshape(*grid.cells, grid.dim, grid.dim)
 
 
-def _moments(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
-    """(cells, d, d) sums of c δ δᵀ."""
-    edges, free = sparse.triu(matrix, 1, format="coo"), grid.free.ravel()
+def _moments(grid: Grid, matrices: list[sparse.sparray]) -> Iterator[np.ndarray]:
+    """For each matrix, the (cells, d, d) sums of c δ δᵀ."""
+    edges, free = sparse.triu(sum(map(abs, matrices)), 1, format="coo"), grid.free.ravel()
     learned = free[edges.row] | free[edges.col]
     start, end = grid.positions(edges.row[learned]), grid.positions(edges.col[learned])
     numbers, padded = np.arange(len(start)), np.pad(grid.active, 1)
@@ -74,9 +75,11 @@ def _moments(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
             inside = padded[tuple(cell.T + 1)]
             places = np.ravel_multi_index(tuple(cell[inside].T), grid.cells), numbers[inside]
             shares = shares + sparse.csr_array((np.ones(inside.sum()), places), shape=shares.shape)
-    span, weights = (end - start) * grid.spacing, -edges.data[learned] / np.maximum(shares.sum(axis=0), 1)
-    products = np.einsum("e,ea,eb->eab", weights, span, span).reshape(len(span), -1)
-    return (shares @ products).reshape(-1, grid.dim, grid.dim)
+    span = (end - start) * grid.spacing
+    products = np.einsum("e,ea,eb->eab", -1 / np.maximum(shares.sum(axis=0), 1), span, span).reshape(len(span), -1)
+    for matrix in matrices:
+        entries = sparse.csr_array(matrix)[edges.row[learned], edges.col[learned]]
+        yield (shares @ (entries[:, None] * products)).reshape(-1, grid.dim, grid.dim)
 
 
 def _with_neighbours(grid: Grid, values: np.ndarray) -> np.ndarray:

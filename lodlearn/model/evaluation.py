@@ -1,14 +1,17 @@
 """How far predictions are from measurements."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from lodlearn.data.measurements import Measurements, require_values
+from lodlearn.data.measurements import Measurements, measurements_on, require_values
 from lodlearn.errors import InputError
 from lodlearn.mesh.q1 import quadratics
 from lodlearn.model.prediction import filled, response_of
+
+_POOR = 0.15
 
 
 def errors_of(predicted: Measurements, data: Measurements, offset: float) -> dict[str, Any]:
@@ -40,6 +43,30 @@ def errors_of(predicted: Measurements, data: Measurements, offset: float) -> dic
     ):
         result["median"], result["p90"] = median_and_p90(predicted.pair_values[read], data.pair_values[read])
     return result
+
+
+def errors_of_amplitudes(
+    predict: Callable[[Measurements], Measurements],
+    data: Measurements,
+    offset: float,
+    simulate: Callable[..., np.ndarray] | None,
+) -> dict[str, Any]:
+    """With `simulate`, bulk motion is fitted. A poor result is checked for the other sign of iωt."""
+
+    def errors_on(own: Measurements) -> dict[str, Any]:
+        errors = errors_of(predicted := predict(own), own, offset)
+        if simulate is None:
+            return errors
+        return errors_of(with_bulk_motion(predicted, own, simulate), own, offset) | {
+            "error_without_bulk_motion": errors["error"]
+        }
+
+    errors = errors_on(data)
+    if (errors["error"] or 0) > _POOR:
+        conjugates = {key: array.conj() if np.iscomplexobj(array) else array for key, array in data.arrays().items()}
+        if errors_on(measurements_on(data.grid, None, conjugates))["error"] < 0.6 * errors["error"]:
+            warnings.warn("These data seem to have the other sign of iωt than the model. Conjugate them.", stacklevel=3)
+    return errors
 
 
 def _levels(predicted: Measurements, offset: float) -> np.ndarray | float:

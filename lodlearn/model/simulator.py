@@ -1,7 +1,7 @@
 """A trained model, ready for experiments that were never run."""
 
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import require_ell
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
 from lodlearn.model.dynamics import Dynamics
-from lodlearn.model.evaluation import errors_of, with_bulk_motion
+from lodlearn.model.evaluation import errors_of, errors_of_amplitudes
 from lodlearn.model.prediction import Response, filled, response_of
 from lodlearn.model.scale import overall_conductivity
 from lodlearn.model.transient import Transient, warn_of_assumptions
@@ -130,13 +130,11 @@ class Simulator:
         those of the readings' own relative errors. A model with bulk motion fits that load to each experiment,
         and adds "error_without_bulk_motion".
         """
-        data, dynamics = on_grid(data, self.grid), self.dynamics
-        predicted = self.predict(data, reference_conductivity, fields=not data.is_steady)
-        errors = errors_of(predicted, data, self.offset)
-        if dynamics is None or not dynamics.bulk_motion or data.frequency is None or data.is_steady:
-            return errors
-        predicted = with_bulk_motion(predicted, data, self.simulate)
-        return errors_of(predicted, data, self.offset) | {"error_without_bulk_motion": errors["error"]}
+        data, shakes = on_grid(data, self.grid), self.dynamics is not None and self.dynamics.bulk_motion
+        predict = partial(self.predict, reference_conductivity=reference_conductivity, fields=not data.is_steady)
+        if data.frequency is None or data.is_steady:
+            return errors_of(predict(data), data, self.offset)
+        return errors_of_amplitudes(predict, data, self.offset, self.simulate if shakes else None)
 
     def conductivity(self) -> np.ndarray:
         """(*cells, d, d) effective conductivity tensors, NaN in inactive cells."""
@@ -186,8 +184,6 @@ class Simulator:
             raise InputError("The input has a density that the model was not trained with. Train again, or remove it.")
         if data.time is not None:
             warn_of_assumptions(data, dynamics)
-            if not dynamics.is_wave:
-                self._warn_of_frequencies(np.array([max(0.5 / np.ptp(data.time), dynamics.band[0])]))
             return response_of(self._transient.films(data, self.offset, factor))
         assert data.frequency is not None
         self._warn_of_frequencies(np.unique(data.frequency))

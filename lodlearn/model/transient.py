@@ -16,6 +16,9 @@ from lodlearn.mesh.grid import Grid
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.prediction import filled, response_of
 
+# In periods of the highest trained frequency.
+_SHORTEST_FILM = 0.05
+
 
 class Transient:
     """C u′ + S u = b, or for waves ρM u″ + τ S u′ + S u = b with the τ that gives the loss at one frequency."""
@@ -70,6 +73,11 @@ def warn_of_assumptions(data: Measurements, dynamics: Dynamics) -> None:
     if (gaps := np.isnan(data.u[..., grid.prescribed])).any():
         doubts.append(
             f"The boundary data lack {gaps.sum()} values. They are interpolated in time, and held at the ends."
+        )
+    if data.time is not None and np.ptp(data.time) * dynamics.band[1] < _SHORTEST_FILM:
+        doubts.append(
+            f"The film lasts {np.ptp(data.time):.3g} s, far shorter than the shortest trained period, "
+            f"{1 / dynamics.band[1]:.3g} s. Such fast changes are an extrapolation."
         )
     if dynamics.loss or dynamics.power:
         doubts.append(

@@ -10,10 +10,11 @@ from lodlearn.training.schedule import Result, Stage, Terms, final_stages, first
 CAPACITY_ROUGHNESS = 0.5
 _DIFFUSION_ROUGHNESS, _WAVE_ROUGHNESS = 0.9, 0.3
 _FACTOR, _MOVES = 2.5, 3
-# A term stays if the held-out score without it is worse by this factor. Bulk motion is fitted to the held-out
-# experiments too, so it always gains a little.
-_NEEDED = {"bulk_motion": 1.5, "dispersive": 1.1}
-_STEPS_WITHOUT = 3
+# A term stays if the held-out score and the error on single values are worse by these factors without it. Bulk
+# motion is fitted to the held-out experiments too, where it takes up any error near a resonance.
+_NEEDED = {"bulk_motion": (1.3, 1.1), "dispersive": (1.1, 0.0)}
+# The steps of a trial without a term, and of any trial after the first where steps are costly.
+_STEPS_WITHOUT, _COSTLY_STEPS = 6, 2
 
 Search = Generator[Stage, Result, Result]
 
@@ -31,18 +32,19 @@ def schedule_for_dynamics(
     is_optional = recipe.log_stage and recipe.ell == AUTO and recipe.width == AUTO
     has_signed = recipe.signed_stage and not (is_optional and is_costly)
     if has_holdout and recipe.log_stage:
-        chosen = yield local
+        chosen, limit = (yield local), _COSTLY_STEPS if is_costly else None
         for name, setting in (("bulk_motion", recipe.bulk_motion), ("dispersive", recipe.dispersion)):
             if setting is None and getattr(terms, name):
                 without = yield replace(
-                    _with_terms(chosen.stage, **{name: False}), start=chosen.index, step_limit=_STEPS_WITHOUT
+                    _with_terms(chosen.stage, **{name: False}), start=chosen.index, step_limit=limit or _STEPS_WITHOUT
                 )
-                chosen = without if without.score < _NEEDED[name] * chosen.score else chosen
+                on_score, on_values = _NEEDED[name]
+                if without.score < on_score * chosen.score or without.value_error < on_values * chosen.value_error:
+                    chosen = without
         if recipe.prior and recipe.roughness == AUTO:
-            moves = 1 if is_costly else _MOVES
-            chosen = yield from _search(chosen, lambda stage, factor: replace(stage, width=stage.width * factor), moves)
+            chosen = yield from _search(chosen, lambda stage, factor: replace(stage, width=stage.width * factor), limit)
             if terms.roughness is not None and not is_costly:
-                chosen = yield from _search(chosen, _rougher_capacity, moves)
+                chosen = yield from _search(chosen, _rougher_capacity, limit)
         local = replace(chosen.stage, start=chosen.index, step_limit=None)
         signed = replace(signed, centre=chosen.index, terms=local.terms)
     if has_holdout and has_signed:
@@ -53,11 +55,11 @@ def schedule_for_dynamics(
     return chosen
 
 
-def _search(first: Result, changed: Callable[[Stage, float], Stage], moves: int) -> Search:
+def _search(first: Result, changed: Callable[[Stage, float], Stage], step_limit: int | None) -> Search:
     best = first
     for factor in (1 / _FACTOR, _FACTOR):
-        for _ in range(moves):
-            trial = yield replace(changed(best.stage, factor), start=best.index, step_limit=None)
+        for _ in range(_MOVES if step_limit is None else 1):
+            trial = yield replace(changed(best.stage, factor), start=best.index, step_limit=step_limit)
             if not improves(trial, best):
                 break
             best = trial

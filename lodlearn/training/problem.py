@@ -124,7 +124,8 @@ def _replay(setup: Setup, state: FitState) -> tuple[Stage, bool, StageRecord | N
     stage = next(plan)
     try:
         for index, record in enumerate(state.stages):
-            stage = plan.send(Result(stage, index, record.score, record.beliefs))
+            value_error = record.held_out.value_error if record.held_out else 0.0
+            stage = plan.send(Result(stage, index, record.score, record.beliefs, value_error))
     except StopIteration as stop:
         return stage, True, None if stop.value is None else state.stages[stop.value.index]
     return stage, False, None

@@ -50,7 +50,11 @@ def stage_record(
         trusted = experiments.held_out_places() * assessment.trust
         held_out = HeldOut(
             _error(experiments, predictions, trusted),
-            _error(experiments, predictions, (experiments.scored & ~experiments.held_out) * assessment.trust),
+            _error(
+                experiments,
+                predictions,
+                (experiments.measured & ~experiments.fitted & ~experiments.held_out) * assessment.trust,
+            ),
             _error(experiments, setup.constant.predictions, trusted),
             None if experiments.readings is None else predictions[experiments.scored].cpu(),
         )

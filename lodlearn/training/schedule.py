@@ -57,12 +57,16 @@ class Stage:
 
 @dataclass(frozen=True)
 class Result:
-    """A finished stage, its number, its held-out score (lower is better), and the beliefs that it suggests."""
+    """A finished stage, its number, its held-out score (lower is better), and the beliefs that it suggests.
+
+    `value_error` is that of the single values which were held out of the fitted experiments.
+    """
 
     stage: Stage
     index: int
     score: float
     beliefs: Beliefs | None = None
+    value_error: float = 0.0
 
 
 def restrained(recipe: Recipe) -> Recipe:
