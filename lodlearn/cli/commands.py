@@ -79,7 +79,7 @@ def export(settings: Settings) -> None:
         tensors = model.conductivity()
         maps = dynamics.maps(model.grid, tensors) if dynamics else {}
         write_conductivity(output, model.grid, tensors, maps)
-        print(f"Wrote {output}: the effective {', '.join(['conductivity', *maps])}.")
+        print(f"Wrote {output}: the effective {', '.join(['conductivity', *maps]).replace('_', ' ')}.")
     else:
         capacity = dynamics.matrix(model.grid) if dynamics else None
         print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix, capacity))))
@@ -87,7 +87,7 @@ def export(settings: Settings) -> None:
         sign, stiffening = "+" if dynamics.sign > 0 else "−", ""
         if dynamics.power:
             stiffening = f" (ν / {dynamics.reference_frequency!r} Hz)^{dynamics.power!r}"
-        waves = f"(1 {sign} {dynamics.loss!r} i){stiffening} S − ω² C, where C is the mass matrix times the density"
+        waves = f"(1 {sign} {dynamics.loss!r} i){stiffening} S − ω² C, where C = ρM"
         print(f"At the frequency ν = ω / 2π the operator is {waves if dynamics.is_wave else f'S {sign} iωC'}.")
     if model.grid.site is not None and (mirrors := model.grid.site.mirrors):
         print(f"The grid is one of {2**mirrors} mirror images, and takes that share of each current.")

@@ -59,7 +59,7 @@ def summarize(data: Measurements) -> list[str]:
     if data.density is not None:
         lines.append(f"Density: {_range(np.broadcast_to(data.density, grid.cells)[grid.active])}.")
     absent = "0 throughout" + ", so the data cannot fix the scale of the matrix" * (
-        not data.has_load() and data.density is None
+        not data.has_load() and data.frequency is None
     )
     return [*lines, f"Source f: {_range(data.f) if data.has_source() else absent}."]
 

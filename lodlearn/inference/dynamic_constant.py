@@ -18,7 +18,7 @@ from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.misfit import Misfit, Solution
 from lodlearn.inference.preconditioning import diagonal_preconditioner
 from lodlearn.inference.priors import coefficients_of
-from lodlearn.mesh.q1 import mass_matrix, node_volumes
+from lodlearn.mesh.q1 import inertia_matrix, node_volumes
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.nn.drive import DynamicDrive
 from lodlearn.nn.dynamics import LearnedCapacity, LearnedDynamics, LearnedWaves
@@ -90,7 +90,7 @@ def fit_waves(local: SparseStiffness, experiments: Experiments, reaction: bool, 
     grid, drive = local.grid, _drive(experiments)
     frequencies = drive.rates.imag.numpy() / (2 * math.pi)
     reference = float(np.exp(np.log(frequencies[frequencies > 0]).mean()))
-    mass, loads = mass_matrix(grid, options.density), bulk_loads(local.pattern) if options.bulk_motion else None
+    mass, loads = inertia_matrix(grid, options.density), bulk_loads(local.pattern) if options.bulk_motion else None
     unit = unit_matrix(grid, experiments) + sparse.diags_array(reaction * node_volumes(grid) / grid.extent.max() ** 2)
 
     def misfit_for(modulus: float, loss: float, power: float, own: Experiments) -> Misfit:

@@ -6,6 +6,7 @@ Pivoting stays within a part, which is stable if the real or the imaginary part 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -43,13 +44,17 @@ class DissectedFactor:
     panels: list[Tensor]
 
     def solve(self, right_sides: Tensor) -> Tensor:
-        layout = self.layout
-        work, steps = right_sides.index_select(0, layout.order), list(zip(layout.fronts, self.panels, strict=True))
-        for front, panel in steps:
-            work.index_add_(0, front.halo, panel[:, len(panel) :].T @ work[front.own])
-        for front, panel in reversed(steps):
+        work = right_sides.index_select(0, self.layout.order)
+        for front, _, multiplier in self._steps:
+            work.index_add_(0, front.halo, multiplier @ work[front.own])
+        for front, panel, _ in reversed(self._steps):
             torch.mm(panel, work.index_select(0, front.nodes), out=work[front.own])
-        return work.index_select(0, layout.ranks)
+        return work.index_select(0, self.layout.ranks)
+
+    @cached_property
+    def _steps(self) -> list[tuple[_Front, Tensor, Tensor]]:
+        pairs = zip(self.layout.fronts, self.panels, strict=True)
+        return [(front, panel, panel[:, len(panel) :].T) for front, panel in pairs]
 
     def to(self, dtype: torch.dtype) -> "DissectedFactor":
         return replace(self, panels=[panel.to(dtype) for panel in self.panels])

@@ -63,6 +63,16 @@ def mass_matrix(grid: Grid, density: ArrayLike = 1.0) -> sparse.csr_array:
     return assemble(grid, grid.stretch().prod(axis=1)[:, None, None] * element if grid.has_axes else element)
 
 
+def inertia_matrix(grid: Grid, density: ArrayLike = 1.0) -> sparse.csr_array:
+    """The ρM of waves: the mean of the mass matrix and its lumped form.
+
+    The one makes short waves too fast and the other too slow. With either, a learned modulus would seem to
+    depend on the frequency.
+    """
+    mass = mass_matrix(grid, density)
+    return sparse.csr_array((mass + sparse.diags_array(mass.sum(axis=1))) / 2)
+
+
 def node_volumes(grid: Grid) -> np.ndarray:
     """(m,) integrals of the hat functions."""
     return mass_matrix(grid).sum(axis=1)

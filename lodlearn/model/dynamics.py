@@ -11,9 +11,9 @@ from lodlearn.data.masks import corner_means
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import InputError, require_flag, require_number
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import mass_matrix, node_volumes, stiffness_matrix
+from lodlearn.mesh.q1 import inertia_matrix, node_volumes, stiffness_matrix
 
-# With fewer, a constant medium's Q1 wavelength is off by more than 6 %.
+# With fewer, a constant medium's wavelength on the grid is off by several percent.
 _NODES_PER_WAVELENGTH = 5.0
 
 
@@ -64,7 +64,7 @@ class Dynamics:
     def matrix(self, grid: Grid) -> sparse.csr_array:
         """C, or ρM."""
         if self.is_wave:
-            return mass_matrix(grid, self.density)
+            return inertia_matrix(grid, self.density)
         return sparse.diags_array(np.ravel(self.capacity) * node_volumes(grid), format="csr")
 
     def maps(self, grid: Grid, tensors: np.ndarray) -> dict[str, np.ndarray]:

@@ -15,12 +15,14 @@ from lodlearn.data.timing import checked_property
 from lodlearn.errors import InputError, require_number
 from lodlearn.limits import require_array_size, require_memory
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import mass_matrix, prolongation_matrix, stiffness_matrix
+from lodlearn.mesh.q1 import inertia_matrix, mass_matrix, prolongation_matrix, stiffness_matrix
 from lodlearn.multiscale.media import refine
 
 # Past this many unknowns in 3D, the fill-in of a direct solver costs more than multigrid.
 DIRECT_LIMIT_3D = 40_000
 _BATCH = 16
+# Of the time steps; the error of the mesh is larger.
+_STEP_TOLERANCE = 1e-4
 
 
 class FineSolver:
@@ -61,7 +63,7 @@ class FineSolver:
         if (given := density if self._is_wave else capacity) is not None:
             name, cells = "density" if self._is_wave else "capacity", (slice(None, None, refinement),) * grid.dim
             values = checked_property(name, given, fine.active[cells])
-            self._inertia = mass_matrix(
+            self._inertia = (inertia_matrix if self._is_wave else mass_matrix)(
                 fine, np.kron(values, np.ones((refinement,) * grid.dim)) if values.ndim else values
             )
         self._steady = None if self._inertia is not None else self._factorize(0.0)
@@ -124,7 +126,10 @@ class FineSolver:
         boundary = boundary @ self._prolongation[self._fixed][:, grid.prescribed.ravel()].T
         loads = (as_rows(grid, data.f) @ self._source_load.T).reshape(*(*data.f.shape[: -grid.dim], 1, 1)[:2], -1)
         evolution = Evolution(self._matrix, self._inertia, free, self._fixed, self.fine_grid.positions(free))
-        yield np.arange(len(data)), evolution.films(initial, boundary.reshape(*data.leading, -1), loads, data.time)
+        yield (
+            np.arange(len(data)),
+            evolution.films(initial, boundary.reshape(*data.leading, -1), loads, data.time, _STEP_TOLERANCE),
+        )
 
     def _factorize(self, frequency: float) -> tuple[sparse.csr_array, Callable[[np.ndarray], np.ndarray]]:
         """The free rows of the operator, and the solve with their square part."""

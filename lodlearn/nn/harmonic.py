@@ -15,7 +15,7 @@ from lodlearn.data.timing import checked_property
 from lodlearn.errors import InputError
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.linalg.factorization import Factor
-from lodlearn.mesh.q1 import mass_matrix, node_volumes
+from lodlearn.mesh.q1 import inertia_matrix, node_volumes
 from lodlearn.nn.derivatives import Eliminate, RequireFinite, Solver
 from lodlearn.nn.stiffness import SparseStiffness
 
@@ -69,7 +69,7 @@ class HarmonicSolves:
             cells = checked_property(
                 "density", torch.as_tensor(density, dtype=torch.float64).cpu(), pattern.grid.active
             )
-            matrix = mass_matrix(pattern.grid, cells)
+            matrix = inertia_matrix(pattern.grid, cells)
             factor, entries, totals = as_tensor(1.0), pattern.entries_of(matrix), matrix.sum(axis=1)
         return Material(factor * as_tensor(entries), factor * as_tensor(totals[pattern.nodes]), eta.reshape(()))
 
@@ -98,7 +98,7 @@ class HarmonicSolves:
     def _unit(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries and the row sums of M."""
         pattern = self._stiffness.pattern
-        return pattern.entries_of(mass_matrix(pattern.grid)), node_volumes(pattern.grid)
+        return pattern.entries_of(inertia_matrix(pattern.grid)), node_volumes(pattern.grid)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_known": {}}

@@ -33,14 +33,9 @@ def schedule_for_dynamics(
     has_signed = recipe.signed_stage and not (is_optional and is_costly)
     if has_holdout and recipe.log_stage:
         chosen, limit = (yield local), _COSTLY_STEPS if is_costly else None
-        for name, setting in (("bulk_motion", recipe.bulk_motion), ("dispersive", recipe.dispersion)):
-            if setting is None and getattr(terms, name):
-                without = yield replace(
-                    _with_terms(chosen.stage, **{name: False}), start=chosen.index, step_limit=limit or _STEPS_WITHOUT
-                )
-                on_score, on_values = _NEEDED[name]
-                if without.score < on_score * chosen.score or without.value_error < on_values * chosen.value_error:
-                    chosen = without
+        for term, setting in (("bulk_motion", recipe.bulk_motion), ("dispersive", recipe.dispersion)):
+            if setting is None and getattr(terms, term):
+                chosen = yield from _without(term, chosen, limit or _STEPS_WITHOUT)
         if recipe.prior and recipe.roughness == AUTO:
             chosen = yield from _search(chosen, lambda stage, factor: replace(stage, width=stage.width * factor), limit)
             if terms.roughness is not None and not is_costly:
@@ -53,6 +48,13 @@ def schedule_for_dynamics(
         chosen = best if has_signed else chosen
     yield from final_stages(local if recipe.log_stage else None, signed if has_signed else None)
     return chosen
+
+
+def _without(term: str, first: Result, step_limit: int) -> Search:
+    """The trial without the term if it does about as well, or else `first`."""
+    trial = yield replace(_with_terms(first.stage, **{term: False}), start=first.index, step_limit=step_limit)
+    on_score, on_values = _NEEDED[term]
+    return trial if trial.score < on_score * first.score or trial.value_error < on_values * first.value_error else first
 
 
 def _search(first: Result, changed: Callable[[Stage, float], Stage], step_limit: int | None) -> Search:

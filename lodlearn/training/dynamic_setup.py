@@ -24,6 +24,8 @@ from lodlearn.training.schedule import Terms
 
 # Bulk motion is only looked for if each experiment has this many values for each of its unknowns.
 _VALUES_PER_LOAD = 20
+# A negative loss this small is noise about 0, and no sign of e^{−iωt}.
+_NO_LOSS = 2e-3
 
 
 def require_suitable_equation(data: Measurements, recipe: Recipe) -> None:
@@ -93,8 +95,10 @@ def dynamics_of(learned: LearnedDynamics, start: Dynamics, pattern: Pattern, uni
     grid = pattern.grid
     if isinstance(learned, LearnedWaves):
         loss, power = learned.loss_and_power()
-        sign = -1 if loss < 0 else 1
-        return replace(start, loss=abs(loss), power=power + 0.0, sign=sign, bulk_motion=terms.bulk_motion).checked(grid)
+        sign = -1 if loss < -_NO_LOSS else 1
+        return replace(
+            start, loss=max(sign * loss, 0.0), power=power + 0.0, sign=sign, bulk_motion=terms.bulk_motion
+        ).checked(grid)
     capacity = np.zeros(grid.num_nodes)
     capacity[pattern.solved_nodes] = unit * learned.diagonal().cpu().numpy() / node_volumes(grid)[pattern.solved_nodes]
     nearest = ndimage.distance_transform_edt(~grid.free, return_distances=False, return_indices=True)

@@ -81,7 +81,7 @@ def _on_dynamics(dynamics: DynamicMetrics) -> list[str]:
         if dynamics.power:
             law = f"follows the frequency to the power {dynamics.power:.2f}"
             law += f", and S holds at {dynamics.reference_frequency:.3g} Hz"
-            law += ". A small negative power only makes up for the dispersion of the grid" * (-0.2 < dynamics.power < 0)
+            law += ". So small a power may only make up for the size of the cells" * (abs(dynamics.power) < 0.1)
         unit = "" if dynamics.has_density else " No density was given, so it is the squared wave speed."
         lines.append(f"The loss factor is {dynamics.loss:.3g}. The modulus {law}.{unit}")
         lines += [

@@ -27,6 +27,8 @@ SECTIONS: dict[str, list[Measurement]] = {
     "large2d": [partial(runs.train, (128, 128), 2, 128)],
     "large3d": [partial(runs.train, (24, 24, 24), 1, 64)],
     "survey": [partial(runs.survey, layout) for layout in ("line", "area")],
+    "scan": [runs.scan],
+    "film": [partial(runs.film, frames) for frames in (40, 400)],
     "reading": [partial(runs.reading, count) for count in (20, 200)],
     "simulate": [runs.simulation],
     "lod": [partial(runs.lod, refinement) for refinement in (2, 4)],

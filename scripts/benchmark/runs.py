@@ -70,6 +70,52 @@ def survey(layout: str) -> dict[str, Any]:
     }
 
 
+def scan() -> dict[str, Any]:
+    """The whole `lodlearn train` process on 64 × 64 × 16 voxels of 2 mm, with one wave field at each of three
+    frequencies and 5 % noise. The medium has 1.5 to 6 kPa, and as many cells as the scan."""
+    grid = Grid((63, 63, 15), (0.126, 0.126, 0.03))
+    medium, waves = 1500 * lodlearn.random_medium("lognormal", grid.cells, 4), {"density": 1000, "loss": 0.3, "f": 0}
+    data, unseen = (
+        lodlearn.generate(grid, medium, experiments=1, noise_kind="additive", cache=CACHE, **waves, **own)
+        for own in ({"frequency": [30, 45, 60], "noise": 0.05 * 3**0.5}, {"frequency": 52, "noise": 0, "seed": 1})
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "scan.npz"), **data.arrays())
+        words = [
+            sys.executable,
+            "-m",
+            "lodlearn",
+            "train",
+            "data.path=scan.npz",
+            "model.equation=wave",
+            "output_dir=run",
+        ]
+        elapsed = seconds(lambda: subprocess.run(words, cwd=folder, check=True, capture_output=True))
+        model = lodlearn.load(Path(folder, "run/model.ckpt"))
+    metrics = model.metrics
+    errors = {"held-out": metrics["held_out_error"], "constant": metrics["constant_error"]}
+    errors["unseen, exact"] = model.evaluate(unseen)["error"]
+    figures = {name: f"{error:.2%}" for name, error in errors.items()}
+    return {**{key: metrics[key] for key in ("status", "steps")}, "seconds": elapsed, **figures}
+
+
+def film(frames: int) -> dict[str, Any]:
+    """Six films on 32² cells with 5 % noise. The time includes the checkpoints and the report."""
+    medium, time = lodlearn.random_medium("channels", (64, 64), 20), np.linspace(0, 0.2, frames)
+    data = lodlearn.generate(
+        Grid((32, 32)), medium, time=time, f=30, noise=0.05 * 3**0.5, noise_kind="additive", cache=CACHE
+    )
+    fit, models = lodlearn.fit, []
+    with tempfile.TemporaryDirectory() as folder:
+        elapsed = seconds(lambda: models.append(fit(data, output_dir=folder)))
+    return {
+        "frames": frames,
+        "steps": models[0].metrics["steps"],
+        "fit s": models[0].metrics["seconds"],
+        "seconds": elapsed,
+    }
+
+
 def example1() -> dict[str, Any]:
     data = lodlearn.generate(*example1_medium(), refinement=4, cache=CACHE)
     times = sorted(lodlearn.fit(data, ell=2).metrics["seconds"] for _ in range(5))

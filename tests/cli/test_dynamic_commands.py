@@ -11,7 +11,7 @@ from support import changed, dynamic_data
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lodlearn
-from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
+from lodlearn.mesh.q1 import stiffness_matrix
 
 GRID = lodlearn.Grid([2])
 
@@ -57,7 +57,7 @@ def test_export_writes_c(cli, lumped):
     np.testing.assert_allclose(mmread("S.capacity.mtx").toarray(), np.diag([0.5, 1, 0.5]))
     lodlearn.Simulator(GRID, stiffness_matrix(GRID), dynamics=lodlearn.Dynamics(density=3, loss=0.25)).save("w.ckpt")
     assert "(1 + 0.25 i) S" in cli("export", "checkpoint=w.ckpt", "output=w.mat")
-    np.testing.assert_allclose(loadmat("w.mat")["C"].toarray(), 3 * mass_matrix(GRID).toarray())
+    np.testing.assert_allclose(loadmat("w.mat")["C"].toarray(), np.array([[5, 1, 0], [1, 10, 1], [0, 1, 5]]) / 8)
     cli("export", "checkpoint=w.ckpt", "output=w.vtk")
     assert b"SCALARS loss_modulus" in Path("w.vtk").read_bytes()
 

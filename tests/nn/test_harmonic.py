@@ -9,7 +9,7 @@ from scipy import linalg
 from support import notched_grid
 
 from lodlearn import DirichletElimination, GaussNewton, Grid, InputError, SparseStiffness
-from lodlearn.mesh.q1 import injection_matrix, mass_matrix, stiffness_matrix
+from lodlearn.mesh.q1 import inertia_matrix, injection_matrix, mass_matrix, stiffness_matrix
 
 FLOATING = Grid((3, 4), dirichlet=np.zeros((4, 5)))
 
@@ -60,7 +60,8 @@ def test_mixed_frequencies_agree_with_dense_algebra(grid, is_wave):
     )
     for index, omega in enumerate(2 * np.pi * frequencies):
         if is_wave:
-            operator = (1 + 0.1j * (omega > 0)) * stiffness - omega**2 * mass_matrix(grid, density).toarray()
+            heavy = mass_matrix(grid, density).toarray()
+            operator = (1 + 0.1j * (omega > 0)) * stiffness - omega**2 * (heavy + np.diag(heavy.sum(axis=1))) / 2
         else:
             operator = stiffness + 1j * omega * np.diag(capacity.ravel() * mass.sum(axis=1))
         expected = (boundary[index].numpy() * grid.prescribed).ravel()
@@ -118,7 +119,7 @@ def test_gauss_newton_takes_complex_residuals():
 @pytest.mark.parametrize("grid", [Grid((6, 5)), FLOATING], ids=["held", "floating"])
 def test_a_resonance_needs_loss(grid):
     free = np.ix_(grid.free.ravel(), grid.free.ravel())
-    eigenvalues = linalg.eigvalsh(stiffness_matrix(grid).toarray()[free], mass_matrix(grid).toarray()[free])
+    eigenvalues = linalg.eigvalsh(stiffness_matrix(grid).toarray()[free], inertia_matrix(grid).toarray()[free])
     layer = layer_of(grid)
     for frequency in np.sqrt(eigenvalues[1:4]) / (2 * np.pi):
         with pytest.raises(InputError, match="resonance"):
