@@ -21,6 +21,13 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
+@pytest.fixture(autouse=True)
+def undrawn_reports(request, monkeypatch):
+    """Rendering a report takes longer than a small fit, so outside tests/report its figures are only built."""
+    if request.path.parent.name != "report":
+        monkeypatch.setattr("lodlearn.report.page._section", lambda title, explanation, figure: title)
+
+
 @pytest.fixture(scope="session")
 def trained(tmp_path_factory):
     """The output folder, the data and the medium of one default run."""

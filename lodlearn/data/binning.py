@@ -78,7 +78,7 @@ def _averaged(arrays: dict[str, Any], key: str, dim: int, size: int) -> dict[str
 
 def _mean(values: np.ndarray, weights: np.ndarray, dim: int, size: int) -> np.ndarray:
     sums, totals = (_blocks(part, dim, size, np.sum) for part in (np.where(weights > 0, values, 0) * weights, weights))
-    return sums / np.where(totals > 0, totals, np.nan)
+    return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), np.nan)
 
 
 def _blocks(values: np.ndarray, dim: int, size: int, reduce: Callable[..., np.ndarray]) -> np.ndarray:

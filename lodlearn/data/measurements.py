@@ -13,7 +13,7 @@ from lodlearn.data.sensors import checked_pairs, difference_matrix
 from lodlearn.data.survey import Survey
 from lodlearn.data.timing import checked_property, checked_timing, field_values, per_experiment
 from lodlearn.errors import InputError, number_array, real_array
-from lodlearn.mesh.grid import AXIS_NAMES, Grid
+from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
 from lodlearn.mesh.q1 import cell_average_matrix, flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
 
 GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES)
@@ -232,7 +232,11 @@ class Measurements:
 
 def measurements_on(grid: Grid, survey: Survey | None, arrays: dict[str, Any]) -> Measurements:
     """Measurements that keep the site of `grid`. The grid in `arrays`, if any, is replaced."""
-    data = Measurements(**{key: array for key, array in arrays.items() if key not in GRID_KEYS}, **grid.arguments())
+    own = grid.arguments()
+    if arrays.get("u") is None and not grid.has_axes:
+        # Without u, only coordinates can tell the shape of the grid.
+        own |= named_axes(grid.axes) | {"extent": None}
+    data = Measurements(**{key: array for key, array in arrays.items() if key not in GRID_KEYS}, **own)
     data.grid, data.survey = grid, survey
     return data
 

@@ -9,6 +9,7 @@ from lodlearn.inference.experiments import Experiments, Units
 from lodlearn.inference.harmonics import columns_of, usual_offset
 from lodlearn.inference.holdout import split_columns
 from lodlearn.inference.preparation import in_units_of_field, places_of, to_tensor
+from lodlearn.inference.spikes import without_spikes
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.drive import DynamicDrive
 from lodlearn.nn.observation import ComplexObservation
@@ -23,8 +24,10 @@ def prepare_dynamic_experiments(
     rescale: bool,
     ambient: float | None,
     is_wave: bool,
+    robust: bool,
 ) -> Experiments:
     """See `prepare_experiments`."""
+    data, spikes = without_spikes(data) if robust and data.time is not None else (data, 0)
     offset = ambient if ambient is not None else usual_offset(data) if rescale else 0.0
     operator, columns = columns_of(data, pattern, offset)
     present = ~np.isnan(columns.values)
@@ -72,6 +75,7 @@ def prepare_dynamic_experiments(
         variances=None if variances is None else to_tensor(variances),
         typical_variance=typical,
         fitted_rates=tuple(np.unique(np.abs(columns.rates[parts.fitted.any(axis=0) & (columns.rates != 0)]))),
+        spikes=spikes,
         film_sizes=scaled(_for_both_parts(columns.sizes)),
     )
 

@@ -46,6 +46,7 @@ class Experiments:
             are a single row, and complex values have rows for the real and for the imaginary parts.
         variances: the stated variance of each value, or None; `typical_variance` is that of a precise one.
         film_sizes: see `sizes`.
+        spikes: the number of values in films that were set aside beforehand.
         fitted_rates: the sizes of the rates above 0 that any process fits, in rising order.
         owners: the experiment of each column of `values`.
         readings: what else is known of listed readings; None for fields.
@@ -80,6 +81,7 @@ class Experiments:
     variances: Tensor | None = None
     typical_variance: float = 1.0
     film_sizes: Tensor | None = None
+    spikes: int = 0
     fitted_rates: tuple[float, ...] = ()
     share: Share = Share()
 

@@ -29,58 +29,58 @@ class Axes:
 
 def folded(contents: Contents, time: np.ndarray | None, offsets: int | None, axes: Axes) -> tuple[Contents, Frames]:
     """`time` has the times, or is the interval between them, or is None for what the file says."""
-    arrays, about = dict(contents.arrays), contents.about("u")
-    stored, notes = arrays.pop("time", None), list(contents.notes)
-    times = None if offsets is not None else _own_times(contents, stored) if time is None else time
-    count = (
-        require_integer("phase_offsets", offsets, 3)
-        if times is None
-        else len(checked_time(times))
-        if times.ndim
-        else None
-    )
-
-    if "u" in arrays:
-        shape = arrays["u"].shape
-        frames, films = _axes_of(shape, about, count, axes)
-        count = count or shape[frames]
-        order = [axis for axis in (films, frames) if axis is not None]
-        order += [axis for axis in range(len(shape)) if axis not in order]
-        total, spatial = (
-            int(np.prod([shape[axis] for axis in order[: 1 + (films is not None)]])),
-            order[1 + (films is not None) :],
-        )
-        for key in arrays.keys() & set(_FRAMED) - set(TABLES):
-            array = arrays[key]
-            if array.ndim == len(shape) and array.shape[frames] == shape[frames]:
-                arrays[key] = array.transpose(order).reshape(-1, *(array.shape[axis] for axis in spatial))
-            elif films is not None and array.shape == shape[:frames] + shape[frames + 1 :]:
-                arrays[key] = np.moveaxis(array, films - (films > frames), 0).repeat(count, axis=0)
-        about = _about_folded(about, frames, spatial)
-        notes.append(
-            f"Axis {frames} of {shape} has {count} {'frames' if offsets is None else 'phase offsets'} per experiment."
-        )
+    arrays = dict(contents.arrays)
+    stored, count = arrays.pop("time", None), None
+    if offsets is not None:
+        count = require_integer("phase_offsets", offsets, 3)
     else:
-        total, count = _count_in_tables(arrays, count)
-        for key in arrays.keys() & {"f", "flux"}:
-            leading = arrays[key].ndim - axes.dim
-            if leading > 0:
-                arrays[key] = np.concatenate(arrays[key]) if leading > 1 else arrays[key].repeat(count, axis=0)
+        time = _own_times(contents, stored) if time is None else time
+        count = len(checked_time(time)) if time.ndim else None
+    fold = _fold_fields if "u" in arrays else _fold_loads
+    contents, films, count = fold(replace(contents, arrays=arrays), count, axes)
     for key in arrays.keys() & set(TABLES):
-        table = arrays[key]
-        is_constant = key == "injections" and table.ndim == 2 and len(table) * count == total
-        arrays[key] = (
-            table.repeat(count, axis=0) if is_constant else np.concatenate(table) if table.ndim == 3 else table
-        )
-    if times is not None and not times.ndim:
-        times = checked_time(times * np.arange(count))
-    result = replace(
-        contents,
-        arrays=arrays,
-        metadata=contents.metadata | {"u": about} if "u" in arrays else contents.metadata,
-        notes=notes,
-    )
-    return result, Frames(total // count, count, times)
+        if arrays[key].ndim == 3:
+            arrays[key] = np.concatenate(arrays[key])
+        elif key == "injections" and len(arrays[key]) == films:
+            arrays[key] = arrays[key].repeat(count, axis=0)
+    if time is not None and not time.ndim:
+        time = checked_time(time * np.arange(count))
+    return contents, Frames(films, count, time)
+
+
+def _fold_fields(contents: Contents, count: int | None, axes: Axes) -> tuple[Contents, int, int]:
+    """Changes the arrays in place, and also returns the numbers of films and of their frames."""
+    arrays, about, shape = contents.arrays, contents.about("u"), contents.arrays["u"].shape
+    frames, films = _axes_of(shape, about, count, axes)
+    count, leading = count or shape[frames], [frames] if films is None else [films, frames]
+    spatial = [axis for axis in range(len(shape)) if axis not in leading]
+    for key in arrays.keys() & set(_FRAMED) - set(TABLES):
+        array = arrays[key]
+        if array.ndim == len(shape) and array.shape[frames] == shape[frames]:
+            arrays[key] = array.transpose(leading + spatial).reshape(-1, *(array.shape[axis] for axis in spatial))
+        elif films is not None and array.shape == shape[:frames] + shape[frames + 1 :]:
+            arrays[key] = np.moveaxis(array, films - (films > frames), 0).repeat(count, axis=0)
+    about, note = _about_folded(about, frames, spatial), f"Axis {frames} of {shape} has {count} frames per experiment."
+    if shape[frames] > count and "frequency" not in arrays:
+        doubt = f"Its {shape[frames]} frames are taken as {shape[frames] // count} films, as there are {count} times."
+        about = replace(about, doubts=(*about.doubts, doubt))
+    contents = replace(contents, metadata=contents.metadata | {"u": about}, notes=[*contents.notes, note])
+    return contents, len(arrays["u"]) // count, count
+
+
+def _fold_loads(contents: Contents, count: int | None, axes: Axes) -> tuple[Contents, int, int]:
+    """The same for a file without `u`, whose tables tell the numbers."""
+    arrays = contents.arrays
+    shapes = [arrays[key].shape[:-1] for key in ("sensor_values", "pair_values", "injections") if key in arrays]
+    shape = max(shapes, key=len, default=(1,))
+    if len(shape) == 1 and not arrays.keys() & {"sensor_values", "pair_values"} and count:
+        shape = (*shape, count)
+    if not shape or count not in (None, shape[-1]):
+        raise InputError(f"The readings have the leading axes {shape}, but need (experiments, {count} frames).")
+    for key in arrays.keys() & {"f", "flux"}:
+        if (leading := arrays[key].ndim - axes.dim) > 0:
+            arrays[key] = np.concatenate(arrays[key]) if leading > 1 else arrays[key].repeat(shape[-1], axis=0)
+    return contents, int(np.prod(shape[:-1])), shape[-1]
 
 
 def unfolded(arrays: Arrays, frames: Frames) -> Arrays:
@@ -170,14 +170,3 @@ def _about_folded(about: Metadata, frames: int, spatial: list[int]) -> Metadata:
         axis_names=about.axis_names and ("the frames", *(about.axis_names[axis] for axis in spatial)),
         doubts=tuple(doubt for doubt in about.doubts if not doubt.startswith(f"The dimension {name} ")),
     )
-
-
-def _count_in_tables(arrays: Arrays, count: int | None) -> tuple[int, int]:
-    """The number of all frames and of those in one film, for a file without `u`."""
-    shapes = [arrays[key].shape[:-1] for key in ("sensor_values", "pair_values", "injections") if key in arrays]
-    shape = max(shapes, key=len, default=(1,))
-    if len(shape) == 1 and not arrays.keys() & {"sensor_values", "pair_values"} and count:
-        return shape[0] * count, count
-    if not shape or count not in (None, shape[-1]):
-        raise InputError(f"The readings have the leading axes {shape}, but need (experiments, {count} frames).")
-    return int(np.prod(shape)), shape[-1]

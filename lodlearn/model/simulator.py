@@ -23,6 +23,7 @@ from lodlearn.mesh.pattern import require_ell
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.evaluation import errors_of, errors_of_amplitudes
+from lodlearn.model.oscillation import amplitudes
 from lodlearn.model.prediction import Response, filled, response_of
 from lodlearn.model.scale import overall_conductivity
 from lodlearn.model.transient import Transient, warn_of_assumptions
@@ -75,7 +76,7 @@ class Simulator:
         frequency: ArrayLike | None = None,
         time: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Fields shaped like `u`, with NaN outside the sample.
+        """Fields shaped like `u`, with NaN outside the sample. One `u` at several frequencies gives one field each.
 
         Args:
             u: (q, N₁, …, N_d) or (N₁, …, N_d); only the values on the Dirichlet nodes are read.
@@ -187,32 +188,7 @@ class Simulator:
             return response_of(self._transient.films(data, self.offset, factor))
         assert data.frequency is not None
         self._warn_of_frequencies(np.unique(data.frequency))
-        fields = np.empty(data.u.shape, complex)
-        for hertz in np.unique(data.frequency).tolist():
-            own, offset = data.frequency == hertz, self.offset * (hertz == 0)
-            drives = {"boundary": data.u[own] - offset}
-            for name, values in (("source", data.f), ("flux", data.flux), ("injections", data.injections)):
-                if values is not None:
-                    drives[name] = factor * (values[own] if name == "injections" or values.ndim > grid.dim else values)
-            fields[own] = offset + self._amplitudes(hertz, drives, data.sensor_positions)
-        fields[:, grid.dirichlet], fields[:, ~grid.in_sample] = data.u[:, grid.dirichlet], np.nan
-        return response_of(fields)
-
-    def _amplitudes(
-        self, frequency: float, drives: dict[str, np.ndarray], sensors: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The layer's fields for these of its arguments, with the model's sign of iωt."""
-        dynamics = self.dynamics
-        assert dynamics is not None
-        signed, stiffening = np.conj if dynamics.sign < 0 else np.asarray, dynamics.stiffening(frequency)
-        # Dividing the equation by the factor on S leaves the layer's matrix as it is.
-        given = {
-            name: np.array(signed(values) / (1 if name == "boundary" else stiffening))
-            for name, values in drives.items()
-        }
-        waves = {"density": dynamics.density / stiffening, "loss": dynamics.loss} if dynamics.is_wave else None
-        material = waves or {"capacity": dynamics.capacity}
-        return signed(self._solve(**given, **material, sensor_positions=sensors, frequency=frequency))
+        return response_of(amplitudes(data, dynamics, self._solve, self.offset, factor))
 
     @cached_property
     def _transient(self) -> Transient:

@@ -126,7 +126,7 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
         held_out_experiments=experiments.num_held_out,
         constant_conductivity=setup.constant.conductivity if signal else None,
         noise=_noise_metrics(fitting),
-        outliers=round(experiments.sum((assessment.trust < 0.1) & experiments.measured)),
+        outliers=round(experiments.sum((assessment.trust < 0.1) & experiments.measured)) + experiments.spikes,
         scale="unknown" if not signal else "data" if signal >= _CLEAR_SOURCE_SIGNAL**2 else "weak",
         shows_nodes=experiments.shows_nodes,
         positive_definite=setup.recipe.definite or (_is_definite(fitting) if thorough else None),

@@ -84,7 +84,11 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
         recipe = replace(recipe, edge_form=True)
     local, ambient = SparseStiffness(data.grid, 0), recipe.ambient if recipe.reaction else None
     is_wave = recipe.equation == "wave"
-    prepare = prepare_experiments if data.is_steady else partial(prepare_dynamic_experiments, is_wave=is_wave)
+    prepare = (
+        prepare_experiments
+        if data.is_steady
+        else partial(prepare_dynamic_experiments, is_wave=is_wave, robust=recipe.robust)
+    )
     experiments = prepare(
         data, local.pattern, holdout=recipe.holdout, seed=recipe.seed, rescale=recipe.rescale, ambient=ambient
     )

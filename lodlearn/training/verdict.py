@@ -85,7 +85,7 @@ def _on_dynamics(dynamics: DynamicMetrics) -> list[str]:
         unit = "" if dynamics.has_density else " No density was given, so it is the squared wave speed."
         lines.append(f"The loss factor is {dynamics.loss:.3g}. The modulus {law}.{unit}")
         lines += [
-            "The data call for bulk motion, an unknown smooth load in each experiment. `simulate` adds no such load, "
+            "The fit allows for bulk motion, an unknown smooth load in each experiment. `simulate` adds no such load, "
             "and `evaluate` fits it."
         ] * dynamics.bulk_motion
     if dynamics.sign < 0:

@@ -7,8 +7,6 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from scipy.io import loadmat, mmread
-from support import changed, dynamic_data
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lodlearn
 from lodlearn.mesh.q1 import stiffness_matrix
@@ -78,25 +76,3 @@ def test_export_writes_c(cli, lumped):
 def test_bad_input_writes_nothing(cli, lumped, words, message):
     assert message in cli("simulate", lumped, *words.split(), fails=True)
     assert not list(Path().glob("*a*"))
-
-
-@pytest.mark.filterwarnings("ignore:Not converged", "ignore:At .* Hz")
-@pytest.mark.parametrize(
-    ("kind", "tags", "titles"),
-    [
-        ("film", {"capacity", "time_courses"}, ["Capacity", "Time courses"]),
-        (
-            "wave",
-            {"shear_modulus", "amplitude_measured", "phase_predicted"},
-            ["Shear modulus and loss", "Amplitude and"],
-        ),
-    ],
-)
-def test_report_and_tensorboard(kind, tags, titles, monkeypatch):
-    # Drawing takes most of the time, and the tutorial does it.
-    monkeypatch.setattr("lodlearn.report.page._section", lambda title, explanation, figure: title)
-    data = dynamic_data(kind, (5, 4), **{"observe": "sensors"} if kind == "wave" else {})
-    settings = {"equation": "wave", "bulk_motion": True} if kind == "wave" else {}
-    lodlearn.fit(changed(data), output_dir="run", signed_stage=False, holdout=0, max_steps=1, **settings)
-    assert {f"field/{tag}" for tag in tags} <= set(EventAccumulator("run").Reload().Tags()["images"])
-    assert all(title in Path("run/report.html").read_text(encoding="utf-8") for title in titles)

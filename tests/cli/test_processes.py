@@ -57,20 +57,18 @@ def test_killed_run_resumes_to_the_same_model(stop, cli):
     ).nnz == 0
 
 
-# Half batches wander around the minimum, so rounding can change the draw at which they stop.
 @pytest.mark.filterwarnings("ignore:Not converged")
-@pytest.mark.parametrize(("method", "share_of_noise"), [("gauss_newton", 0.05), ("half_batch", 0.5)])
-def test_two_ranks_predict_what_one_does(method, share_of_noise, monkeypatch):
+def test_two_ranks_predict_what_one_does(monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     data = saved_data(experiments=15)
-    settings = f"method={method}", "model.ell=1", "recipe.max_steps=8"
+    settings = "model.ell=1", "recipe.max_steps=8"
     printed = run("train", "data.path=data.npz", "trainer.devices=2", "trainer.strategy=ddp", *settings)
     (folder,) = Path("runs").iterdir()
-    shared, single = lodlearn.load(folder / "model.ckpt"), lodlearn.fit(data, method=method, ell=1, max_steps=8)
+    shared, single = lodlearn.load(folder / "model.ckpt"), lodlearn.fit(data, ell=1, max_steps=8)
     assert printed.count("Results are in") == 1
     np.testing.assert_allclose(shared.metrics["functional"][:3], single.metrics["functional"][:3], rtol=1e-3)
     one, two = (model.simulate(data.u, data.f)[:, data.grid.free] for model in (single, shared))
-    assert np.linalg.norm(one - two) / np.linalg.norm(one) < share_of_noise * single.metrics["noise"]["level"]
+    assert np.linalg.norm(one - two) / np.linalg.norm(one) < 0.05 * single.metrics["noise"]["level"]
 
 
 def test_two_ranks_follow_the_papers_half_batches_once_the_steps_are_solved_exactly(monkeypatch):

@@ -8,6 +8,7 @@ from support import changed, dynamic_data
 import lodlearn
 from lodlearn.inference.harmonics import columns_of
 from lodlearn.inference.holdout import split_columns
+from lodlearn.inference.spikes import without_spikes
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.optim.problem import flatten
@@ -83,3 +84,14 @@ def test_all_harmonics_of_a_place_are_held_out_together_and_waves_spare_a_middle
     assert films.any() and (films == films[:1, :, :, :1]).all()
     waves = split_columns(measured[:, :3], boundary[:, :3], np.arange(3), 0.1, 0, 1j * np.array([40, 60, 30]))
     assert waves.held_out.tolist() == [True, False, False] and (waves.scored == waves.held_out).all()
+
+
+def test_spikes_and_stuck_pixels_go_but_a_flash_stays():
+    time, random = np.arange(30.0), np.random.default_rng(0)
+    u = 293 + 0.01 * random.normal(size=(1, 30, 12, 12))
+    u[0, 5:, 3, 3] += 10 * np.exp(-time[:25] / 2)
+    u[0, 20] += 5
+    expected = np.zeros(u.shape, bool)
+    expected[0, [0, 9, 29], 5, 6] = expected[0, :, 8, 2] = True
+    cleaned, count = without_spikes(lodlearn.Measurements(np.where(expected, 0.0, u), time=time))
+    assert (np.isnan(cleaned.u) == expected).all() and count == 33

@@ -122,6 +122,9 @@ def test_films_as_tiff_stacks():
     np.savetxt("times.txt", TIME)
     assert_films(read_measurements("set/1.tif", time="times.txt"), FILMS[1:])
     assert_films(read_measurements("set", time=TIME))
+    tifffile.imwrite("both.tif", np.concatenate(FILMS))
+    with pytest.warns(UserWarning, match="10 frames are taken as 2 films"):
+        assert_films(read_measurements("both.tif", time=TIME))
     for time in (0.25, "file", "0:0.25:1"):
         assert_films(read_measurements("set", time=time), time=np.arange(5) / 4)
         assert_films(read_measurements("set/0.tif", time=time), FILMS[:1], np.arange(5) / 4)

@@ -142,3 +142,12 @@ def test_warnings():
 def test_bad_input(dynamics, u, options, message):
     with pytest.raises(InputError, match=message):
         Simulator(GRID, MATRIX, dynamics=dynamics).simulate(u, **options)
+
+
+def test_a_plan_without_u_serves_a_model_that_has_an_extent():
+    sensors = {"sensor_positions": [[0.5, 0.4]], "injections": [[2j]], "frequency": 1.0}
+    plans = (
+        Measurements(x=GRID.axes[0], y=GRID.axes[1], **sensors),
+        Measurements([0 * X], extent=GRID.extent, **sensors),
+    )
+    np.testing.assert_allclose(*(Simulator(GRID, MATRIX, dynamics=DIFFUSION).predict(plan).u for plan in plans))

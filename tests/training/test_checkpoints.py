@@ -141,7 +141,13 @@ def test_files_of_format_version_2_still_open():
     assert model.evaluate(lodlearn.read_measurements(FIXTURES / "version2-prediction.dat"))["error"] < 1e-9
 
 
-@pytest.mark.parametrize(("version", "data"), [(1, "version1-data.npz"), (2, "version2-data.npz")])
+@pytest.mark.parametrize("name", ["version3", "version3-waves"])
+def test_files_of_format_version_3_still_open(name):
+    expected = lodlearn.read_measurements(FIXTURES / f"{name}-prediction.npz")
+    np.testing.assert_allclose(lodlearn.load(FIXTURES / f"{name}.ckpt").predict(expected).u, expected.u, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("version", "data"), [(number, f"version{number}-data.npz") for number in (1, 2, 3)])
 def test_an_unfinished_run_of_each_format_resumes(version, data):
     data, saved = lodlearn.read_measurements(FIXTURES / data), FIXTURES / f"version{version}-unfinished.ckpt"
     before = torch.load(saved, weights_only=True)["lodlearn"]

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from lightning.pytorch import Callback
-from support import changed, dynamic_data, tank
+from support import changed, dynamic_data, small_data, tank
 
 import lodlearn
 from lodlearn import InputError
@@ -34,11 +34,11 @@ def test_frequencies_with_the_other_sign_and_an_offset_predict_films_and_steady_
         model.evaluate(between)
 
 
-def test_films_in_kelvin_with_uneven_frames_and_gaps_predict_a_frequency():
+def test_films_in_kelvin_with_uneven_frames_gaps_and_faults_predict_a_frequency():
     random = np.random.default_rng(0)
     data = dynamic_data("film", time=100 + np.cumsum(random.uniform(0.002, 0.008, 40)))
     u = np.where((random.uniform(size=data.u.shape) < 0.15) & data.grid.free, np.nan, data.u + 293)
-    u[:, 9], u[1, 30:] = np.nan, np.nan
+    u[:, 9], u[1, 30:], u[:, :, 4, 4], u[[0, 2, 3], [0, 20, -1], 6, 3] = np.nan, np.nan, 0.0, 350.0
     model, film = lodlearn.fit(changed(data, u=u), **QUICK), unseen("film")
     assert model.evaluate(changed(film, u=film.u + 293))["error"] < 0.02 < model.metrics["constant_error"] / 3
     assert model.evaluate(unseen("harmonic", frequency=5))["error"] < 0.04
@@ -113,10 +113,18 @@ def test_a_stopped_run_resumes_to_the_same_model(kind, settings, monkeypatch):
     assert (resumed.matrix != whole.matrix).nnz == 0 and resumed.metrics["dynamics"] == whole.metrics["dynamics"]
 
 
-@pytest.mark.parametrize("kind", ["harmonic", "film", "wave"])
-def test_two_shares_of_the_experiments_take_the_steps_of_one(kind):
-    settings = {"equation": "wave", "bulk_motion": True} if kind == "wave" else {}
-    data, recipe = dynamic_data(kind, (6, 5)), lodlearn.Recipe(cg_tolerance=1e-8, cg_steps=12, **settings)
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ("steady", {"method": "half_batch"}),
+        ("harmonic", {}),
+        ("film", {"method": "half_batch"}),
+        ("wave", {"equation": "wave", "bulk_motion": True}),
+    ],
+)
+def test_two_shares_of_the_experiments_take_the_steps_of_one(kind, settings):
+    data = small_data(experiments=15)[0] if kind == "steady" else dynamic_data(kind, (6, 5))
+    recipe = lodlearn.Recipe(cg_tolerance=1e-8, cg_steps=12, **settings)
     barrier, parts = threading.Barrier(2, timeout=10), {}
 
     def course(share):
