@@ -108,7 +108,7 @@ def fit_waves(local: SparseStiffness, experiments: Experiments, reaction: bool, 
         drive.rates.new_tensor([2j * math.pi * reference]),
         torch.zeros_like(drive.groups),
     )
-    wavenumbers = np.exp(np.arange(math.log(1 / grid.extent.min()), math.log(2.5 / grid.spacing.min()), math.log(step)))
+    wavenumbers = np.exp(np.arange(math.log(2 / grid.extent.max()), math.log(2.5 / grid.spacing.min()), math.log(step)))
     moduli = (2 * math.pi * reference / wavenumbers[::-1]) ** 2 * mass.sum() / node_volumes(grid).sum()
     weights, trials = _trust(experiments), []
     for loss in losses:

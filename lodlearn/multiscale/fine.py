@@ -102,10 +102,10 @@ class FineSolver:
         frequencies = np.zeros(len(data)) if data.frequency is None else data.frequency
         for frequency in np.unique(frequencies).tolist():
             rows, solve = self._steady if self._steady and not frequency else self._factorize(frequency)
-            own = np.flatnonzero(frequencies == frequency)
+            own, boundary_load = np.flatnonzero(frequencies == frequency), -rows @ self._extension
             for batch in np.split(own, range(_BATCH, len(own), _BATCH)):
                 fields = self._extension @ boundary[batch].T
-                load = (self._source_load @ source[batch].T)[self._free] - rows @ fields
+                load = boundary_load @ boundary[batch].T + (self._source_load @ source[batch].T)[self._free]
                 fields = fields.astype(load.dtype)
                 fields[self._free] = (
                     solve(load) if frequency or np.isrealobj(load) else solve(load.real) + 1j * solve(load.imag)
