@@ -5,6 +5,7 @@ A few values of s thus stand for any number of frames.
 """
 
 import math
+import warnings
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -169,4 +170,10 @@ def _has_short_gaps(present: np.ndarray, time: np.ndarray) -> np.ndarray:
     padded[[0, -1]] = True
     before, after = neighbouring_frames(padded)
     longest, is_measured = (time[after] - time[before]).max(axis=0), present[1:].any(axis=0)
-    return is_measured & (longest <= max(time[-1] / 4, np.median(longest[is_measured])))
+    usual = np.median(longest[is_measured])
+    if usual > max(time[-1] / 4, 1.5 * np.diff(time).max()):
+        warnings.warn(
+            "A film has a gap of over a quarter of its length, which a straight line bridges. Split it there.",
+            stacklevel=2,
+        )
+    return is_measured & (longest <= max(time[-1] / 4, usual))

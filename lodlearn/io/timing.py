@@ -69,6 +69,8 @@ def _has_frames(arrays: dict[str, np.ndarray], count: int, dimensions: tuple[str
     if (u := arrays.get("u")) is None:
         return all(arrays[key].ndim == 3 for key in ("sensor_values", "pair_values") if key in arrays)
     dim = stated_dimension(arrays)
+    if dim and sum(length > 1 for length in u.shape) == dim + 2:
+        return True
     if u.ndim < 3 or u.shape[1] != count or (dim and sum(length > 1 for length in u.shape[2:]) != dim):
         return False
     return bool(dim) or len(u) != count or u.ndim > 3 or (len(dimensions) > 1 and dimensions[1] in TIME_DIMENSIONS)

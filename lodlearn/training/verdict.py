@@ -29,7 +29,8 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
         )
         lines += [_NO_GAIN] * (readings.median > 0.95 * readings.constant_median)
     else:
-        places = f"{count} unseen experiments" if count else "unseen values (too few experiments to hold one out)"
+        places = f"{count} unseen experiment{'s' * (count > 1)}"
+        places = places if count else "unseen values (too few experiments to hold one out)"
         lines.append(
             f"Held-out error: {metrics.held_out_error:.2%} on {places}, noise included; "
             f"the best constant coefficient has {metrics.constant_error:.2%}."

@@ -95,3 +95,13 @@ def test_spikes_and_stuck_pixels_go_but_a_flash_stays():
     expected[0, [0, 9, 29], 5, 6] = expected[0, :, 8, 2] = True
     cleaned, count = without_spikes(lodlearn.Measurements(np.where(expected, 0.0, u), time=time))
     assert (np.isnan(cleaned.u) == expected).all() and count == 33
+
+
+def test_a_long_gap_drops_its_place_or_gets_a_warning_if_all_share_it():
+    u, pattern = np.random.default_rng(0).normal(size=(1, 20, 6)), Pattern(lodlearn.Grid([5]), 0)
+    u[0, 5:14, 2] = np.nan
+    values = columns_of(lodlearn.Measurements(u, time=np.arange(20)), pattern, 0.0)[1].values
+    assert np.isnan(values).all(axis=1).tolist() == [False, True, False, False]
+    u[0, 5:14] = np.nan
+    with pytest.warns(UserWarning, match="Split it"):
+        columns_of(lodlearn.Measurements(u, time=np.arange(20)), pattern, 0.0)

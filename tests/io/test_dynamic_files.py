@@ -197,6 +197,7 @@ def test_steady_files_keep_their_meaning_beside_variables_of_these_names():
         ({"u": FILMS, "time": TIME[::-1]}, {}, "must increase"),
         ({"u": FILMS, "time": TIME, "frequency": 1.0}, {}, "Both time and frequency"),
         ({"u": FILMS}, {"time": [0, 1, 2]}, "has 3 frames"),
+        ({"u": FILMS, "time": TIME[:4], "extent": [1, 1]}, {}, "has 4 frames"),
         ({"u": FILMS}, {"time": "file"}, "states no times"),
         ({"u": FILMS}, {"phase_offsets": 5}, "need a frequency"),
         ({"u": FILMS}, {"time_axis": 1}, "counts frames"),
