@@ -13,6 +13,7 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.data.readings import is_listed, list_readings
 from lodlearn.data.selection import selected
 from lodlearn.data.summary import summarize
+from lodlearn.errors import InputError
 from lodlearn.inference.coverage import coverage
 from lodlearn.model.evaluation import with_bulk_motion
 from lodlearn.model.simulator import Simulator
@@ -60,7 +61,8 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
 
 
 def _on_fields(model: Simulator, data: Measurements, units: str) -> list[str]:
-    shown, tensors = figures.spread_choice(len(data), 3), model.conductivity()
+    numbers = np.arange(len(data)) if data.frequency is None or data.is_steady else np.flatnonzero(data.frequency)
+    shown, tensors = numbers[figures.spread_choice(len(numbers), 3)], model.conductivity()
     conductivity = _section(
         "Effective conductivity" if model.dynamics is None or not model.dynamics.is_wave else "Effective modulus",
         f"The tensor that S stands for in each cell, {units}. Grey cells are inactive or not positive. "
@@ -90,19 +92,16 @@ def _on_dynamics(
         explanation = f"At {dynamics.reference_frequency:.3g} Hz. One loss factor serves the whole sample."
     maps = _section(title, explanation, dynamic_figures.maps_figure(model.grid, dynamics.maps(model.grid, tensors)))
     if data.time is not None:
-        figure = dynamic_figures.courses_figure(
-            data, sketched_films(data, model.matrix, dynamics, model.offset), numbers
-        )
-        return [
-            maps,
-            _section(
-                "Time courses", f"Measured (dots) and simulated from the first frame, at four places. {remark}", figure
-            ),
-        ]
+        try:
+            predicted = sketched_films(data, model.matrix, dynamics, model.offset)
+        except InputError as error:
+            return [maps, f"<p>{escape(str(error))}</p>"]
+        remark = f"Measured (dots) and simulated from the first frame, at four places. {remark}"
+        return [maps, _section("Time courses", remark, dynamic_figures.courses_figure(data, predicted, numbers))]
     # The verdict has said what there is to warn of.
     with warnings.catch_warnings(action="ignore"):
         predicted = model.predict(data)
-        if dynamics.bulk_motion and not data.is_steady:
+        if dynamics.bulk_motion:
             predicted, remark = with_bulk_motion(predicted, data, model.simulate), f"{remark} Bulk motion is included."
     return [maps, _section("Amplitude and phase", remark, dynamic_figures.amplitudes_figure(data, predicted, numbers))]
 

@@ -32,7 +32,7 @@ class FieldImages(Callback):
             images = (
                 _field_images(fitting) if fitting.setup.experiments.readings is None else _conductance_image(fitting)
             )
-        if fitting.setup.data.time is not None and fitting.problem.finished:
+        if fitting.setup.data.time is not None and fitting.problem.finished and fitting.setup.recipe.definite:
             logger.experiment.add_figure("field/time_courses", _courses(fitting), fitting.state.total_steps)
         for name, image in images.items():
             logger.experiment.add_image(f"field/{name}", image, fitting.state.total_steps, dataformats="HWC")

@@ -18,12 +18,8 @@ from lodlearn.training.verdict import verdict
 def matrices_of(fitting: Fitting) -> tuple[sparse.csr_array, Dynamics | None]:
     """S, and what stands beside it."""
     problem, unit = fitting.problem, fitting.setup.experiments.units.stiffness
-    matrix, learned, start, terms = (
-        problem.stiffness.to_scipy() * unit,
-        problem.misfit.dynamics,
-        fitting.setup.dynamics,
-        problem.stage.terms,
-    )
+    learned, start, terms = problem.misfit.dynamics, fitting.setup.dynamics, problem.stage.terms
+    matrix = problem.stiffness.to_scipy() * unit
     if learned is None or start is None or terms is None:
         return matrix, None
     return matrix, dynamics_of(learned, start, problem.stiffness.pattern, unit, terms)

@@ -151,3 +151,9 @@ def test_a_plan_without_u_serves_a_model_that_has_an_extent():
         Measurements([0 * X], extent=GRID.extent, **sensors),
     )
     np.testing.assert_allclose(*(Simulator(GRID, MATRIX, dynamics=DIFFUSION).predict(plan).u for plan in plans))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_film_that_blows_up_is_an_error():
+    with pytest.raises(InputError, match="cannot simulate a film"):
+        Simulator(GRID, -MATRIX, dynamics=DIFFUSION).simulate([X, X], 1.0, time=[0, 10])
