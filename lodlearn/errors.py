@@ -39,6 +39,17 @@ def require_number(name: str, value: Any, minimum: float = -math.inf, *, strict:
     return float(value)
 
 
+def require_increasing(subject: str, name: str, values: np.ndarray, remedy: str) -> None:
+    """For the vector `name`, whose entries also have to be finite."""
+    increases = (values[1:] > values[:-1]) & np.isfinite(values[1:]) & np.isfinite(values[:-1])
+    if not increases.all():
+        place = int(increases.argmin())
+        raise InputError(
+            f"{subject} must increase, but {name}[{place}] = {values[place]:g} is followed by "
+            f"{values[place + 1]:g}. {remedy}"
+        )
+
+
 def real_array(name: str, values: Any) -> np.ndarray:
     """`values` as a float64 array, with NaN for masked entries; text and complex numbers are refused."""
     return _array(name, values, "biuf")

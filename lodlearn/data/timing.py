@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lodlearn.errors import InputError, number_array, real_array
+from lodlearn.errors import InputError, number_array, real_array, require_increasing
 
 
 def checked_timing(frequency: ArrayLike | None, time: ArrayLike | None) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -35,13 +35,7 @@ def checked_time(time: ArrayLike) -> np.ndarray:
     values = real_array("time", time).squeeze()
     if values.ndim != 1 or len(values) < 2:
         raise InputError(f"time has shape {values.shape}, but must list the times of 2 or more frames.")
-    increases = (values[1:] > values[:-1]) & np.isfinite(values[1:]) & np.isfinite(values[:-1])
-    if not increases.all():
-        place = int(increases.argmin())
-        raise InputError(
-            f"time must increase, but time[{place}] = {values[place]:g} is followed by {values[place + 1]:g}. "
-            "Sort the frames, and drop those that repeat a time."
-        )
+    require_increasing("time", "time", values, "Sort the frames, and drop those that repeat a time.")
     return values
 
 

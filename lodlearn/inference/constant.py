@@ -12,7 +12,7 @@ from lodlearn.errors import InputError
 from lodlearn.inference.experiments import Experiments
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.network import network_matrix
-from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
+from lodlearn.mesh.q1 import node_volumes, stiffness_matrix
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.nn.derivatives import eliminate
 from lodlearn.nn.stiffness import SparseStiffness
@@ -44,7 +44,7 @@ def unit_matrix(grid: Grid, experiments: Experiments, coefficient: ArrayLike = 1
 def fit_constant(local: SparseStiffness, experiments: Experiments, reaction: bool) -> ConstantFit:
     """As u = u_boundary + u_source / a, 1/a has a closed form; c/a is found by a scan."""
     grid = local.grid
-    unit, lumped = unit_matrix(grid, experiments), sparse.diags_array(mass_matrix(grid).sum(axis=1))
+    unit, lumped = unit_matrix(grid, experiments), sparse.diags_array(node_volumes(grid))
     ratios = np.logspace(-1, 4, 16) / grid.extent.max() ** 2 if reaction else [0.0]
     fits = (_fit_scale(local, experiments, sparse.csr_array(unit + ratio * lumped)) for ratio in ratios)
     return min(fits, key=lambda fit: fit[0])[1]

@@ -13,10 +13,7 @@ from lodlearn.nn.drive import Drive
 
 def drive_of(data: Measurements, pattern: Pattern, boundary: np.ndarray, units: Units) -> Drive:
     """`boundary` has one column per experiment, or one for all."""
-    loads = data.spread_loads()
-    if data.injections is not None and data.sensor_positions is not None:
-        loads = loads + injection_matrix(data.grid, data.sensor_positions) @ data.injections.T
-    parts = (np.broadcast_to(part, (len(part), len(data))) for part in (boundary - units.offset, loads))
+    parts = (np.broadcast_to(part, (len(part), len(data))) for part in (boundary - units.offset, data.loads().T))
     return _drive(pattern, next(parts), next(parts), units)
 
 

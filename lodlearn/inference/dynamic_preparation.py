@@ -8,7 +8,7 @@ from lodlearn.errors import InputError
 from lodlearn.inference.experiments import Experiments, Units
 from lodlearn.inference.harmonics import columns_of, usual_offset
 from lodlearn.inference.holdout import split_columns
-from lodlearn.inference.preparation import in_units_of_field, places_of, to_tensor
+from lodlearn.inference.preparation import experiments_from, places_of, to_tensor
 from lodlearn.inference.spikes import without_spikes
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.drive import DynamicDrive
@@ -42,7 +42,6 @@ def prepare_dynamic_experiments(
     has_phase = (columns.rates.imag != 0) | np.nan_to_num(columns.values.imag * (data.time is None)).any(axis=0)
     measured = np.vstack([present, present & has_phase])
     values = np.where(measured, np.vstack([columns.values.real, columns.values.imag]) / units.field, 0.0)
-    variances, typical = in_units_of_field(_for_both_parts(columns.variances), measured, units)
     parts = split_columns(measured, columns.boundary, columns.owners, holdout, seed, columns.rates if is_wave else None)
     rates, groups = np.unique(columns.rates, return_inverse=True)
     shows_nodes, positions = places_of(operator, data.grid)
@@ -51,29 +50,20 @@ def prepare_dynamic_experiments(
         return None if array is None else to_tensor(array / units.field)
 
     boundary, loads = (to_tensor(array / units.field) for array in (columns.boundary, columns.loads))
-    return Experiments(
+    return experiments_from(
+        values,
+        measured,
+        _for_both_parts(columns.variances),
+        columns.owners,
+        parts,
+        units,
         drive=DynamicDrive(boundary, loads, to_tensor(rates), to_tensor(groups), scaled(columns.states)),
         observation=ComplexObservation(pattern, operator),
-        values=to_tensor(values),
-        measured=to_tensor(measured),
-        owners=to_tensor(columns.owners),
-        fitted=to_tensor(parts.fitted),
-        held_out=to_tensor(parts.held_out),
-        scored=to_tensor(parts.scored),
-        probe_places=parts.probe,
-        probe_values=values[parts.probe],
         count=len(data),
-        num_held_out=len(np.unique(columns.owners[parts.held_out])),
-        has_holdout=bool(parts.scored.any()),
-        extrapolates=bool((measured & ~parts.fitted & ~parts.scored & parts.held_out).any()),
         shows_nodes=shows_nodes,
         # An imaginary part is no neighbour of a real one.
         positions=np.vstack([positions, positions + 2 * max(data.grid.shape)]),
         squared_norm=float(np.sum(np.abs(columns.values[present]) ** 2) + np.sum(np.abs(columns.boundary) ** 2)),
-        magnitude=float(np.abs(values).mean()),
-        units=units,
-        variances=None if variances is None else to_tensor(variances),
-        typical_variance=typical,
         fitted_rates=tuple(np.unique(np.abs(columns.rates[parts.fitted.any(axis=0) & (columns.rates != 0)]))),
         spikes=spikes,
         film_sizes=scaled(_for_both_parts(columns.sizes)),

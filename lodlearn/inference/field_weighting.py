@@ -29,9 +29,10 @@ class FieldWeighting(Weighting):
         if self.noise_is_given:
             return self.given_noise(self._floor(step))
         experiments = self.experiments
-        residuals = experiments.probe(predictions) - experiments.probe_values
-        sizes = experiments.probe(experiments.sizes(predictions))
-        return estimate_noise(residuals, sizes, self._floor(step), self.options.robust)
+        sample, sizes = experiments.probe(predictions), experiments.sizes(predictions)
+        # A probe is a sum over all processes, and steady values are their own sizes.
+        sampled_sizes = sample if sizes is predictions else experiments.probe(sizes)
+        return estimate_noise(sample - experiments.probe_values, sampled_sizes, self._floor(step), self.options.robust)
 
     def settled_for(self, step: int) -> int:
         return step - _ANNEALING_STEPS * self.options.weighted

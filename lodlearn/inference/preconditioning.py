@@ -32,11 +32,15 @@ class ByTiles:
         operator, fields, observation, total = solution.operator, solution.fields, solution.observation, self.total
         assert isinstance(observation, Observation)
         summed = total(weights.sum(dim=1, keepdim=True))
-        signs = torch.randint(2, (len(weights), _SKETCH_RANK), generator=torch.Generator().manual_seed(0))
-        loads = observation.to_free((2 * signs.to(weights) - 1) * (summed / _SKETCH_RANK).sqrt())
+        loads = _random_loads(observation, summed, _SKETCH_RANK)
         sketch = torch.nn.functional.pad(operator.factor.solve(loads), (0, 0, 0, len(fields) - len(loads)))
         shares = _shares(observation, weights, summed)
         return BlockJacobi(self.tiles, self.edge_form, sketch, fields, shares, operator.slopes, total)
+
+
+def _random_loads(observation: Observation, summed: Tensor, count: int) -> Tensor:
+    signs = torch.randint(2, (len(summed), count), generator=torch.Generator().manual_seed(0))
+    return observation.to_free((2 * signs.to(summed) - 1) * (summed / _SKETCH_RANK).sqrt())
 
 
 def _shares(observation: Observation, weights: Tensor, summed: Tensor) -> Tensor:
@@ -63,8 +67,7 @@ class ByTilesWithDynamics:
             :, 0
         ]
         rank = _SKETCH_RANK // 2
-        signs = torch.randint(2, (len(weights), rank), generator=torch.Generator().manual_seed(0))
-        loads = observation.to_free((2 * signs.to(weights) - 1) * (summed / (2 * rank)).sqrt())
+        loads = _random_loads(observation, summed, rank)
         groups = used[torch.arange(rank) * len(used) // rank] if len(used) else used.new_zeros(rank)
         sketch = side_by_side(replace(factor, groups=groups).solve(loads))
         sketch = torch.nn.functional.pad(sketch, (0, 0, 0, len(fields) - len(sketch)))

@@ -1,6 +1,7 @@
 """From `Measurements` to `Experiments`."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from lodlearn.data.readings import is_listed, list_readings
 from lodlearn.errors import InputError
 from lodlearn.inference.drives import drive_basis, drive_of
 from lodlearn.inference.experiments import Experiments, Readings, Units
-from lodlearn.inference.holdout import split, split_readings
+from lodlearn.inference.holdout import Split, split, split_readings
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.observation import ListedObservation, Observation
@@ -45,7 +46,6 @@ def prepare_experiments(
     squared_norm = float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
     units = _field_units(values, levels, boundary, rescale, ambient)
     values = np.where(measured, (values - units.offset * levels) / units.field, 0.0)
-    variances, typical = in_units_of_field(variances, measured, units)
 
     if is_listed(data):
         sensors = data.sensor_matrix()
@@ -59,9 +59,35 @@ def prepare_experiments(
     else:
         drive, parts = drive_of(data, pattern, boundary, units), split(measured, boundary, holdout, seed)
         shows_nodes, positions = places_of(operator, grid)
-    return Experiments(
+    return experiments_from(
+        values,
+        measured,
+        variances,
+        owners,
+        parts,
+        units,
         drive=drive,
         observation=observation or Observation(pattern, operator),
+        count=len(data),
+        shows_nodes=shows_nodes,
+        positions=positions,
+        squared_norm=squared_norm,
+        readings=readings,
+    )
+
+
+def experiments_from(
+    values: np.ndarray,
+    measured: np.ndarray,
+    variances: np.ndarray | None,
+    owners: np.ndarray,
+    parts: Split,
+    units: Units,
+    **others: Any,
+) -> Experiments:
+    """With all that follows from the values and their split. The `variances` are still in the user's units."""
+    variances, typical = _in_units_of_field(variances, measured, units)
+    return Experiments(
         values=to_tensor(values),
         measured=to_tensor(measured),
         owners=to_tensor(owners),
@@ -70,22 +96,18 @@ def prepare_experiments(
         scored=to_tensor(parts.scored),
         probe_places=parts.probe,
         probe_values=values[parts.probe],
-        count=len(data),
-        num_held_out=int(parts.held_out.sum()),
+        num_held_out=len(np.unique(owners[parts.held_out])),
         has_holdout=bool(parts.scored.any()),
-        extrapolates=bool((measured & ~parts.fitted & ~parts.scored).any()),
-        shows_nodes=shows_nodes,
-        positions=positions,
-        squared_norm=squared_norm,
+        extrapolates=bool((measured & ~parts.scored & parts.held_out).any()),
         magnitude=float(np.abs(values).mean()),
         units=units,
-        readings=readings,
         variances=None if variances is None else to_tensor(variances),
         typical_variance=typical,
+        **others,
     )
 
 
-def in_units_of_field(
+def _in_units_of_field(
     variances: np.ndarray | None, measured: np.ndarray, units: Units
 ) -> tuple[np.ndarray | None, float]:
     """The stated variances, and that of a precise value."""

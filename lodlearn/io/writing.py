@@ -20,6 +20,7 @@ from lodlearn.io.formats.nifti import write_nifti
 from lodlearn.io.formats.numpy_files import write_npz
 from lodlearn.io.formats.vtk import write_pvd, write_series, write_vti, write_vtk
 from lodlearn.io.surveys import write_survey
+from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid, outer_boundary
 from lodlearn.mesh.q1 import mass_matrix
 
@@ -71,7 +72,7 @@ def _named_fields(fields: np.ndarray) -> dict[str, np.ndarray]:
 
 def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict[str, np.ndarray]) -> None:
     """The mean of the tensor's diagonal, its components and `others`, per cell, for ParaView."""
-    arrays = {"conductivity": np.trace(tensors, axis1=-2, axis2=-1) / grid.dim}
+    arrays = {"conductivity": mean_over_directions(tensors)}
     arrays |= {f"A_{a + 1}{b + 1}": tensors[..., a, b] for a, b in zip(*np.triu_indices(grid.dim), strict=True)}
     with atomic_path(path) as temporary:
         write_vtk(temporary, grid, {}, arrays | others)

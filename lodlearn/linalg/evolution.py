@@ -1,7 +1,7 @@
 """Linear systems of first or second order in time, with prescribed values on some of their nodes."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -76,11 +76,16 @@ class Evolution:
         states = integrate(
             implicit_after, np.vstack([part / self._sizes for part in parts]), time, tolerance, slice(count)
         )
-        # Outside the cache of the steps, which would push it out again and again.
-        solve = self._factorize(0.0)
         for frame, state in enumerate(states, 1):
-            films[:, frame, free] = solve(self._sizes * state[:count] - self._corners[1] @ prescribed[frame]).T
+            films[:, frame, free] = self._solve_mass(
+                self._sizes * state[:count] - self._corners[1] @ prescribed[frame]
+            ).T
         return films
+
+    @cached_property
+    def _solve_mass(self) -> Callable[[np.ndarray], np.ndarray]:
+        # Outside the cache of the steps, which would push it out again and again.
+        return self._factorize(0.0)
 
     def _implicit(self, size: float, known: np.ndarray, values: np.ndarray, load: np.ndarray) -> np.ndarray:
         amount, momentum = known[: len(load)], known[len(load) :]

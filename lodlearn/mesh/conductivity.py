@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.network import area_factors
-from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
+from lodlearn.mesh.q1 import node_volumes, stiffness_matrix
 from lodlearn.mesh.settling import settled
 
 _POINTS_PER_EDGE = 4
@@ -23,6 +23,10 @@ def conductivity_tensors(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     tensors = (_tensors_from_edges if grid.is_uniform else _tensors_from_nodes)(grid, matrix)
     # The grid of a survey is stretched and bounded only where the readings see nothing.
     return tensors if grid.site is not None else settled(grid, tensors)
+
+
+def mean_over_directions(tensors: np.ndarray) -> np.ndarray:
+    return np.trace(tensors, axis1=-2, axis2=-1) / tensors.shape[-1]
 
 
 def _tensors_from_edges(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
@@ -53,7 +57,7 @@ def _tensors_from_nodes(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
         moments[:, a, b] = np.bincount(edges.row, -0.5 * edges.data * span[:, a] * span[:, b], grid.num_nodes)
     free = grid.free.ravel()
     nodal = np.zeros_like(moments)
-    nodal[free] = moments[free] / mass_matrix(grid).sum(axis=1)[free, None, None]
+    nodal[free] = moments[free] / node_volumes(grid)[free, None, None]
     roots = np.sqrt(area_factors(grid))
     nodal /= roots[:, :, None] * roots[:, None]
     counts = free[grid.cell_nodes].sum(axis=1) * grid.active.ravel()

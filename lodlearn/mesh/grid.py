@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from lodlearn.errors import InputError, real_array, require_integer
+from lodlearn.errors import InputError, real_array, require_increasing, require_integer
 from lodlearn.limits import MAX_NODES
 from lodlearn.mesh.site import Site
 
@@ -218,13 +218,7 @@ def _checked_axes(*given: ArrayLike | None) -> list[np.ndarray]:
             raise InputError(
                 f"{name} has shape {axis.shape}, but must list the 2 or more node coordinates of one axis."
             )
-        increases = (axis[1:] > axis[:-1]) & np.isfinite(axis[1:]) & np.isfinite(axis[:-1])
-        if not increases.all():
-            place = int(increases.argmin())
-            raise InputError(
-                f"The coordinates {name} must increase, but {name}[{place}] = {axis[place]:g} is followed by "
-                f"{axis[place + 1]:g}. Sort them, and the data along that axis with them."
-            )
+        require_increasing(f"The coordinates {name}", name, axis, "Sort them, and the data along that axis with them.")
         axes.append(axis)
     return axes
 

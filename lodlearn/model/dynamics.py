@@ -10,6 +10,7 @@ from scipy import sparse
 from lodlearn.data.masks import corner_means
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import InputError, require_flag, require_number
+from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import inertia_matrix, node_volumes, stiffness_matrix
 
@@ -75,7 +76,7 @@ class Dynamics:
                     grid.active, corner_means(np.broadcast_to(self.capacity, grid.shape), grid.dim), np.nan
                 )
             }
-        modulus = np.trace(tensors, axis1=-2, axis2=-1) / grid.dim
+        modulus = mean_over_directions(tensors)
         return {"shear_modulus": modulus, "loss_modulus": self.loss * modulus}
 
     def stiffening(self, frequency: float) -> float:

@@ -15,6 +15,7 @@ from lodlearn.data.selection import selected
 from lodlearn.data.summary import summarize
 from lodlearn.errors import InputError
 from lodlearn.inference.coverage import coverage
+from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.model.evaluation import with_bulk_motion
 from lodlearn.model.simulator import Simulator
 from lodlearn.model.transient import sketched_films
@@ -112,7 +113,7 @@ def _on_readings(model: Simulator, data: Measurements, units: str, metrics: dict
     entries = listed.weights.tocoo()
     predicted = np.bincount(entries.row, entries.data * at_sensors[listed.experiments[entries.row], entries.col])
     held_out, unseen = np.array(metrics["held_out"], int), np.array(metrics["held_out_predictions"])
-    conductivity = np.trace(model.conductivity(), axis1=-2, axis2=-1) / model.grid.dim
+    conductivity = mean_over_directions(model.conductivity())
     return [
         _section(
             "Sensors and grid",

@@ -77,7 +77,13 @@ def fit_dynamic_constant(
 
 
 def learned_dynamics(
-    start: Dynamics, pattern: Pattern, unit: float, terms: Terms, weights: Tensor | None, device: torch.device
+    start: Dynamics,
+    pattern: Pattern,
+    unit: float,
+    terms: Terms,
+    weights: Tensor | None,
+    stretch: float,
+    device: torch.device,
 ) -> LearnedDynamics:
     """The module about the constant `start`, in the `unit` of the stiffness, with these weights or its first ones."""
     if start.is_wave:
@@ -86,7 +92,7 @@ def learned_dynamics(
         return LearnedWaves(pattern, mass, reference, weights.to(device, copy=True), terms.dispersive)
     centre = torch.from_numpy(start.matrix(pattern.grid).diagonal()[pattern.solved_nodes] / unit).to(device)
     return LearnedCapacity(
-        pattern, centre, torch.zeros_like(centre) if weights is None else weights.to(device, copy=True)
+        pattern, centre, torch.zeros_like(centre) if weights is None else weights.to(device, copy=True), stretch
     )
 
 

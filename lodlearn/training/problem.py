@@ -156,10 +156,7 @@ def _dynamics(
     if weights is None and start is not None:
         weights = state.stages[start].dynamic_weights
     unit, device = setup.experiments.units.stiffness, setup.patterns.device
-    dynamics = learned_dynamics(setup.dynamics, stiffness.pattern, unit, stage.terms, weights, device)
-    if isinstance(dynamics, LearnedCapacity):
-        dynamics.stretch = state.stretch
-    return dynamics
+    return learned_dynamics(setup.dynamics, stiffness.pattern, unit, stage.terms, weights, state.stretch, device)
 
 
 def _misfit(
