@@ -16,3 +16,4 @@ frequency: null  # in Hz: a number or a list
 time: null  # of the frames: a list, a file, or start:step:end
 initial: null  # null: at rest under the first boundary data
 reference_conductivity: null
+uncertainty: false  # true: write the standard deviations too

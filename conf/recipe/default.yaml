@@ -22,3 +22,4 @@ cg_tolerance: 0.03
 learning_rate: 0.02
 max_steps: 80
 tolerance: 5.0e-4
+posterior_samples: auto  # 0: no error bars

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,14 @@ from lodlearn.data.summary import headline, summarize
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
 from lodlearn.io.files import SURVEY, ending
-from lodlearn.io.writing import FIELD_ENDINGS, MATRIX_ENDINGS, write_conductivity, write_matrices, write_measurements
+from lodlearn.io.writing import (
+    FIELD_ENDINGS,
+    MATRIX_ENDINGS,
+    deviations_path,
+    write_conductivity,
+    write_matrices,
+    write_measurements,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,8 +32,9 @@ if TYPE_CHECKING:
 def simulate(settings: Settings) -> None:
     output = _output(settings, [*FIELD_ENDINGS, ".png"])
     model, path = lodlearn.load(settings["checkpoint"]), settings["input"]
+    uncertainty: Any = settings["uncertainty"] or "summary"
     if path is None:
-        result = predict_formulas(model, settings)
+        result = predict_formulas(model, settings, uncertainty)
     elif settings["initial"] is not None:
         raise InputError("The first frame of the input is its initial state. Leave out initial.")
     else:
@@ -34,20 +42,25 @@ def simulate(settings: Settings) -> None:
         data = measurements_from(
             path, settings, model.grid, **changes, frequency=settings["frequency"], time=settings["time"]
         )
-        result = model.predict(data, settings["reference_conductivity"], fields=ending(output) not in SURVEY)
+        reference, fields = settings["reference_conductivity"], ending(output) not in SURVEY
+        result = model.predict(data, reference, fields=fields, uncertainty=uncertainty)
     if ending(output) == ".png":
         from lodlearn.report.dynamic_figures import dynamic_fields_figure
         from lodlearn.report.figures import fields_figure
 
-        _save_figure(output, fields_figure(model.grid, result.u) if result.is_steady else dynamic_fields_figure(result))
+        _save_figure(output, fields_figure(result) if result.is_steady else dynamic_fields_figure(result))
     else:
         output = write_measurements(output, result, keep_readings=False)
-    print(f"Wrote {output}: {headline(result)}")
+    beside = None if result.u_std is None else deviations_path(output)
+    print(f"Wrote {output}{'' if beside is None else f' and {beside}'}: {headline(result)}")
     if np.iscomplexobj(result.u) and model.dynamics is not None and model.dynamics.sign < 0:
         print("Like the training data, the input and the output are amplitudes of e^(−iωt).")
+    print(*result.notes, sep="\n")
 
 
 def evaluate(settings: Settings) -> None:
+    from lodlearn.model.evaluation import LOW_COVERAGE
+
     output = None if settings["output"] is None else _output(settings, [".json"])
     model = lodlearn.load(settings["checkpoint"])
     data = measurements_from(settings["input"], settings, model.grid)
@@ -67,6 +80,13 @@ def evaluate(settings: Settings) -> None:
         )
     if "median" in scores:
         print(f"Per reading: median {scores['median']:.3%}, 90th percentile {scores['p90']:.3%}")
+    if "coverage" in scores:
+        print(
+            f"The error bars expect {scores['expected_error']:.3%}, and their 90% intervals hold "
+            f"{scores['coverage']:.0%} of the values, both with the noise."
+            + " So they are too narrow here, or these data are noisier than the training data."
+            * (scores["coverage"] < LOW_COVERAGE)
+        )
     if output is not None:
         with atomic_path(output) as temporary:
             temporary.write_text(json.dumps(scores, indent=1))

@@ -1,7 +1,7 @@
 """The experiment that `simulate` runs from formulas, without a file of measurements."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _TOLERANCE, _FIRST_SAMPLES, _MAX_HALVINGS, _MAX_SAMPLES = 5e-4, 64, 12, 20_000
 _PROBE = 2**0.5 - 1
 
 
-def predict_formulas(model: "Simulator", settings: Settings) -> Measurements:
+def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -> Measurements:
     grid, given = model.grid, {key: settings[name] for key, name in DRIVE_KEYS.items() if settings[name] is not None}
     series = (None if settings[key] is None else series_from(key, settings[key]) for key in ("frequency", "time"))
     frequency, frames = checked_timing(*series)
@@ -54,12 +54,14 @@ def predict_formulas(model: "Simulator", settings: Settings) -> Measurements:
     if time is not None:
         u[:, 0] = np.where(grid.dirichlet, u[:, 0], _initial_state(model, settings["initial"], u[:, 0]))
     data = measurements_on(grid, None, arrays | {"u": u, "frequency": frequency, "time": time})
-    result = model.predict(data, settings["reference_conductivity"])
+    result = model.predict(data, settings["reference_conductivity"], uncertainty=uncertainty)
     if time is None or frames is None:
         return result
     kept = np.searchsorted(time, frames)
     arrays = {key: array[:, kept] if array.ndim == grid.dim + 2 else array for key, array in result.arrays().items()}
-    return measurements_on(grid, None, arrays | {"time": frames})
+    shown = measurements_on(grid, None, arrays | {"time": frames})
+    shown.notes = result.notes
+    return shown
 
 
 def _initial_state(model: "Simulator", given: str | float | None, boundary: np.ndarray) -> np.ndarray:

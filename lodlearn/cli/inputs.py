@@ -18,7 +18,7 @@ from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.multiscale.drives import USUAL_COUNT
 from lodlearn.multiscale.fine import require_solver_memory
 from lodlearn.multiscale.media import random_medium
-from lodlearn.multiscale.synthetic import generate
+from lodlearn.multiscale.synthetic import exact_fields, generate
 
 Settings = dict[str, Any]
 
@@ -46,21 +46,33 @@ def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells
 
 
 def synthetic_from(settings: Settings) -> Measurements:
+    grid, medium, options = _known_problem(settings)
+    options |= {key: settings[key] for key in (*GENERATE_KEYS, "seed")}
+    options |= {key: series_from(key, settings[key]) for key in ("frequency", "time") if settings[key] is not None}
+    source = field_on(grid, "f", settings["f"], time=options.get("time"))
+    if source.ndim == grid.dim + 2:
+        source = np.broadcast_to(source, (settings["experiments"] or USUAL_COUNT, *source.shape[1:]))
+    return generate(grid, medium, f=source, **options)
+
+
+def truth_from(settings: Settings, experiments: Measurements) -> np.ndarray:
+    """The exact fields of other experiments on the synthetic problem."""
+    _, medium, options = _known_problem(settings)
+    return exact_fields(experiments, medium, **options)
+
+
+def _known_problem(settings: Settings) -> tuple[Grid, np.ndarray, Settings]:
+    """The coarse grid, the medium, and all else that its solutions depend on."""
     # Drawing a medium that is too large to solve on would take minutes.
     grid, medium = medium_from(settings, require_solver_memory)
     # The key is a path, so its words for "off" arrive as text.
     is_off = str(settings["cache"]).casefold() in ("none", "", "false", "no", "off", "0")
-    cache = None if is_off else Path(str(settings["cache"])).expanduser()
-    options = {key: settings[key] for key in (*GENERATE_KEYS, "seed", "loss")}
-    options |= {key: series_from(key, settings[key]) for key in ("frequency", "time") if settings[key] is not None}
+    options = {key: settings[key] for key in ("refinement", "reaction", "loss", "capacity", "density")}
     for key in ("capacity", "density"):
         if settings[key] is not None:
             values = field_on(Grid(medium.shape[: grid.dim], grid.extent), key, settings[key])
             options[key] = values if np.ptp(values) else values.flat[0]
-    source = field_on(grid, "f", settings["f"], time=options.get("time"))
-    if source.ndim == grid.dim + 2:
-        source = np.broadcast_to(source, (settings["experiments"] or USUAL_COUNT, *source.shape[1:]))
-    return generate(grid, medium, f=source, cache=cache, **options)
+    return grid, medium, options | {"cache": None if is_off else Path(str(settings["cache"])).expanduser()}
 
 
 def survey_from(settings: Settings) -> Measurements:

@@ -90,7 +90,8 @@ class Synthetic(KnownMedium):
 
 def _from_recipe(name: str, keys: list[str]) -> Any:
     """The types of `Recipe`, with files in place of its matrices."""
-    own = {"start": str, "reference": Optional[str], "ell": Choice, "roughness": Choice, "width": Choice}  # noqa: UP045
+    own: dict[str, Any] = {"start": str, "reference": Optional[str]}  # noqa: UP045
+    own |= dict.fromkeys(("ell", "roughness", "width", "posterior_samples"), Choice)
     types = {field.name: field.type for field in fields(Recipe)} | own
     return make_dataclass(name, [(key, types[key]) for key in keys], namespace={"__module__": __name__})
 
@@ -163,6 +164,7 @@ class Simulate(Export):
     frequency: Field
     time: Field
     initial: Field
+    uncertainty: bool | None
     reference_conductivity: float | None
 
 

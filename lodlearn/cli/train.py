@@ -4,13 +4,19 @@ import itertools
 import os
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from lodlearn.cli.inputs import DYNAMIC_KEYS, GENERATE_KEYS, Settings, measurements_from, synthetic_from
+import numpy as np
+
+from lodlearn.cli.inputs import DYNAMIC_KEYS, GENERATE_KEYS, Settings, measurements_from, synthetic_from, truth_from
 from lodlearn.data.summary import headline
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
 from lodlearn.io.matrices import read_matrix
 from lodlearn.training.recipe import STARTS, Recipe
+
+if TYPE_CHECKING:
+    from lodlearn.model.simulator import Simulator
 
 _SYNTHETIC_KEYS = {*GENERATE_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
 
@@ -46,6 +52,27 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
             temporary.write_text(OmegaConf.to_yaml(settings), encoding="utf-8")
         print("", *simulator.metrics["verdict"], sep="\n")
         print(f"\nResults are in {folder}: model.ckpt, metrics.json, report.html and TensorBoard events.")
+        if path is None and simulator.posterior is not None:
+            print("", *_stated_and_true(simulator, settings), sep="\n")
+
+
+def _stated_and_true(model: "Simulator", settings: Settings) -> list[str]:
+    from lodlearn.model.evaluation import interval_radii
+    from lodlearn.model.outlook import percent
+    from lodlearn.model.probes import KINDS, errors_by_kind, predict_probes
+
+    predicted, kinds = predict_probes(model)
+    errors, deviations = np.abs(predicted.u - truth_from(settings, predicted)), np.asarray(predicted.u_std)
+    if model.scale == "unknown":
+        kinds = np.where(kinds == "source", "", kinds)
+    stated, true = (errors_by_kind(predicted, kinds, each, model.offset) for each in (deviations, errors))
+    inside = errors[:, model.grid.free] <= interval_radii(predicted)[:, None] * deviations[:, model.grid.free]
+    return [
+        "This problem is synthetic, so the exact answers to new experiments are known:",
+        f"  {'':22}{'stated error':>14}{'true error':>12}",
+        *(f"  {KINDS[kind]:22}{percent(stated[kind]):>14}{percent(true[kind]):>12}" for kind in stated),
+        f"The 90% intervals hold {inside[kinds != ''].mean():.0%} of the true values.",
+    ]
 
 
 def recipe_from(settings: Settings) -> Recipe:

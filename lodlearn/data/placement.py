@@ -28,12 +28,16 @@ def survey_measurements(survey: Survey, grid: Grid) -> Measurements:
 
 
 def survey_of(data: Measurements) -> Survey:
-    """The rows of the survey that `data` come from, with the resistances that `data` hold."""
+    """The rows of the survey that `data` come from, with the resistances and deviations that `data` hold."""
     if data.survey is None or data.pair_values is None:
         raise InputError("Only a survey can be written as a survey file. Give one as the input, or write .npz.")
-    resistances, layout = np.full(len(data.survey.rows), np.nan), data.survey.layout
+    (resistances, errors), layout = np.full((2, len(data.survey.rows)), np.nan), data.survey.layout
     resistances[layout.kept] = data.pair_values[layout.places]
-    return replace(data.survey, resistances=resistances, errors=None)
+    if data.pair_values_std is None:
+        return replace(data.survey, resistances=resistances, errors=None)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors[layout.kept] = data.pair_values_std[layout.places] / np.abs(resistances[layout.kept])
+    return replace(data.survey, resistances=resistances, errors=errors)
 
 
 def on_grid(data: Measurements, grid: Grid) -> Measurements:

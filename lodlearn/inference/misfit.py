@@ -172,6 +172,14 @@ class Misfit:
             self._gradient = solution, self._gradient_for(self._weights)
         return self._gradient[1]
 
+    def decrease(self, direction: Tensor) -> Tensor:
+        """−J · direction, less what bulk motion takes up."""
+        return self._unexplained(self._weighted_solution().decrease(direction))
+
+    def gradient_of(self, residuals: Tensor) -> Tensor:
+        """The gradient if the measurements exceeded the predictions by these residuals."""
+        return self._pull_back(self._weighted_solution(), self._unexplained(residuals) * self._weights)
+
     def normal_equations(self) -> NormalEquations:
         weights = self._weights if self._batch is None else self._weights * self._batch
         gradient = self.gradient() if self._batch is None else self._gradient_for(weights)
@@ -210,6 +218,10 @@ class Misfit:
         if self._weighted is None:
             self._weighted = solution.shaken(self.experiments.values, self._weights)
         return self._weighted
+
+    def _unexplained(self, residuals: Tensor) -> Tensor:
+        bulk = self.solution().bulk
+        return residuals if bulk is None else bulk.projection(self._weights)(residuals)
 
     def _gradient_for(self, weights: Tensor) -> Tensor:
         solution = self._weighted_solution()

@@ -15,7 +15,7 @@ from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.problem import LeastSquares, NormalEquations, Penalty
 
 # Standard deviations of a log conductance and of a log reaction coefficient.
-_LOG_WIDTH, _REACTION_WIDTH = 3.0, 1.0
+LOG_WIDTH, REACTION_WIDTH = 3.0, 1.0
 # Stretched cells have negative Q1 conductances; the log stage lifts them to this share of the mean.
 _LOG_FLOOR = 0.3
 # The signed prior narrows by this factor with every further cell that an edge spans, by dimension.
@@ -40,9 +40,9 @@ def coefficients_of(stiffness: SparseStiffness, matrix: sparse.sparray, edge_for
 def log_form(stiffness: SparseStiffness, centre_matrix: sparse.sparray, reaction: bool) -> Parametrization:
     """c = c₀ exp(3 θ) on every edge."""
     count, centre = stiffness.pattern.num_edges, coefficients_of(stiffness, centre_matrix, True, reaction)
-    edges, scale = centre[:count], torch.full_like(centre, _REACTION_WIDTH)
-    lifted = edges.clamp(min=_LOG_FLOOR * _typical_conductance(stiffness, edges)[:count])
-    centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), _LOG_WIDTH
+    edges, scale = centre[:count], torch.full_like(centre, REACTION_WIDTH)
+    lifted = edges.clamp(min=_LOG_FLOOR * typical_conductance(stiffness, edges)[:count])
+    centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), LOG_WIDTH
     return Parametrization(centre, scale, torch.ones_like(centre, dtype=torch.bool), count)
 
 
@@ -75,10 +75,10 @@ def signed_form(
     if width is not None:
         distance = torch.from_numpy(stiffness.pattern.distance).to(centre)
         decay = _DECAY[stiffness.grid.dim] ** (distance - 1).clamp(min=0)
-        typical = _typical_conductance(stiffness, centre[:count]) * decay
+        typical = typical_conductance(stiffness, centre[:count]) * decay
         scale = width * torch.hypot(typical[: len(centre)], centre)
     if edge_form:
-        logarithmic[count:], scale[count:] = True, _REACTION_WIDTH
+        logarithmic[count:], scale[count:] = True, REACTION_WIDTH
     return Parametrization(centre, scale, logarithmic, count if edge_form else None)
 
 
@@ -91,12 +91,12 @@ def standard_prior(weights: Tensor) -> Penalty:
 def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Penalty:
     """For `log_form`: θ ~ N(0, 1), and an edge stays within `roughness` of the mean of those that share its nodes."""
     zero = torch.zeros_like(stiffness.weights.detach())
-    count, strength = stiffness.pattern.num_edges, (_LOG_WIDTH / roughness) ** 2
+    count, strength = stiffness.pattern.num_edges, (LOG_WIDTH / roughness) ** 2
     first, second = stiffness.structure.rows[:count], stiffness.structure.columns[:count]
-    degree = _node_sums(stiffness, zero[:count] + 1).clamp(min=1)
+    degree = node_sums(stiffness, zero[:count] + 1).clamp(min=1)
 
     def product(weights: Tensor) -> Tensor:
-        means, result = _node_sums(stiffness, weights[:count]) / degree, weights.clone()
+        means, result = node_sums(stiffness, weights[:count]) / degree, weights.clone()
         result[:count] += strength * (weights[:count] - (means[first] + means[second]) / 2)
         # The overall scale is the data's alone: thousands of edges would otherwise all vote for the start.
         result[:count] -= (1 - 1 / count) * weights[:count].mean()
@@ -109,10 +109,9 @@ def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Penalty:
 
 def capacity_prior(pattern: Pattern, weights: Tensor, roughness: float) -> Penalty:
     """Like `smoothness_prior`: a node's log capacity stays within `roughness` of the mean of its neighbours."""
-    count = len(weights)
-    near = (pattern.distance == 1) & (pattern.columns < count)
-    links = sparse.csr_array((np.ones(near.sum()), (pattern.rows[near], pattern.columns[near])), shape=(count, count))
-    links = (links + links.T) * ((CAPACITY_WIDTH / roughness) ** 2 / (3**pattern.grid.dim - 1))
+    count, (first, second, strength) = len(weights), capacity_links(pattern, roughness)
+    links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    links = (links + links.T) * strength
     diagonal = 1 + links.sum(axis=1)
     matrix = ConstantMatrix(sparse.diags_array(diagonal) - links).to(weights.device)
 
@@ -120,6 +119,12 @@ def capacity_prior(pattern: Pattern, weights: Tensor, roughness: float) -> Penal
         return matrix(values[:, None])[:, 0] - (1 - 1 / count) * values.mean()
 
     return Penalty(torch.zeros_like(weights), product, torch.from_numpy(diagonal).to(weights))
+
+
+def capacity_links(pattern: Pattern, roughness: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The pairs of neighbours that `capacity_prior` ties together, and the precision of their difference."""
+    near = (pattern.distance == 1) & (pattern.columns < len(pattern.solved_nodes))
+    return pattern.rows[near], pattern.columns[near], (CAPACITY_WIDTH / roughness) ** 2 / (3**pattern.grid.dim - 1)
 
 
 class ReferencePull:
@@ -169,7 +174,7 @@ def _leading_sum(vector: Tensor, of_stiffness: Tensor) -> Tensor:
     return vector + torch.nn.functional.pad(of_stiffness, (0, len(vector) - len(of_stiffness)))
 
 
-def _typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
+def typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
     """For every entry, the harmonic mean over its two nodes of their mean local conductance.
 
     The weaker node sets the scale, so a step along a strong neighbour cannot make its row indefinite. On a graded
@@ -184,14 +189,14 @@ def _typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
         np.minimum.at(spans[pattern.num_edges :], pattern.rows[: pattern.num_edges], spans[: pattern.num_edges])
         lengths = torch.from_numpy(spans).to(edges)
     local = torch.from_numpy(stiffness.pattern.distance[: len(edges)] == 1).to(edges)
-    means = _node_sums(stiffness, edges.abs() * lengths[: len(edges)] ** 2 * local) / _node_sums(
-        stiffness, local
-    ).clamp(min=1)
+    means = node_sums(stiffness, edges.abs() * lengths[: len(edges)] ** 2 * local) / node_sums(stiffness, local).clamp(
+        min=1
+    )
     means = torch.where(means > 0, means, means.mean())
     return 2 / (1 / means[stiffness.structure.rows] + 1 / means[stiffness.structure.columns]) / lengths**2
 
 
-def _node_sums(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
+def node_sums(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
     structure = stiffness.structure
     sums = edges.new_zeros(structure.size).index_add_(0, structure.rows[: len(edges)], edges)
     return sums.index_add_(0, structure.columns[: len(edges)], edges)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -42,10 +43,19 @@ def write_measurements(path: Path, data: Measurements, keep_readings: bool = Tru
         if kind in SURVEY:
             write_survey(temporary, survey_of(data))
         elif kind in _PARAVIEW_WRITERS:
-            _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data.u))
+            _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data, ...))
         else:
             _ARRAY_WRITERS[kind](temporary, data.arrays())
+    if (beside := deviations_path(path)) is not None and data.u_std is not None:
+        with atomic_path(beside) as temporary:
+            write_nifti(temporary, data.arrays() | {"u": data.u_std})
     return path
+
+
+def deviations_path(path: Path) -> Path | None:
+    """Where `u_std` goes if the format holds one array per file."""
+    kind = ending(path)
+    return path.with_name(f"{path.name[: -len(kind)]}.std{kind}") if kind in (".nii", ".nii.gz") else None
 
 
 def _write_series(path: Path, data: Measurements) -> Path:
@@ -56,18 +66,22 @@ def _write_series(path: Path, data: Measurements) -> Path:
     names = [f"{path.stem}-frames/{frame:04}{kind}" for frame in range(len(data.time))]
     for frame, name in enumerate(names):
         with atomic_path(path.parent / name) as temporary:
-            _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data.u[:, frame]))
+            _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data, np.s_[:, frame]))
     index = path if ending(path) == ".pvd" else path.with_name(f"{path.name}.series")
     with atomic_path(index) as temporary:
         (write_pvd if index == path else write_series)(temporary, dict(zip(names, data.time.tolist(), strict=True)))
     return index
 
 
-def _named_fields(fields: np.ndarray) -> dict[str, np.ndarray]:
-    parts: dict[str, Callable[..., np.ndarray]] = {"": np.asarray}
-    if np.iscomplexobj(fields):
-        parts = {"_real": np.real, "_imag": np.imag, "_amplitude": np.abs, "_phase": np.angle}
-    return {f"u_{index}{name}": part(field) for index, field in enumerate(fields) for name, part in parts.items()}
+def _named_fields(data: Measurements, frame: Any) -> dict[str, np.ndarray]:
+    u = data.u[frame]
+    parts = (
+        {"_real": u.real, "_imag": u.imag, "_amplitude": np.abs(u), "_phase": np.angle(u)}
+        if np.iscomplexobj(u)
+        else {"": u}
+    )
+    parts |= {} if data.u_std is None else {"_std": data.u_std[frame]}
+    return {f"u_{index}{name}": part[index] for index in range(len(u)) for name, part in parts.items()}
 
 
 def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict[str, np.ndarray]) -> None:

@@ -32,3 +32,41 @@ def conjugate_gradients(
         previous, energy = energy, float(residual @ preconditioned)
         direction = preconditioned.add(direction, alpha=energy / previous)
     return solution, steps, (max(energy, 0.0) / initial) ** 0.5 if initial > 0 else 0.0
+
+
+def block_conjugate_gradients(
+    product: LinearMap, right_sides: Tensor, preconditioner: LinearMap, max_steps: int, tolerance: float
+) -> Tensor:
+    """The same for all rows of `right_sides`, each of which also searches along the others' directions (O'Leary, 1980).
+
+    It overwrites `right_sides`, and ends once the residuals together are within the tolerance.
+    """
+    solutions, residuals = torch.zeros_like(right_sides), right_sides
+    directions = _by_row(preconditioner, residuals)
+    initial = float(residuals.flatten() @ directions.flatten())
+    for step in range(1, max_steps + 1):
+        images = _by_row(product, directions)
+        inverse = _inverse_where_independent(directions @ images.T)
+        lengths = residuals @ directions.T @ inverse
+        solutions.addmm_(lengths, directions)
+        if step == max_steps:
+            break
+        preconditioned = _by_row(preconditioner, residuals.addmm_(lengths, images, alpha=-1))
+        if not float(residuals.flatten() @ preconditioned.flatten()) > tolerance**2 * initial:
+            break
+        directions = preconditioned.addmm_(preconditioned @ images.T @ inverse, directions, alpha=-1)
+    return solutions
+
+
+def _by_row(function: LinearMap, rows: Tensor) -> Tensor:
+    result = torch.empty_like(rows)
+    for index, row in enumerate(rows):
+        result[index] = function(row)
+    return result
+
+
+def _inverse_where_independent(gram: Tensor) -> Tensor:
+    """Directions turn dependent as they exhaust a small space, and products may have single precision."""
+    scale = torch.where(gram.diagonal() > 0, gram.diagonal().rsqrt(), 0)
+    scaling = scale[:, None] * scale
+    return torch.linalg.pinv((gram + gram.T) / 2 * scaling, rtol=1e-6, hermitian=True) * scaling

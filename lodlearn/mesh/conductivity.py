@@ -5,7 +5,7 @@ Hence A ≈ Σ c δ δᵀ / volume, with each edge shared among the cells that i
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -20,7 +20,7 @@ _POINTS_PER_EDGE = 4
 
 def conductivity_tensors(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     """(*cells, d, d) tensors, NaN in inactive cells; exact for the Q1 matrix of a constant tensor."""
-    tensors = (_tensors_from_edges if grid.is_uniform else _tensors_from_nodes)(grid, matrix)
+    (tensors,) = unsettled_tensors(grid, [matrix])
     # The grid of a survey is stretched and bounded only where the readings see nothing.
     return tensors if grid.site is not None else settled(grid, tensors)
 
@@ -29,19 +29,26 @@ def mean_over_directions(tensors: np.ndarray) -> np.ndarray:
     return np.trace(tensors, axis1=-2, axis2=-1) / tensors.shape[-1]
 
 
-def _tensors_from_edges(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
+def unsettled_tensors(grid: Grid, matrices: Sequence[sparse.sparray]) -> np.ndarray:
+    """(matrices, *cells, d, d) tensors that are linear in each matrix."""
+    if grid.is_uniform:
+        return _tensors_from_edges(grid, matrices)
+    return np.stack([_tensors_from_nodes(grid, matrix) for matrix in matrices])
+
+
+def _tensors_from_edges(grid: Grid, matrices: Sequence[sparse.sparray]) -> np.ndarray:
     first, second = np.triu_indices(grid.dim)
     basis = np.zeros((len(first), grid.dim, grid.dim))
     basis[np.arange(len(first)), first, second] = basis[np.arange(len(first)), second, first] = 1
     # Edges between Dirichlet nodes are never learned. Calibrating on constant tensors makes up for them.
     constants = [stiffness_matrix(grid, tensor[(None,) * grid.dim]) for tensor in basis]
-    moments, *of_constants = (each[:, first, second] for each in _moments(grid, [matrix, *constants]))
-    calibration = np.stack(of_constants, axis=2)
+    stacked = np.stack([each[:, first, second] for each in _moments(grid, [*matrices, *constants])], axis=2)
+    moments, calibration = np.split(stacked, [len(matrices)], axis=2)
     # A corner cell has too few edges to determine a tensor, so the cells around it settle what is left open.
     pooled = _solve(_with_neighbours(grid, calibration), _with_neighbours(grid, moments))
-    components = pooled + _solve(calibration, moments - np.einsum("cij,cj->ci", calibration, pooled))
-    tensors = np.einsum("ck,kab->cab", components, basis).reshape(*grid.cells, grid.dim, grid.dim)
-    tensors[~grid.active] = np.nan
+    components = pooled + _solve(calibration, moments - calibration @ pooled)
+    tensors = np.einsum("ckn,kab->ncab", components, basis).reshape(-1, *grid.cells, grid.dim, grid.dim)
+    tensors[:, ~grid.active] = np.nan
     return tensors
 
 
@@ -92,4 +99,4 @@ def _with_neighbours(grid: Grid, values: np.ndarray) -> np.ndarray:
 
 
 def _solve(matrices: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
-    return np.einsum("cij,cj->ci", np.linalg.pinv(matrices, rcond=1e-8), right_sides)
+    return np.linalg.pinv(matrices, rcond=1e-8) @ right_sides

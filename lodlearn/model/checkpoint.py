@@ -21,10 +21,11 @@ from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.site import Site
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.migrations import MIGRATIONS, Content
+from lodlearn.model.posterior import Posterior
 
 _DETAILS = ("ell", "offset", "scale", "metrics")
 KEY = "lodlearn"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class StoredModel:
     scale: str
     metrics: dict[str, Any]
     dynamics: Dynamics | None
+    posterior: Posterior | None = None
 
     def to_content(self) -> Content:
         upper = sparse.triu(self.matrix, format="coo")
@@ -47,6 +49,7 @@ class StoredModel:
             **{name: torch.tensor(array) for name, array in self.grid.arguments().items()},
             "site": _record_content(self.grid.site),
             "dynamics": _record_content(self.dynamics),
+            "posterior": _record_content(self.posterior),
             "rows": torch.tensor(upper.row, dtype=torch.int32),
             "columns": torch.tensor(upper.col, dtype=torch.int32),
             "values": torch.tensor(upper.data),
@@ -61,9 +64,9 @@ class StoredModel:
         dynamics = None if content["dynamics"] is None else Dynamics(**_record_fields(content["dynamics"]))
         places = content["rows"].numpy(), content["columns"].numpy()
         upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
-        return cls(
-            grid, upper + sparse.triu(upper, 1).T, **{name: content[name] for name in _DETAILS}, dynamics=dynamics
-        )
+        posterior = None if content["posterior"] is None else Posterior(**_record_fields(content["posterior"]))
+        details = {name: content[name] for name in _DETAILS}
+        return cls(grid, upper + sparse.triu(upper, 1).T, **details, dynamics=dynamics, posterior=posterior)
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -82,7 +85,7 @@ def _plain(name: str, value: Any) -> Any:
     raise InputError(f"{name} holds a {type(value).__name__}, which a checkpoint cannot. Give numbers, text or lists.")
 
 
-def _record_content(record: Site | Dynamics | None) -> Content | None:
+def _record_content(record: Site | Dynamics | Posterior | None) -> Content | None:
     if record is None:
         return None
     return {

@@ -31,4 +31,8 @@ def _version_2_to_3(content: Content) -> Content:
     return content | {"dynamics": None}
 
 
-MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _version_1_to_2, 2: _version_2_to_3}
+def _version_3_to_4(content: Content) -> Content:
+    return content | {"posterior": None}
+
+
+MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _version_1_to_2, 2: _version_2_to_3, 3: _version_3_to_4}

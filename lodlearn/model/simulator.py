@@ -1,34 +1,43 @@
 """A trained model, ready for experiments that were never run."""
 
+import dataclasses
 import warnings
+from collections.abc import Iterator
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lodlearn.data.loads import checked_source, require_balance
-from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.loads import require_balance
+from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import on_grid
-from lodlearn.data.timing import checked_timing, field_values
-from lodlearn.errors import InputError, require_choice, require_number
+from lodlearn.data.timing import checked_timing
+from lodlearn.errors import InputError, require_choice, require_flag, require_number
 from lodlearn.limits import require_array_size
 from lodlearn.linalg.banded import FactorizationError
-from lodlearn.mesh.conductivity import conductivity_tensors
+from lodlearn.mesh.conductivity import conductivity_tensors, mean_over_directions, unsettled_tensors
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import require_ell
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
+from lodlearn.model.drives import drive_arrays, drive_measurements
 from lodlearn.model.dynamics import Dynamics
-from lodlearn.model.evaluation import errors_of, errors_of_amplitudes
+from lodlearn.model.evaluation import evaluation
 from lodlearn.model.oscillation import amplitudes
-from lodlearn.model.prediction import Response, filled, response_of
-from lodlearn.model.scale import overall_conductivity
+from lodlearn.model.outlook import NO_POSTERIOR, UNPROBED, deviations, judged_key, outlook
+from lodlearn.model.posterior import Change, Posterior
+from lodlearn.model.prediction import Response, keys_of, reader, with_values
+from lodlearn.model.propagation import Propagation
+from lodlearn.model.scale import overall_conductivity, overall_sensitivity
 from lodlearn.model.transient import Transient, warn_of_assumptions
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
+
+# A summary takes as many samples as solve for this many values, but no fewer than these.
+_SUMMARY_VALUES, _SUMMARY_SAMPLES = 500_000, 4
 
 
 class Simulator:
@@ -40,6 +49,7 @@ class Simulator:
         scale: what fixes the size of S: "data", "weak" (data with a faint source), "reference" or "unknown".
         metrics: the contents of metrics.json, if the matrix was trained.
         dynamics: what frequencies and films need beside S; None for a model of steady data.
+        posterior: what error bars need, as training left it; None for a model without them.
     """
 
     def __init__(
@@ -52,12 +62,14 @@ class Simulator:
         scale: str = "data",
         metrics: dict[str, Any] | None = None,
         dynamics: Dynamics | None = None,
+        posterior: Posterior | None = None,
     ) -> None:
         require_choice("scale", scale, ("data", "weak", "reference", "unknown"))
         self.grid, self.matrix = grid, checked_matrix(grid, matrix)
         self._ell = None if ell is None else require_ell(ell)
         self.offset, self.scale, self.metrics = require_number("offset", offset), scale, metrics or {}
         self.dynamics = None if dynamics is None else dynamics.checked(grid)
+        self.posterior = None if posterior is None else posterior.checked(grid, self.dynamics)
 
     @cached_property
     def _layer(self) -> DirichletElimination:
@@ -86,68 +98,117 @@ class Simulator:
             time: (T,) times of the frames of `u`, which is then (q, T, N₁, …) or (T, N₁, …). Its first frame is
                 the initial state, and boundary data and sources are linear between the frames.
         """
-        grid, (hertz, times) = self.grid, checked_timing(frequency, time)
-        boundary, source = field_values("u", u, hertz), field_values("f", f, hertz)
-        shape = grid.shape if times is None else (len(times), *grid.shape)
-        if shape not in (boundary.shape, boundary.shape[1:]):
-            raise InputError(
-                f"u has shape {boundary.shape}, but the model was trained on a grid of {grid.shape} nodes. "
-                f"Give (experiments, {', '.join(map(str, shape))})."
-            )
+        hertz, times = checked_timing(frequency, time)
+        boundary, source = drive_arrays(self.grid, u, f, hertz, times)
         if hertz is None and times is None:
-            source = checked_source(grid, source, (boundary.size // grid.num_nodes,))
-            require_balance(grid, source, None, None)
+            require_balance(self.grid, source, None, None)
             factor = self._load_factor(bool(source.any()), reference_conductivity)
             return self._fields(boundary, np.array(source * factor), None).reshape(boundary.shape)
-        if boundary.shape == shape and hertz is not None and hertz.ndim:
-            # One drive at several frequencies.
-            boundary = np.broadcast_to(boundary, (len(hertz), *shape))
-        arrays = {
-            "u": np.where(grid.in_sample, boundary, np.nan).reshape(-1, *shape),
-            "frequency": hertz,
-            "time": times,
-        }
-        arrays["f"] = source[None] if times is not None and source.shape == boundary.shape == shape else source
-        return self.predict(measurements_on(grid, None, arrays), reference_conductivity).u.reshape(boundary.shape)
+        data = drive_measurements(self.grid, boundary, source, hertz, times)
+        return self.predict(data, reference_conductivity).u.reshape(boundary.shape)
+
+    def uncertainty(
+        self,
+        u: ArrayLike,
+        f: ArrayLike = 0.0,
+        reference_conductivity: float | None = None,
+        *,
+        frequency: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """The standard deviation of the true field about `simulate` of the same arguments.
+
+        For amplitudes it is the root of the mean squared modulus. Warns of input that the training never probed.
+        """
+        hertz, times = checked_timing(frequency, time)
+        boundary, source = drive_arrays(self.grid, u, f, hertz, times)
+        data = drive_measurements(self.grid, boundary, source, hertz, times)
+        return np.array(self.predict(data, reference_conductivity, uncertainty=True).u_std).reshape(boundary.shape)
 
     def predict(
-        self, measurements: Measurements, reference_conductivity: float | None = None, *, fields: bool = True
+        self,
+        measurements: Measurements,
+        reference_conductivity: float | None = None,
+        *,
+        fields: bool = True,
+        uncertainty: bool | Literal["summary"] = False,
     ) -> Measurements:
         """The same experiments with `u` and all readings filled in. Only their boundary data and loads are read.
 
-        With ``fields=False`` the result has no `u`, unless the input has one. A large survey needs that.
+        Args:
+            fields: if false, the result has no `u`, unless the input has one. A large survey needs that.
+            uncertainty: add the deviations `u_std` of the true field and those of new readings, put a sentence on
+                the expected error into `notes`, and warn of unprobed input. "summary" is quicker, and adds no arrays.
         """
         if not isinstance(measurements, Measurements):
             raise InputError("predict needs Measurements(...) or read_measurements(path).")
+        is_summary = isinstance(uncertainty, str) and uncertainty == "summary"
+        has_bars, posterior = not is_summary and require_flag("uncertainty", uncertainty), self.posterior
+        if has_bars and posterior is None:
+            raise InputError(NO_POSTERIOR)
         data = on_grid(measurements, self.grid)
-        factor = self._load_factor(data.has_load(), reference_conductivity)
-        observed = self._steady_response(data, factor) if data.is_steady else self._dynamic_response(data, factor)
-        return filled(data, observed, fields)
+        factor, keys = self._load_factor(data.has_load(), reference_conductivity), keys_of(data, fields)
+        response = self._steady_response(data, factor) if data.is_steady else self._dynamic_response(data, factor)
+        values, notes = reader(data, keys)(response), [NO_POSTERIOR] * is_summary
+        if posterior is not None and keys and (has_bars or is_summary):
+            transient = None if data.time is None else self._transient
+            prediction = Propagation(
+                data, response, factor, self.matrix, self.offset, self.dynamics, self._solve, transient
+            )
+            count = len(posterior) if has_bars else max(_SUMMARY_SAMPLES, _SUMMARY_VALUES // prediction.size)
+            has_reference = self.scale == "reference" or (reference_conductivity is not None and self.scale != "data")
+            changes = self._changes(count, has_reference)
+            variances = prediction.variances(posterior, changes, keys if has_bars else judged_key(keys))
+            notes = [outlook(posterior, data, values, variances, self.offset)]
+            notes[0] += " The reference conductivity counts as exact." * (has_reference and data.has_load())
+            values |= deviations(posterior, data, values, variances) if has_bars else {}
+        result = with_values(data, values)
+        result.notes = tuple(notes)
+        return result
 
     def evaluate(self, data: Measurements, reference_conductivity: float | None = None) -> dict[str, Any]:
         """Errors on further measurements: overall and per experiment, relative to the values minus `offset`.
 
         An experiment without measured values has the error None. With `pair_values`, "median" and "p90" are
         those of the readings' own relative errors. A model with bulk motion fits that load to each experiment,
-        and adds "error_without_bulk_motion".
+        and adds "error_without_bulk_motion". One with error bars adds their "coverage", the share of the values
+        inside their 90 % intervals, and the "expected_error". Both include the noise.
         """
         data, shakes = on_grid(data, self.grid), self.dynamics is not None and self.dynamics.bulk_motion
-        predict = partial(self.predict, reference_conductivity=reference_conductivity, fields=not data.is_steady)
-        if data.frequency is None or data.is_steady:
-            return errors_of(predict(data), data, self.offset)
-        return errors_of_amplitudes(predict, data, self.offset, self.simulate if shakes else None)
+        options: dict[str, Any] = {"fields": not data.is_steady, "uncertainty": self.posterior is not None}
+        predict = partial(self.predict, reference_conductivity=reference_conductivity, **options)
+        with warnings.catch_warnings():
+            # Here the error is measured.
+            warnings.filterwarnings("ignore", UNPROBED)
+            return evaluation(predict, data, self.offset, self.posterior, self.simulate if shakes else None)
 
     def conductivity(self) -> np.ndarray:
         """(*cells, d, d) effective conductivity tensors, NaN in inactive cells."""
         return conductivity_tensors(self.grid, self.matrix)
 
+    def conductivity_uncertainty(self) -> np.ndarray:
+        """(*cells) standard deviations of the mean of those tensors' diagonals."""
+        if self.posterior is None:
+            raise InputError(NO_POSTERIOR)
+        changes = [change.stiffness for change in self._changes(len(self.posterior), self.scale == "reference")]
+        return np.sqrt(np.mean(mean_over_directions(unsettled_tensors(self.grid, changes)) ** 2, axis=0))
+
     def save(self, path: str | Path) -> None:
-        stored = StoredModel(self.grid, self.matrix, self.ell, self.offset, self.scale, self.metrics, self.dynamics)
+        stored = StoredModel(**{field.name: getattr(self, field.name) for field in dataclasses.fields(StoredModel)})
         write_checkpoint(Path(path).expanduser(), stored.to_content())
 
     @cached_property
     def _overall_conductivity(self) -> float:
         return overall_conductivity(self._layer)
+
+    def _changes(self, count: int, has_reference: bool) -> Iterator[Change]:
+        """Up to `count` samples. A reference, or a scale that nothing fixes, leaves the overall size as it is."""
+        assert self.posterior is not None
+        changes = self.posterior.changes(self.grid, self.dynamics, count)
+        if not has_reference and self.scale != "unknown":
+            return changes
+        share, capacity = overall_sensitivity(self._layer), self.dynamics and self.dynamics.matrix(self.grid)
+        return (change.less_scaling(share(change.stiffness), self.matrix, capacity) for change in changes)
 
     def _solve(self, *arguments: Any, **options: Any) -> np.ndarray:
         try:
@@ -170,7 +231,7 @@ class Simulator:
         currents, units = self._unit_fields(data)
         if self.dynamics is not None and self.dynamics.power:
             self._warn_of_frequencies(np.zeros(1))
-        return lambda matrix: (matrix @ shared.T).T + factor * currents @ (matrix @ units.T).T
+        return Response(shared, factor * currents, units)
 
     def _dynamic_response(self, data: Measurements, factor: float) -> Response:
         grid, dynamics = self.grid, self.dynamics
@@ -185,10 +246,10 @@ class Simulator:
             raise InputError("The input has a density that the model was not trained with. Train again, or remove it.")
         if data.time is not None:
             warn_of_assumptions(data, dynamics)
-            return response_of(self._transient.films(data, self.offset, factor))
+            return Response(self._transient.films(data, self.offset, factor))
         assert data.frequency is not None
         self._warn_of_frequencies(np.unique(data.frequency))
-        return response_of(amplitudes(data, dynamics, self._solve, self.offset, factor))
+        return Response(amplitudes(data, dynamics, self._solve, self.offset, factor))
 
     @cached_property
     def _transient(self) -> Transient:

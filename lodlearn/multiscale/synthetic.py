@@ -89,6 +89,25 @@ def generate(
     return Measurements(_drive_only(grid, boundary), source, **setup, **observed)
 
 
+def exact_fields(
+    experiments: Measurements, medium: np.ndarray, refinement: int, reaction: float, cache: Path | None, **material: Any
+) -> np.ndarray:
+    """At the coarse nodes, for steady or oscillating experiments. `material` is as for `generate`."""
+    grid, frequency = experiments.grid, experiments.frequency
+    problem = (
+        grid,
+        real_array("The medium", medium),
+        refinement,
+        reaction,
+        experiments.u,
+        experiments.f,
+        "nodes",
+        None,
+    )
+    options = _material(frequency is not None, **material) | ({} if frequency is None else {"frequency": frequency})
+    return _observe(*problem, **options) if cache is None else _observe_cached(cache, *problem, **options)
+
+
 def _material(is_dynamic: bool, capacity: Any, density: Any, loss: float | None) -> dict[str, Any]:
     if not is_dynamic:
         if any(value is not None for value in (capacity, density, loss)):

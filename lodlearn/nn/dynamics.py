@@ -64,24 +64,24 @@ class LearnedWaves(nn.Module):
         self.reference_frequency, self.weights = reference_frequency, nn.Parameter(weights)
         self._entries = torch.from_numpy(pattern.entries_of(mass)).to(weights)
         self._sums = torch.from_numpy(mass.sum(axis=1)[pattern.solved_nodes]).to(weights)
-        self._widths = weights.new_tensor([_LOSS_WIDTH, _POWER_WIDTH * dispersive])
+        self.widths = weights.new_tensor([_LOSS_WIDTH, _POWER_WIDTH * dispersive])
 
     @staticmethod
     def weights_for(loss: float, power: float) -> Tensor:
         return torch.tensor([loss / _LOSS_WIDTH, power / _POWER_WIDTH], dtype=torch.float64)
 
     def loss_and_power(self) -> list[float]:
-        return (self._widths * self.weights.detach()).tolist()
+        return (self.widths * self.weights.detach()).tolist()
 
     def soft_limits(self) -> Tensor:
-        return torch.full_like(self._widths, 0.5)
+        return torch.full_like(self.widths, 0.5)
 
     def pencil(self, rates: Tensor) -> Pencil:
-        (loss, power), oscillates = self.loss_and_power(), (rates != 0).to(self._widths)
+        (loss, power), oscillates = self.loss_and_power(), (rates != 0).to(self.widths)
         logarithms = torch.where(rates != 0, rates.abs() / (2 * math.pi * self.reference_frequency), 1).log()
         stiffening = (power * logarithms).exp()
         factors = stiffening * (1 + 1j * loss * oscillates)
-        slopes = torch.stack([1j * stiffening * oscillates, factors * logarithms], dim=1) * self._widths
+        slopes = torch.stack([1j * stiffening * oscillates, factors * logarithms], dim=1) * self.widths
         return Pencil(factors, rates.square(), self._entries, self._sums, stiffness_slopes=slopes)
 
 

@@ -72,6 +72,7 @@ class DirichletElimination(WithConstants):
         source: Tensor | float | None = None,
         *,
         flux: Tensor | float | None = None,
+        load: Tensor | None = None,
         injections: Tensor | None = None,
         sensor_positions: ArrayLike | None = None,
         frequency: ArrayLike | None = None,
@@ -84,6 +85,7 @@ class DirichletElimination(WithConstants):
         Args:
             boundary: (…, N₁, …, N_d); only its values on the Dirichlet nodes are read. Zero by default.
             source, flux: a number or nodal values that broadcast against `boundary`.
+            load: nodal values that are added to b as they are.
             injections: (…, k) currents, fed in at the (k, d) `sensor_positions`.
             frequency: in Hz, for amplitudes of e^{+iωt}; a number or one per experiment.
             capacity: for diffusion, per volume; a number or nodal values. C is diagonal.
@@ -103,7 +105,7 @@ class DirichletElimination(WithConstants):
         if boundary.shape[-len(shape) :] != shape:
             raise InputError(f"The boundary data have shape {tuple(boundary.shape)}, which must end in {shape}.")
         batch, terms = boundary.shape[: -len(shape)], []
-        for name, given, ending, matrix in self._load_terms(source, flux, injections, sensor_positions):
+        for name, given, ending, matrix in self._load_terms(source, flux, load, injections, sensor_positions):
             values = as_tensor(given)
             values = values.expand(ending) if values.ndim == 0 else values
             batch = _common_batch(name, tuple(values.shape), ending, batch)
@@ -111,7 +113,7 @@ class DirichletElimination(WithConstants):
         if hertz is not None:
             batch = _common_batch("frequency", hertz.shape, (), batch)
 
-        load = entries.new_zeros(())
+        total = entries.new_zeros(())
         for name, values, ending, matrix in terms:
             # What all experiments share is multiplied once.
             values = values if values.shape == ending else values.expand(*batch, *ending)
@@ -121,8 +123,8 @@ class DirichletElimination(WithConstants):
                 values = values.reshape(-1, *ending).T
                 RequireFinite.apply(values.detach(), _refuse_injections)
             term = constant_product(matrix, values)
-            load = load + term if load.ndim else term
-        load, prescribed = load.expand(-1, batch.numel()), None
+            total = total + term if total.ndim else term
+        load, prescribed = total.expand(-1, batch.numel()), None
         if not grid.floating:
             prescribed = self._columns("The boundary data", boundary.expand(*batch, *shape), self.boundary_nodes)
         if hertz is None:
@@ -168,13 +170,16 @@ class DirichletElimination(WithConstants):
         return torch.cat(parts, dim=1)[:, torch.tensor(np.argsort(np.argsort(hertz, kind="stable")))]
 
     def _load_terms(
-        self, source: Any, flux: Any, injections: Any, positions: ArrayLike | None
+        self, source: Any, flux: Any, load: Any, injections: Any, positions: ArrayLike | None
     ) -> Iterator[tuple[str, Any, tuple[int, ...], ConstantMatrix]]:
         """For each load that is given: its name, its values, the shape of one experiment's, and its matrix."""
         grid, device = self.stiffness.grid, self.grid_order.device
         yield "The source", 0.0 if source is None else source, grid.shape, self.mass
         if flux is not None:
             yield "The flux", flux, grid.shape, ConstantMatrix(self._faces).to(device)
+        if load is not None:
+            selection = sparse.eye_array(len(self._loaded), len(self.sample_nodes))
+            yield "The load", load, grid.shape, ConstantMatrix(selection).to(device)
         if injections is not None:
             if positions is None:
                 _refuse_injections()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.factorization import Factor
-from lodlearn.linalg.sparse import ConstantMatrix, row_products, side_by_side
+from lodlearn.linalg.sparse import ConstantMatrix, csr_product, csr_tensor, row_products, side_by_side
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.q1 import mean_weights
 
@@ -60,6 +60,11 @@ class Observation(nn.Module):
             return loads
         return loads - self.mean[: len(loads), None].to(loads) * (self.levels.to(loads) @ observations)
 
+    def of_variances(self, nodal: Tensor) -> Tensor:
+        """The variances of the observations, for errors at the nodes that neither average out nor cancel."""
+        whole = self.whole
+        return csr_product(csr_tensor(whole.row_starts, whole.columns, whole.values.abs(), whole.shape), nodal)
+
     def near_nodes(self, weights: Tensor) -> Tensor:
         """For each free node, the sum of the weights of the observations that read it."""
         return weights if self.is_nodal else self.reach(weights)
@@ -94,6 +99,9 @@ class ComplexObservation(Observation):
     def to_free(self, observations: Tensor) -> Tensor:
         real, imaginary = observations.chunk(2)
         return torch.complex(super().to_free(real), -super().to_free(imaginary))
+
+    def of_variances(self, nodal: Tensor) -> Tensor:
+        return super().of_variances(nodal / 2).repeat(2, 1)
 
     def near_nodes(self, weights: Tensor) -> Tensor:
         real, imaginary = weights.chunk(2)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.mesh.grid import Grid
-from lodlearn.model.prediction import response_of
+from lodlearn.model.prediction import Response
 from lodlearn.model.transient import time_courses
 from lodlearn.report.figures import draw_field, log_scale, panels, spread_choice
 
@@ -15,16 +15,20 @@ _PHASES: dict[str, Any] = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
 
 
 def dynamic_fields_figure(data: Measurements) -> Figure:
-    """Amplitude and phase of some experiments, or four frames of some films."""
+    """Amplitude and phase of some experiments, or four frames of some films; and any deviations."""
     shown, grid = spread_choice(len(data), 4), data.grid
-    figure, axes = panels(len(shown), 2 if data.time is None else min(4, len(data.time)))
+    count = 2 if data.time is None else min(4, len(data.time))
+    figure, axes = panels(len(shown), count + (data.u_std is not None))
     for row, index in zip(axes, shown, strict=True):
         u = data.u[index]
+        if data.u_std is not None:
+            last = data.u_std[index] if data.time is None else data.u_std[index, -1]
+            draw_field(row[-1], grid, last, "standard deviation" + ", last frame" * (data.time is not None))
         if data.time is None:
             draw_field(row[0], grid, np.abs(u), f"amplitude, {_label(data, index, index)}")
             draw_field(row[1], grid, np.angle(u), "phase", **_PHASES)
             continue
-        for panel, frame in zip(row, np.linspace(0, len(u) - 1, len(row)).round().astype(int), strict=True):
+        for panel, frame in zip(row, np.linspace(0, len(u) - 1, count).round().astype(int), strict=False):
             draw_field(
                 panel, grid, u[frame], f"film {index}, t = {data.time[frame]:.4g}", vmin=np.nanmin(u), vmax=np.nanmax(u)
             )
@@ -36,7 +40,7 @@ def amplitudes_figure(measured: Measurements, predicted: Measurements, numbers: 
     grid, key = measured.grid, "u" if measured.cell_averages is None else "cell_averages"
     figure, axes = panels(len(numbers), 4 if measured.shows_fields() else 2, height=2.7)
     operator, values = measured.observations()
-    for index, (row, readings) in enumerate(zip(axes, response_of(predicted.u)(operator), strict=True)):
+    for index, (row, readings) in enumerate(zip(axes, Response(predicted.u)(operator), strict=True)):
         label = _label(measured, index, numbers[index])
         if not measured.shows_fields():
             pairs = np.stack([values[index], readings])

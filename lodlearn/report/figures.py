@@ -48,13 +48,17 @@ def spread_choice(count: int, most: int) -> np.ndarray:
     return np.unique(((np.arange(most) + 0.5) / most * count).astype(int))
 
 
-def fields_figure(grid: Grid, fields: np.ndarray) -> Figure:
-    """Up to `MAX_PANELS` of the (q, N₁, …, N_d) fields."""
-    shown = spread_choice(len(fields), MAX_PANELS)
-    figure, axes = panels(-(-len(shown) // 3), min(len(shown), 3))
-    for panel, index in zip(axes.flat, shown, strict=False):
-        draw_field(panel, grid, fields[index], f"experiment {index} (of 0 to {len(fields) - 1})")
-    for panel in axes.flat[len(shown) :]:
+def fields_figure(data: Measurements) -> Figure:
+    """Up to `MAX_PANELS` of the fields, or half as many beside their deviations."""
+    has_bars = data.u_std is not None
+    shown, drawn = spread_choice(len(data), MAX_PANELS // (1 + has_bars)), []
+    for index in shown:
+        drawn.append((data.u[index], f"experiment {index} (of 0 to {len(data) - 1})"))
+        drawn += [] if data.u_std is None else [(data.u_std[index], "its standard deviation")]
+    figure, axes = panels(-(-len(drawn) // (3 + has_bars)), min(len(drawn), 3 + has_bars))
+    for panel, (field, title) in zip(axes.flat, drawn, strict=False):
+        draw_field(panel, data.grid, field, title)
+    for panel in axes.flat[len(drawn) :]:
         panel.remove()
     return figure
 

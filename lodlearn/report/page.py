@@ -17,9 +17,10 @@ from lodlearn.errors import InputError
 from lodlearn.inference.coverage import coverage
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.model.evaluation import with_bulk_motion
+from lodlearn.model.probes import predict_probes
 from lodlearn.model.simulator import Simulator
 from lodlearn.model.transient import sketched_films
-from lodlearn.report import dynamic_figures, figures, reading_figures
+from lodlearn.report import dynamic_figures, error_figures, figures, reading_figures
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 62rem; margin: 2rem auto;
@@ -29,6 +30,11 @@ img { max-width: 100% }
 table { border-collapse: collapse }
 td, th { padding: .15rem .8rem; border-bottom: 1px solid #ddd; text-align: left }
 """
+_ON_DOUBTS = (
+    "Uncertainty of that map",
+    "Of the mean over the directions, cell by cell. The errors of neighbouring cells largely cancel in a prediction.",
+)
+_DOUBT_LABEL = "standard deviation in %"
 
 
 def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
@@ -38,10 +44,16 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
         simulator.grid, simulator.matrix, ell=simulator.ell, offset=simulator.offset, dynamics=simulator.dynamics
     )
     units = "up to an unknown factor" if simulator.scale == "unknown" else "in the units of the data"
+    doubts = None if simulator.posterior is None else simulator.conductivity_uncertainty()
     sections = [
         f"<h1>lodlearn run {escape(name)}</h1><h2>Verdict</h2>{_list(metrics['verdict'], 'verdict')}",
         f"<h2>Data</h2>{_list(summarize(data), 'data')}",
-        *(_on_readings(plain, data, units, metrics["readings"]) if is_listed(data) else _on_fields(plain, data, units)),
+        *(
+            _on_readings(plain, data, units, metrics["readings"], doubts)
+            if is_listed(data)
+            else _on_fields(plain, data, units, doubts)
+        ),
+        *([] if simulator.posterior is None else _on_error_bars(simulator, data)),
         _section(
             "Convergence",
             "One colour per stage. Trials run without the held-out data; the best is then repeated on all data.",
@@ -61,7 +73,7 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
     )
 
 
-def _on_fields(model: Simulator, data: Measurements, units: str) -> list[str]:
+def _on_fields(model: Simulator, data: Measurements, units: str, doubts: np.ndarray | None) -> list[str]:
     numbers = np.arange(len(data)) if data.frequency is None or data.is_steady else np.flatnonzero(data.frequency)
     shown, tensors = numbers[figures.spread_choice(len(numbers), 3)], model.conductivity()
     conductivity = _section(
@@ -70,6 +82,9 @@ def _on_fields(model: Simulator, data: Measurements, units: str) -> list[str]:
         "Structure finer than a cell shows only as its average effect.",
         figures.conductivity_figure(model.grid, tensors),
     )
+    if doubts is not None:
+        shares = {_DOUBT_LABEL: 100 * doubts / mean_over_directions(tensors)}
+        conductivity += _section(*_ON_DOUBTS, dynamic_figures.maps_figure(model.grid, shares))
     measured = selected(data, shown)
     if model.dynamics is not None:
         return [conductivity, *_on_dynamics(model, measured, shown, tensors, units)]
@@ -107,13 +122,44 @@ def _on_dynamics(
     return [maps, _section("Amplitude and phase", remark, dynamic_figures.amplitudes_figure(data, predicted, numbers))]
 
 
-def _on_readings(model: Simulator, data: Measurements, units: str, metrics: dict[str, Any]) -> list[str]:
+def _on_error_bars(model: Simulator, data: Measurements) -> list[str]:
+    bars = model.metrics["error_bars"]
+    if is_listed(data):
+        with warnings.catch_warnings(action="ignore"):
+            predicted = model.predict(data, fields=False, uncertainty=True)
+        keys = [key for key in ("sensor_values", "pair_values") if getattr(data, key) is not None]
+        columns = [(getattr(data, key), getattr(predicted, key), getattr(predicted, f"{key}_std")) for key in keys]
+        rows = np.hstack([np.stack([part[~np.isnan(parts[0])] for part in parts]) for parts in columns])
+        explanation = "The 90% interval of a new measurement, and the readings that were fitted."
+        figure = error_figures.reading_bands_figure(*rows)
+    else:
+        where = "" if bars["frequency"] is None else f" at {bars['frequency']:.3g} Hz"
+        explanation = (
+            f"Experiments{where} that were never run, along a line through the middle, with the 90% interval of the "
+            "true field. The lower row shows that band alone."
+        )
+        figure = error_figures.bands_figure(*predict_probes(model))
+    sections = [_section("Predictions with their bands", explanation, figure)]
+    if bars["held_out_coverage"] is not None:
+        explanation = (
+            "Held-out values, predicted by the trial that had not seen them and grouped by their stated error. Both "
+            f"errors include the noise. The 90% intervals hold {bars['held_out_coverage']:.0%} of these values."
+        )
+        figure = error_figures.calibration_figure(bars["stated"], bars["actual"])
+        sections.append(_section("Stated against actual errors", explanation, figure))
+    return sections
+
+
+def _on_readings(
+    model: Simulator, data: Measurements, units: str, metrics: dict[str, Any], doubts: np.ndarray | None
+) -> list[str]:
     listed, at_sensors = list_readings(data), model.predict(data, fields=False).sensor_values
     assert at_sensors is not None
     entries = listed.weights.tocoo()
     predicted = np.bincount(entries.row, entries.data * at_sensors[listed.experiments[entries.row], entries.col])
     held_out, unseen = np.array(metrics["held_out"], int), np.array(metrics["held_out_predictions"])
-    conductivity = mean_over_directions(model.conductivity())
+    conductivity, seen = mean_over_directions(model.conductivity()), coverage(data, model.matrix, model.offset)
+    shares = [] if doubts is None else [100 * doubts / conductivity]
     return [
         _section(
             "Sensors and grid",
@@ -129,8 +175,9 @@ def _on_readings(model: Simulator, data: Measurements, units: str, metrics: dict
             "Effective conductivity",
             f"The mean over the directions, {units}. It fades where the readings see nothing. "
             "Next to a sensor it also makes up for the size of the cells.",
-            reading_figures.sections_figure(data, conductivity, coverage(data, model.matrix, model.offset)),
+            reading_figures.sections_figure(data, conductivity, seen, "conductivity"),
         ),
+        *(_section(*_ON_DOUBTS, reading_figures.sections_figure(data, each, seen, _DOUBT_LABEL)) for each in shares),
     ]
 
 

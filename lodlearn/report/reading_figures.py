@@ -59,7 +59,7 @@ def fit_figure(measured: np.ndarray, predicted: np.ndarray, held_out: np.ndarray
     return figure
 
 
-def sections_figure(data: Measurements, conductivity: np.ndarray, coverage: np.ndarray) -> Figure:
+def sections_figure(data: Measurements, conductivity: np.ndarray, coverage: np.ndarray, label: str) -> Figure:
     """Both arrays have one value per cell."""
     grid, planes = data.grid, _planes(data)
     at_sensors = data.sensor_matrix().sum(axis=0)[grid.cell_nodes].any(axis=1).reshape(grid.cells) & (coverage > 0)
@@ -71,7 +71,7 @@ def sections_figure(data: Measurements, conductivity: np.ndarray, coverage: np.n
         _draw(panel, data, values, normal, at, alpha=alpha, **scale)
         panel.set_title(title, fontsize=10)
     if grid.dim > 1:
-        figure.colorbar(ScalarMappable(scale.get("norm")), ax=list(axes), label="conductivity", shrink=0.8)
+        figure.colorbar(ScalarMappable(scale.get("norm")), ax=list(axes), label=label, shrink=0.8)
     return figure
 
 

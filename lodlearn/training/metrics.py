@@ -11,11 +11,14 @@ from scipy import sparse
 from lodlearn.linalg.banded import FactorizationError
 from lodlearn.mesh.q1 import mean_weights
 from lodlearn.model.dynamics import Dynamics
-from lodlearn.model.evaluation import median_and_p90
+from lodlearn.model.evaluation import REAL_RADIUS, median_and_p90
+from lodlearn.model.probes import errors_by_kind, predict_probes, probe_frequency
+from lodlearn.model.simulator import Simulator
 from lodlearn.nn.correlated import Covariance
 from lodlearn.nn.dynamics import CAPACITY_WIDTH
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.state import HeldOut, StageRecord, StepRecord
+from lodlearn.training.uncertainty import Uncertainty
 
 # Norm of the response to the source, in standard deviations of the noise. The other unknowns absorb
 # most of that signal, so below this value the scale of S can be off by tens of percent.
@@ -74,6 +77,18 @@ class DynamicMetrics:
     warnings: list[str]
 
 
+@dataclass(frozen=True)
+class ErrorBarMetrics:
+    """`stated` and `actual` are root mean squares over groups of held-out values, sorted by their stated error."""
+
+    samples: int
+    frequency: float | None
+    unrepresented: float
+    held_out_coverage: float | None = None
+    stated: list[float] = field(default_factory=list)
+    actual: list[float] = field(default_factory=list)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Metrics:
     ell: int
@@ -96,6 +111,8 @@ class Metrics:
     history: list[StepRecord]
     readings: ReadingMetrics | None
     dynamics: DynamicMetrics | None = None
+    expected_error: dict[str, float] | None = None
+    error_bars: ErrorBarMetrics | None = None
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self) | {"history": [record.known() for record in self.history]}
@@ -153,6 +170,23 @@ def dynamic_metrics(fitting: Fitting, matrix: sparse.csr_array, dynamics: Dynami
         bulk_motion=dynamics.bulk_motion,
         warnings=dynamics.doubts(data.grid, matrix, data.frequency) if thorough and data.frequency is not None else [],
     )
+
+
+def with_error_bars(metrics: Metrics, model: Simulator, uncertainty: Uncertainty) -> Metrics:
+    if metrics.readings is not None:
+        expected, frequency = {"readings": uncertainty.posterior.usual_error}, None
+    else:
+        (predicted, kinds), frequency = predict_probes(model), probe_frequency(model)
+        expected = errors_by_kind(predicted, kinds, np.asarray(predicted.u_std), model.offset)
+    bars = ErrorBarMetrics(len(uncertainty.posterior), frequency, uncertainty.unrepresented)
+    if (check := uncertainty.check) is not None:
+        groups = np.array_split(np.argsort(check.stated), np.clip(len(check.stated) // 10, 1, 12))
+        stated, actual = (
+            [float(np.sqrt(np.mean(each[group] ** 2))) for group in groups] for each in (check.stated, check.errors)
+        )
+        coverage = float(np.mean(np.abs(check.errors) <= REAL_RADIUS * check.stated))
+        bars = replace(bars, held_out_coverage=coverage, stated=stated, actual=actual)
+    return replace(metrics, expected_error=expected, error_bars=bars)
 
 
 def _capacity_signal(fitting: Fitting) -> float:

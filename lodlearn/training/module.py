@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
-from lodlearn.model.checkpoint import KEY, content_of, decoding
+from lodlearn.model.checkpoint import KEY, StoredModel, content_of, decoding
 from lodlearn.model.simulator import Simulator
 from lodlearn.training.datamodule import MeasurementsDataModule
 from lodlearn.training.fitting import Fitting, advance, begin, next_stage
@@ -41,6 +42,7 @@ class StiffnessLearner(LightningModule):
         # Not submodules: DDP would overwrite each process's share of the data with that of the first.
         self._setup: Setup | None = None
         self._fitting: Fitting | None = None
+        self._outcome: StoredModel | None = None
         self._predictor: Simulator | None = None
 
     @property
@@ -51,7 +53,8 @@ class StiffnessLearner(LightningModule):
 
     def simulator(self) -> Simulator:
         """The model as it stands, with its metrics."""
-        return Simulator(**vars(model_of(self.fitting, thorough=True)))
+        model = self._thorough_model()
+        return Simulator(**vars(model) | {"metrics": deepcopy(model.metrics)})
 
     def forward(self, measurements: Measurements | None = None, *args: Any, **kwargs: Any) -> Measurements:
         """`Simulator.predict` of the model as it stands; by default for the training data."""
@@ -102,7 +105,7 @@ class StiffnessLearner(LightningModule):
             self._stop()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        model = model_of(self.fitting, thorough=self.fitting.problem.finished)
+        model = self._thorough_model() if self.fitting.problem.finished else model_of(self.fitting, thorough=False)
         checkpoint[KEY] = model.to_content() | {"origin": self._origin, "training": self.fitting.state.to_plain()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -118,6 +121,10 @@ class StiffnessLearner(LightningModule):
         # The state has restored everything, and a run's own checkpoint does not repeat it in Lightning's keys.
         checkpoint.update(state_dict=self.state_dict(), optimizer_states=[], lr_schedulers=[])
 
+    def _thorough_model(self) -> StoredModel:
+        self._outcome = self._outcome or model_of(self.fitting, thorough=True)
+        return self._outcome
+
     def _stop(self) -> None:
         trainer = self.trainer
         if (trainer.min_steps or 0) > trainer.global_step or (trainer.min_epochs or 0) > trainer.current_epoch + 1:
@@ -127,7 +134,8 @@ class StiffnessLearner(LightningModule):
         trainer.should_stop = True
 
     def _adopt(self, fitting: Fitting) -> None:
-        self._fitting, self.stiffness, self._predictor = fitting, fitting.problem.stiffness, None
+        self._fitting, self.stiffness = fitting, fitting.problem.stiffness
+        self._outcome = self._predictor = None
 
     def _send_to_loggers(self) -> dict[str, float]:
         state = self.fitting.state

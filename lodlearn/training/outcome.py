@@ -7,11 +7,13 @@ from scipy import sparse
 from lodlearn.model.checkpoint import StoredModel
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.scale import overall_conductivity
+from lodlearn.model.simulator import Simulator
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.training.dynamic_setup import dynamics_of
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.metrics import dynamic_metrics, metrics_of
+from lodlearn.training.metrics import dynamic_metrics, metrics_of, with_error_bars
+from lodlearn.training.uncertainty import uncertainty_of
 from lodlearn.training.verdict import verdict
 
 
@@ -26,17 +28,23 @@ def matrices_of(fitting: Fitting) -> tuple[sparse.csr_array, Dynamics | None]:
 
 
 def model_of(fitting: Fitting, thorough: bool) -> StoredModel:
-    """See `metrics_of` for `thorough`. In a distributed run, every process has to call this."""
+    """See `metrics_of` for `thorough`, which also gives a finished fit its posterior.
+
+    In a distributed run, every process has to call this.
+    """
     grid, reference = fitting.setup.data.grid, fitting.setup.recipe.reference_conductivity
-    matrix, dynamics = matrices_of(fitting)
-    metrics = metrics_of(fitting, thorough)
+    (matrix, dynamics), factor = matrices_of(fitting), 1.0
+    metrics, uncertainty = metrics_of(fitting, thorough), uncertainty_of(fitting) if thorough else None
     if reference is not None and metrics.scale != "data":
         factor = reference / overall_conductivity(DirichletElimination(SparseStiffness.from_scipy(grid, matrix)))
         matrix, metrics = matrix * factor, replace(metrics, scale="reference")
         dynamics = dynamics and replace(dynamics, capacity=dynamics.capacity * factor)
     if dynamics is not None:
         metrics = replace(metrics, dynamics=dynamic_metrics(fitting, matrix, dynamics, thorough))
-    plain = metrics.to_plain() | {"verdict": verdict(metrics, reference is not None)}
     # The steady field of a floating sample has zero mean, and its films are blind to a level.
     offset = 0.0 if grid.floating else fitting.setup.experiments.units.offset
-    return StoredModel(grid, matrix, metrics.ell, offset, metrics.scale, plain, dynamics)
+    model = StoredModel(grid, matrix, metrics.ell, offset, metrics.scale, {}, dynamics)
+    if uncertainty is not None:
+        model = replace(model, posterior=uncertainty.posterior.following(factor, dynamics.sign if dynamics else 1))
+        metrics = with_error_bars(metrics, Simulator(**vars(model)), uncertainty)
+    return replace(model, metrics=metrics.to_plain() | {"verdict": verdict(metrics, reference is not None)})

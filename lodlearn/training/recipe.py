@@ -52,6 +52,7 @@ class Recipe:
     learning_rate: float = 0.02
     max_steps: int = 80
     tolerance: float = 5e-4
+    posterior_samples: int | str = AUTO
 
     @classmethod
     def named(cls, name: "str | Recipe" = "default", **changes: Any) -> "Recipe":
@@ -103,7 +104,7 @@ def _positive(name: str, value: Any) -> float:
 _CHECKS: dict[str, Any] = {
     "ell": lambda name, value: require_ell(value),
     "max_ell": lambda name, value: require_ell(require_integer(name, value, 0)),
-    "seed": lambda name, value: require_integer(name, value, 0),
+    **dict.fromkeys(("seed", "posterior_samples"), lambda name, value: require_integer(name, value, 0)),
     "ambient": require_number,
     **dict.fromkeys(("dispersion", "bulk_motion"), require_flag),
     **dict.fromkeys(("cg_steps", "max_steps"), lambda name, value: require_integer(name, value, 1)),

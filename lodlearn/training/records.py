@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from lodlearn.inference.evidence import likeliest_beliefs
@@ -56,7 +57,9 @@ def stage_record(
                 (experiments.measured & ~experiments.fitted & ~experiments.held_out) * assessment.trust,
             ),
             _error(experiments, setup.constant.predictions, trusted),
-            None if experiments.readings is None else predictions[experiments.scored].cpu(),
+            torch.from_numpy(experiments.probe(predictions))
+            if experiments.readings is None
+            else predictions[experiments.scored].cpu(),
         )
     stage, beliefs = problem.stage, None
     if stage.revises_beliefs and stage.beliefs is not None:

@@ -30,7 +30,7 @@ class StepRecord:
 class HeldOut:
     """A trial's relative errors on the held-out data and on its single values, and that of the best constant.
 
-    For listed readings, also its `predictions` of the held-out ones.
+    `predictions` are those of the values that estimate the noise, or of the held-out listed readings.
     """
 
     error: float

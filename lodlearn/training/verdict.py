@@ -1,7 +1,16 @@
 """What a fit has achieved, in words."""
 
-from lodlearn.training.metrics import DynamicMetrics, Metrics
+from lodlearn.model.evaluation import LOW_COVERAGE
+from lodlearn.model.outlook import NO_POSTERIOR, percent
+from lodlearn.model.probes import KINDS
+from lodlearn.training.metrics import DynamicMetrics, ErrorBarMetrics, Metrics
 
+_TRUSTED = 0.05
+_MISSING = {
+    "smooth": "more experiments with varied boundary data, or less noise",
+    "rough": "experiments whose boundary data change from node to node, such as one driven spot at a time",
+    "source": "experiments with known sources, at several places and strong enough to stand out from the noise",
+}
 _NO_GAIN = "The model is no better than a constant: the sample is uniform, or the data are too poor."
 
 
@@ -15,7 +24,7 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
     }[metrics.status]
     origin = "Given" if noise.given else "Assumed" if metrics.readings and not metrics.readings.prior else "Estimated"
     kind = "readings" if metrics.readings else "field"
-    lines = [f"{progress}. ℓ = {metrics.ell}, J_H = {metrics.functional[-1]:.2e}."]
+    lines = [f"{progress}. ℓ = {metrics.ell}, J_H = {metrics.functional[-1]:.2e}.", *_on_expected_errors(metrics)]
     if metrics.held_out_error is None or metrics.constant_error is None:
         lines.append(
             "Held-out error: not measured, and a small J_H does not mean good predictions. "
@@ -31,14 +40,15 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
     else:
         places = f"{count} unseen experiment{'s' * (count > 1)}"
         places = places if count else "unseen values (too few experiments to hold one out)"
-        lines.append(
-            f"Held-out error: {metrics.held_out_error:.2%} on {places}, noise included; "
-            f"the best constant coefficient has {metrics.constant_error:.2%}."
-        )
         if metrics.held_out_extrapolates:
             lines.append(
-                "That figure is pessimistic: those experiments drive boundary nodes that no other does, and the "
-                f"final fit includes them. Single held-out values have {metrics.held_out_value_error:.2%}."
+                f"Held-out error: {metrics.held_out_value_error:.2%} on single unseen values, noise included. Whole "
+                "experiments are no fair test here, as some are the only ones to drive their boundary nodes."
+            )
+        else:
+            lines.append(
+                f"Held-out error: {metrics.held_out_error:.2%} on {places}, noise included; "
+                f"the best constant coefficient has {metrics.constant_error:.2%}."
             )
         lines += [_NO_GAIN] * (metrics.held_out_error > 0.95 * metrics.constant_error)
     lines.append(
@@ -63,6 +73,53 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
     if metrics.positive_definite is False:
         lines.append("S is not positive definite, so predictions for new experiments are unreliable.")
     return lines
+
+
+def _on_expected_errors(metrics: Metrics) -> list[str]:
+    expected, bars = metrics.expected_error, metrics.error_bars
+    if expected is None or bars is None:
+        return [NO_POSTERIOR]
+    lines = (
+        _on_new_readings(expected["readings"]) if "readings" in expected else _on_new_fields(metrics, expected, bars)
+    )
+    if bars.held_out_coverage is not None and bars.held_out_coverage < LOW_COVERAGE:
+        lines.append(
+            "The error bars seem too narrow: "
+            f"their 90% intervals hold {bars.held_out_coverage:.0%} of the held-out values."
+        )
+    return lines
+
+
+def _on_new_fields(metrics: Metrics, expected: dict[str, float], bars: ErrorBarMetrics) -> list[str]:
+    figures = _listed([f"{percent(error)} for {KINDS[kind]}" for kind, error in expected.items()])
+    where = "" if bars.frequency is None else f" at {bars.frequency:.3g} Hz"
+    given = ", given a reference conductivity" * (metrics.scale in ("unknown", "reference"))
+    poor = [kind for kind, error in expected.items() if error > _TRUSTED]
+    good, bad = [KINDS[kind] for kind in expected if kind not in poor], [KINDS[kind] for kind in poor]
+    trust = f"can be trusted for {_listed(good)}" if good else "is only a rough guide"
+    trust += f". For {_listed(bad)}, expect errors above {_TRUSTED:.0%}" if poor else ""
+    lines = [f"Expected error of a prediction{where}, apart from the noise: {figures}{given}.", f"The model {trust}."]
+    if bars.unrepresented > 0.5:
+        remedy = "A finer grid or a larger ℓ" if metrics.shows_nodes else "Values at the nodes, or a finer grid,"
+        lines.append(f"Most of its error is detail that this model cannot represent. {remedy} would help most.")
+    # Whatever helps smooth boundary data helps all.
+    missing = ["smooth"] if "smooth" in poor else poor
+    missing = missing + ["source"] * (metrics.scale != "data" and "source" not in missing)
+    wanted = "; and ".join(_MISSING[kind] for kind in missing)
+    return [*lines, f"Missing: {wanted}." if missing else "No kind of experiment is missing."]
+
+
+def _on_new_readings(error: float) -> list[str]:
+    trust = "can be trusted" if error <= _TRUSTED else "is only a rough guide"
+    missing = "sensors at other places" if error <= _TRUSTED else "more readings among these sensors, with other pairs"
+    return [
+        f"Expected error of a reading at new pairs of sensors, apart from the noise: {percent(error)} in the median.",
+        f"The model {trust} for readings like the measured ones. Missing: {missing}.",
+    ]
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def _on_dynamics(dynamics: DynamicMetrics) -> list[str]:

@@ -1,0 +1,44 @@
+"""What no matrix on the pattern can represent, told from noise by growing with the field's local variation."""
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.misfit import Solution
+from lodlearn.inference.noise import SMALLEST_DEVIATION
+from lodlearn.mesh.pattern import Pattern
+from lodlearn.mesh.variation import neighbour_means, squared_variation
+from lodlearn.nn.observation import Observation
+
+_MOST_VALUES, _ROUNDS = 50_000, 15
+# In variances. A residual beyond this counts as if it were there.
+_LARGEST_SQUARE = 16.0
+
+
+def observed_variation(pattern: Pattern, solution: Solution) -> Tensor:
+    """For each value, the squared variation of the field where it is read."""
+    assert isinstance(solution.observation, Observation)
+    means = neighbour_means(pattern.grid)[pattern.nodes][:, pattern.nodes]
+    nodal = torch.from_numpy(squared_variation(means, solution.fields.cpu().numpy()))
+    return solution.observation.of_variances(nodal.to(solution.fields.device))
+
+
+def variance_components(experiments: Experiments, squares: Tensor, parts: list[Tensor], mask: Tensor) -> np.ndarray:
+    """The likeliest factors ≥ 0 for residuals whose variance is Σ factor · part, from their `squares` in `mask`."""
+    places = mask.flatten().nonzero()[:, 0]
+    places = places[torch.randperm(len(places), generator=torch.Generator().manual_seed(0))[:_MOST_VALUES]]
+    table = torch.stack([values.flatten()[places] for values in (*parts, squares + SMALLEST_DEVIATION**2)], dim=1)
+    total = experiments.share.total
+    sizes = total(table.sum(dim=0)).clamp(min=1e-300)
+    table *= experiments.sum(torch.ones_like(places)) / sizes
+    factors = table.new_full((len(parts),), 1 / len(parts))
+    # Fisher scoring, with half steps.
+    for _ in range(_ROUNDS):
+        weighted = table / (table[:, :-1] @ factors + 1e-7)[:, None]
+        weighted[:, -1].clamp_(max=_LARGEST_SQUARE)
+        gram = total(weighted.T @ weighted).cpu().numpy()
+        root = np.linalg.cholesky(gram + np.diag(1e-10 * gram.diagonal() + 1e-30)).T
+        factors = (factors + torch.from_numpy(nnls(root[:, :-1], root[:, -1])[0]).to(factors)) / 2
+    return torch.where(sizes[:-1] > 1e-300, factors * sizes[-1] / sizes[:-1], 0).cpu().numpy()

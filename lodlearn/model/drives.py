@@ -1,0 +1,37 @@
+"""Boundary data and sources that are given as plain arrays."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lodlearn.data.loads import checked_source
+from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.timing import field_values
+from lodlearn.errors import InputError
+from lodlearn.mesh.grid import Grid
+
+
+def drive_arrays(
+    grid: Grid, u: ArrayLike, f: ArrayLike, frequency: np.ndarray | None, time: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The boundary data, in the shape of the result, and the source. See `Simulator.simulate`."""
+    boundary, source = field_values("u", u, frequency), field_values("f", f, frequency)
+    shape = grid.shape if time is None else (len(time), *grid.shape)
+    if shape not in (boundary.shape, boundary.shape[1:]):
+        raise InputError(
+            f"u has shape {boundary.shape}, but the model was trained on a grid of {grid.shape} nodes. "
+            f"Give (experiments, {', '.join(map(str, shape))})."
+        )
+    if frequency is None and time is None:
+        return boundary, checked_source(grid, source, (boundary.size // grid.num_nodes,))
+    if boundary.shape == shape and frequency is not None and frequency.ndim:
+        # One drive at several frequencies.
+        boundary = np.broadcast_to(boundary, (len(frequency), *shape))
+    return boundary, source[None] if time is not None and source.shape == boundary.shape == shape else source
+
+
+def drive_measurements(
+    grid: Grid, boundary: np.ndarray, source: np.ndarray, frequency: np.ndarray | None, time: np.ndarray | None
+) -> Measurements:
+    u = np.where(grid.dirichlet & grid.in_sample if time is None else grid.in_sample, boundary, np.nan)
+    u = u.reshape(-1, *(() if time is None else time.shape), *grid.shape)
+    return measurements_on(grid, None, {"u": u, "f": source, "frequency": frequency, "time": time})

@@ -1,0 +1,99 @@
+"""What a model keeps of its own uncertainty."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import repeat
+
+import numpy as np
+from scipy import sparse
+
+from lodlearn.errors import InputError
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.q1 import mass_matrix
+from lodlearn.model.dynamics import Dynamics
+
+# A diagonal capacity is simpler than the truth, by about this share of what lumping takes from a mass matrix.
+_LUMPING = 0.35
+
+
+@dataclass(frozen=True)
+class Change:
+    """One sample's departure from the model: of S, of C, of η and of p."""
+
+    stiffness: sparse.csr_array
+    capacity: sparse.csr_array | None = None
+    loss: float = 0.0
+    power: float = 0.0
+
+    def less_scaling(self, share: float, stiffness: sparse.csr_array, capacity: sparse.csr_array | None) -> "Change":
+        """Without this relative change of the whole model."""
+        own = None if self.capacity is None or capacity is None else self.capacity - share * capacity
+        return replace(self, stiffness=self.stiffness - share * stiffness, capacity=own)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Posterior:
+    """k samples of a model's departure from the truth, and the errors that no sample shows.
+
+    Attributes:
+        ends: (2, n) nodes of the edges that change. An edge from a node to itself is a term on the diagonal.
+        sizes, conductances: (n,) and, in half precision, (k, n) factors of the changes of those edges.
+        capacities: (k, m) relative changes of the capacity, in half precision.
+        waves: (k, 2) changes of the loss and of the power.
+        detail, load_detail: a node's own error, as shares of the field's variation there and of (S u)_i / S_ii.
+        noise: absolute, relative and zero in a measurement's variance absolute² + relative² |value − zero|².
+        usual_error: the expected error for experiments like the training data, relative to their spread.
+    """
+
+    ends: np.ndarray
+    sizes: np.ndarray
+    conductances: np.ndarray
+    capacities: np.ndarray | None = None
+    waves: np.ndarray | None = None
+    detail: float = 0.0
+    load_detail: float = 0.0
+    noise: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    usual_error: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.conductances)
+
+    def checked(self, grid: Grid, dynamics: Dynamics | None) -> "Posterior":
+        count, edges = len(self), len(self.sizes)
+        is_wave = dynamics is not None and dynamics.is_wave
+        shapes = {
+            "ends": (2, edges),
+            "conductances": (max(count, 1), edges),
+            "capacities": () if dynamics is None or is_wave else (count, grid.num_nodes),
+            "waves": (count, 2) if is_wave else (),
+        }
+        fits = all(np.shape(getattr(self, name)) == shape for name, shape in shapes.items())
+        if not (fits and ((self.ends >= 0) & (self.ends < grid.num_nodes)).all()):
+            raise InputError("The posterior does not fit this grid and these dynamics. Leave it out.")
+        return self
+
+    def following(self, factor: float, sign: int) -> "Posterior":
+        """For the model with S times `factor`, and η times `sign`."""
+        return replace(self, sizes=self.sizes * factor, waves=None if self.waves is None else self.waves * [sign, 1])
+
+    def changes(self, grid: Grid, dynamics: Dynamics | None, count: int) -> Iterator[Change]:
+        """Up to `count` samples."""
+        (first, second), edges = self.ends, np.arange(len(self.sizes))
+        signs, places = np.append(np.ones(len(edges)), -1.0 * (first != second)), (np.tile(edges, 2), self.ends.ravel())
+        differences = sparse.csr_array((signs, places), shape=(len(edges), grid.num_nodes))
+        sums = sparse.csr_array(differences.T)
+        capacities = (
+            repeat(None)
+            if self.capacities is None or dynamics is None
+            else _of_capacity(grid, dynamics, self.capacities)
+        )
+        waves = np.zeros((len(self), 2)) if self.waves is None else self.waves
+        for own, capacity, (loss, power) in zip(self.conductances[:count], capacities, waves.tolist(), strict=False):
+            yield Change(sums @ sparse.diags_array(self.sizes * own) @ differences, capacity, loss, power)
+
+
+def _of_capacity(grid: Grid, dynamics: Dynamics, shares: np.ndarray) -> Iterator[sparse.csr_array]:
+    mass = mass_matrix(grid, np.nan_to_num(dynamics.maps(grid, np.zeros(0))["capacity"]))
+    lumping, diagonal = _LUMPING * (mass - sparse.diags_array(mass.sum(axis=1))), dynamics.matrix(grid).diagonal()
+    for index, share in enumerate(shares):
+        yield sparse.csr_array((-1) ** index * lumping + sparse.diags_array(diagonal * share))

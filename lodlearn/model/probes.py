@@ -1,0 +1,69 @@
+"""Standard experiments, by which a model's expected error is stated."""
+
+import math
+import warnings
+
+import numpy as np
+
+from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.mesh.q1 import mean_weights
+from lodlearn.model.prediction import levels_of
+from lodlearn.model.simulator import Simulator
+
+KINDS = {"smooth": "smooth boundary data", "rough": "rough boundary data", "source": "sources"}
+_PER_KIND = 4
+# In radians over the sample, and in shares of it.
+_WAVENUMBER, _SOURCE_WIDTH = 4.0, 0.2
+
+
+def probe_frequency(model: Simulator) -> float | None:
+    """One inside the trained band."""
+    if model.dynamics is None:
+        return None
+    lowest, highest = model.dynamics.band
+    return math.sqrt((lowest or highest / 9) * highest)
+
+
+def probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
+    """The experiments and the kind of each: plane waves or independent values on the boundary, or broad sources."""
+    grid, random, frequency = model.grid, np.random.default_rng(0), probe_frequency(model)
+    points = grid.coordinates().reshape(grid.dim, -1)
+    inside = points[:, grid.free.ravel()]
+    points = (points - inside.min(axis=1, keepdims=True)) / grid.extent[:, None]
+    directions = random.normal(size=(_PER_KIND, grid.dim))
+    directions *= _WAVENUMBER * grid.dim**0.5 / np.linalg.norm(directions, axis=1, keepdims=True)
+    smooth = np.sin(directions @ points + random.uniform(0, 2 * np.pi, (_PER_KIND, 1)))
+    centres = random.choice(points[:, grid.free.ravel()].T, _PER_KIND)
+    sources = np.exp(-np.square(points - centres[..., None]).sum(axis=1) / (2 * _SOURCE_WIDTH**2))
+    u, f = (
+        np.vstack([smooth, random.uniform(-1, 1, smooth.shape), 0 * smooth]),
+        np.vstack([0 * smooth, 0 * smooth, sources]),
+    )
+    kinds = np.repeat(list(KINDS), _PER_KIND)
+    if grid.floating:
+        u, f, kinds = 0 * sources, sources - (sources @ mean_weights(grid))[:, None], kinds[-_PER_KIND:]
+    else:
+        # In any units, such sources give fields that stand well clear of the offset's rounding.
+        f *= np.abs(model.matrix.diagonal()[grid.free.ravel()]).mean() / grid.extent.prod() * grid.num_nodes
+    u = np.where(grid.prescribed.ravel(), u + model.offset * (frequency is None), np.nan)
+    arrays = {"u": u.reshape(-1, *grid.shape), "f": f.reshape(-1, *grid.shape), "frequency": frequency}
+    return measurements_on(grid, None, arrays), kinds
+
+
+def errors_by_kind(predicted: Measurements, kinds: np.ndarray, errors: np.ndarray, offset: float) -> dict[str, float]:
+    """The mean relative size of these nodal errors or deviations."""
+    free, levels = predicted.grid.free, levels_of(predicted, None, offset)[:, None]
+    shares = np.linalg.norm(errors[:, free], axis=1) / np.maximum(
+        np.linalg.norm(predicted.u[:, free] - levels, axis=1), 1e-300
+    )
+    return {kind: float(shares[kinds == kind].mean()) for kind in KINDS if kind in kinds}
+
+
+def predict_probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
+    """With their deviations. An unknown scale counts as given by a reference."""
+    parts = {name: getattr(model, name) for name in ("ell", "offset", "dynamics", "posterior")}
+    if model.scale == "unknown":
+        model = Simulator(model.grid, model.matrix, scale="reference", **parts)
+    data, kinds = probes(model)
+    with warnings.catch_warnings(action="ignore"):
+        return model.predict(data, uncertainty=True), kinds

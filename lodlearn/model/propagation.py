@@ -1,0 +1,99 @@
+"""From the samples of a posterior to the variances of a prediction, to first order."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+from scipy import sparse
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.limits import require_array_size
+from lodlearn.mesh.variation import neighbour_means, squared_variation
+from lodlearn.model.dynamics import Dynamics
+from lodlearn.model.oscillation import Layer, amplitude_changes
+from lodlearn.model.posterior import Change, Posterior
+from lodlearn.model.prediction import Response, Values, levels_of, reader
+from lodlearn.model.transient import Transient
+
+# Values of the fields that are solved for together.
+_BATCH_VALUES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """One prediction, with the parts of the model that made it. `transient` is needed for films only."""
+
+    data: Measurements
+    response: Response
+    load_factor: float
+    stiffness: sparse.csr_array
+    offset: float
+    dynamics: Dynamics | None
+    layer: Layer
+    transient: Transient | None
+
+    @property
+    def size(self) -> int:
+        """The number of values that each sample has to solve for."""
+        parts = 1 if self.transient is None or self.data.time is None else self.transient.parts(self.data.time)
+        return parts * self.response.fields.size + (0 if self.response.units is None else self.response.units.size)
+
+    def variances(self, posterior: Posterior, changes: Iterator[Change], keys: Collection[str]) -> Values:
+        """Of the true values of these keys about the predicted ones."""
+        read, respond, count = reader(self.data, keys), self._sensitivity(), 0
+        sums = dict.fromkeys(keys, np.zeros(()))
+        while batch := list(islice(changes, max(1, _BATCH_VALUES // self.size))):
+            for response in respond(batch):
+                sums, count = (
+                    {key: sums[key] + np.abs(values) ** 2 for key, values in read(response).items()},
+                    count + 1,
+                )
+        # The variance of Student's t makes up for the chance in so few samples.
+        variances = {key: total / max(count - 2, count / 2) for key, total in sums.items()}
+        if not (posterior.detail or posterior.load_detail):
+            return variances
+        details = reader(self.data, keys, signed=False)(Response(self._detail(posterior)))
+        return {key: own + details[key] for key, own in variances.items()}
+
+    def _about_levels(self, fields: np.ndarray) -> np.ndarray:
+        """(q, frames, m), with 0 outside the sample."""
+        levels = levels_of(self.data, None, self.offset)[: len(fields), None, None]
+        return np.nan_to_num(fields.reshape(len(fields), -1, self.data.grid.num_nodes) - levels)
+
+    def _sensitivity(self) -> Callable[[Sequence[Change]], Iterator[Response]]:
+        data, response, dynamics, fields = (
+            self.data,
+            self.response,
+            self.dynamics,
+            self._about_levels(self.response.fields),
+        )
+        if self.transient is not None:
+            of_films = self.transient.sensitivity(data, fields, self.load_factor)
+            return lambda changes: map(Response, of_films(changes))
+        if dynamics is not None and not data.is_steady:
+            given = data, fields[:, 0], self.stiffness, dynamics, self.layer
+            return lambda changes: map(Response, amplitude_changes(*given, changes))
+        assert response.units is not None
+        columns = np.vstack([fields[:, 0], response.units]).T
+
+        def steady(changes: Sequence[Change]) -> Iterator[Response]:
+            loads = -np.stack([(change.stiffness @ columns).T for change in changes])
+            for solved in self.layer(load=loads.reshape(-1, *data.grid.shape)).reshape(loads.shape):
+                yield replace(response, fields=solved[: len(fields)], units=solved[len(fields) :])
+
+        return steady
+
+    def _detail(self, posterior: Posterior) -> np.ndarray:
+        """The variances of the errors that each node has on its own, shaped like `u`."""
+        data, grid = self.data, self.data.grid
+        require_array_size("The fields that the error bars need", (4, *data.u.shape))
+        fields = self._about_levels(reader(data, ["u"])(self.response)["u"]).reshape(-1, grid.num_nodes).T
+        diagonal = np.where(grid.free.ravel(), self.stiffness.diagonal(), np.inf)[:, None]
+        variances = posterior.detail**2 * squared_variation(neighbour_means(grid), fields)
+        variances += (posterior.load_detail * np.abs(self.stiffness @ fields) / diagonal) ** 2
+        result = np.where(grid.in_sample, variances.T.reshape(data.u.shape), np.nan)
+        if data.time is not None:
+            # The initial state is given.
+            result[:, 0] *= 0
+        return result
