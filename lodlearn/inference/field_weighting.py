@@ -64,6 +64,13 @@ class FieldWeighting(Weighting):
         spread = Noise((share * noise.absolute**2 + misfit) ** 0.5, share**0.5 * noise.relative, noise.zero)
         return Assessment(noise, spread, trust)
 
+    def coherence(self, predictions: Tensor, weights: Tensor) -> float:
+        residuals = ((predictions - self.experiments.values) * weights.sqrt()).clamp_(
+            -OUTLIER_THRESHOLD, OUTLIER_THRESHOLD
+        )
+        means = self._neighbours(residuals) / self._neighbours((weights > 0).to(residuals)).clamp_(min=1)
+        return self.experiments.sum(residuals * means) / (self.experiments.sum(residuals.square()) or 1.0)
+
     def _share_of_noise(self, standardised: Tensor, used: Tensor) -> float:
         """The part of the estimated variance that is noise: what remains at the places that fit best."""
         sums, counts = self._sums_over_experiments(standardised.clamp_(max=OUTLIER_THRESHOLD**2), used)

@@ -3,6 +3,8 @@
 With H = JᵀWJ + P, the solution of H δ = JᵀW · noise + (a draw with the covariance P) has the covariance H⁻¹.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,38 +14,67 @@ from lodlearn.inference.misfit import Misfit
 from lodlearn.linalg.cg import block_conjugate_gradients
 
 _TOLERANCE = 3e-3
+# The prior alone gives the scale the curvature 1, so far less means that nothing was missed.
+_LEAST_CURVATURE = 1e-3
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """(count, parameters) `samples`, and the `step` that the data would still take if the prior were centred here.
+
+    That step is small beside the samples, unless the fit has stopped early or its prior was too narrow.
+    """
+
+    samples: Tensor
+    step: Tensor
+
+    def departures(self) -> Tensor:
+        """Samples whose mean square includes that of the step."""
+        signs = (-1.0) ** torch.arange(len(self.samples)).to(self.step)
+        return torch.addr(self.samples, signs, self.step)
 
 
 @torch.no_grad()
-def laplace_samples(misfit: Misfit, prior: Gaussian, variances: Tensor, count: int, steps: int, seed: int) -> Tensor:
-    """(count, parameters) changes of the parameters, under the misfit's present weights.
+def laplace(
+    misfit: Misfit, prior: Gaussian, scaling: Tensor | None, variances: Tensor, count: int, steps: int, seed: int
+) -> Laplace:
+    """Under the misfit's present weights.
 
     Args:
+        scaling: the direction that scales the whole model, if the data may leave that open.
         variances: those of the measured values. They need not be the inverse weights.
         steps: the most products per sample. Too few would leave the samples too small.
     """
+    equations, deviations = misfit.normal_equations(), variances.sqrt()
+
+    def product(vector: Tensor) -> Tensor:
+        return equations.product(vector).add_(prior.product(vector))
+
     # Every process draws the same from the prior, and noise of its own.
     shared, own = (_generator(seed, stream) for stream in (0, 1 + misfit.experiments.share.index))
-    deviations = variances.sqrt()
-    right_sides = prior.diagonal.new_empty(count, len(prior.diagonal))
-    for row in right_sides:
-        row.copy_(prior.draw(lambda size: torch.randn(size, generator=shared).to(right_sides)))
+    sides = prior.diagonal.new_empty(count + 1 + (scaling is not None), len(prior.diagonal))
+    for row in sides[:count]:
+        row.copy_(prior.draw(lambda size: torch.randn(size, generator=shared).to(sides)))
         row.add_(misfit.gradient_of(torch.randn(deviations.shape, generator=own).to(deviations).mul_(deviations)))
-    equations = misfit.normal_equations()
-    return block_conjugate_gradients(
-        lambda vector: equations.product(vector).add_(prior.product(vector)),
-        right_sides,
-        equations.preconditioner(prior.diagonal),
-        steps,
-        _TOLERANCE,
-    )
+    sides[count] = -equations.gradient
+    if scaling is not None:
+        sides[-1] = product(scaling)
+    solutions = block_conjugate_gradients(product, sides, equations.preconditioner(prior.diagonal), steps, _TOLERANCE)
+    if scaling is not None:
+        # A faint source fixes the scale so weakly that the search would need hundreds of steps to find that mode.
+        # What it has missed of `scaling` is this very mode, and conjugate to all that it has found.
+        missed = scaling - solutions[-1]
+        if (curvature := float(missed @ product(missed))) > _LEAST_CURVATURE:
+            solutions.addr_(sides @ missed / curvature, missed)
+    return Laplace(solutions[:count], solutions[count])
 
 
 def predictive_variances(misfit: Misfit, samples: Tensor) -> Tensor:
     """Those of the predictions of the training data."""
-    return sum(
-        (misfit.decrease(sample).square_() for sample in samples[1:]), misfit.decrease(samples[0]).square_()
-    ) / len(samples)
+    total = torch.zeros_like(misfit.experiments.values)
+    for sample in samples:
+        total += misfit.decrease(sample).square_()
+    return total / len(samples)
 
 
 def _generator(seed: int, stream: int) -> torch.Generator:

@@ -70,6 +70,10 @@ class Weighting(ABC):
         """The part of the values in `mask` that this step fits."""
         return mask
 
+    def coherence(self, predictions: Tensor, weights: Tensor) -> float:
+        """The correlation of the residuals with those next to them, if values have neighbours."""
+        return 0.0
+
     def variance(self, noise: Noise, predictions: Tensor) -> Tensor:
         if self.stated is not None:
             return self.stated * noise.relative**2 + noise.absolute**2

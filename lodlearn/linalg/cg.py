@@ -39,7 +39,7 @@ def block_conjugate_gradients(
 ) -> Tensor:
     """The same for all rows of `right_sides`, each of which also searches along the others' directions (O'Leary, 1980).
 
-    It overwrites `right_sides`, and ends once the residuals together are within the tolerance.
+    It leaves the residuals in `right_sides`, and ends once the residuals together are within the tolerance.
     """
     solutions, residuals = torch.zeros_like(right_sides), right_sides
     directions = _by_row(preconditioner, residuals)
@@ -49,9 +49,10 @@ def block_conjugate_gradients(
         inverse = _inverse_where_independent(directions @ images.T)
         lengths = residuals @ directions.T @ inverse
         solutions.addmm_(lengths, directions)
+        residuals.addmm_(lengths, images, alpha=-1)
         if step == max_steps:
             break
-        preconditioned = _by_row(preconditioner, residuals.addmm_(lengths, images, alpha=-1))
+        preconditioned = _by_row(preconditioner, residuals)
         if not float(residuals.flatten() @ preconditioned.flatten()) > tolerance**2 * initial:
             break
         directions = preconditioned.addmm_(preconditioned @ images.T @ inverse, directions, alpha=-1)

@@ -84,6 +84,7 @@ class ErrorBarMetrics:
     samples: int
     frequency: float | None
     unrepresented: float
+    coherence: float
     held_out_coverage: float | None = None
     stated: list[float] = field(default_factory=list)
     actual: list[float] = field(default_factory=list)
@@ -178,7 +179,7 @@ def with_error_bars(metrics: Metrics, model: Simulator, uncertainty: Uncertainty
     else:
         (predicted, kinds), frequency = predict_probes(model), probe_frequency(model)
         expected = errors_by_kind(predicted, kinds, np.asarray(predicted.u_std), model.offset)
-    bars = ErrorBarMetrics(len(uncertainty.posterior), frequency, uncertainty.unrepresented)
+    bars = ErrorBarMetrics(len(uncertainty.posterior), frequency, uncertainty.unrepresented, uncertainty.coherence)
     if (check := uncertainty.check) is not None:
         groups = np.array_split(np.argsort(check.stated), np.clip(len(check.stated) // 10, 1, 12))
         stated, actual = (

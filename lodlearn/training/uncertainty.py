@@ -8,22 +8,17 @@ import torch
 from torch import Tensor
 
 from lodlearn.inference.discrepancy import observed_variation, variance_components
-from lodlearn.inference.joint_prior import Gaussian, capacity_gaussian, edge_prior
-from lodlearn.inference.laplace import laplace_samples, predictive_variances
+from lodlearn.inference.laplace import Laplace, predictive_variances
 from lodlearn.inference.noise import Noise
 from lodlearn.inference.priors import node_sums
 from lodlearn.model.posterior import Posterior
-from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedCapacity, LearnedWaves
+from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedCapacity
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.recipe import AUTO
+from lodlearn.training.sampling import final_weights, laplace_of
 
-USUAL_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 24, 16, 30e6
-# The sampling gets this share of the fit's own products, as what makes one slow makes the other slow.
-_EFFORT, _FEWEST_STEPS, _MOST_STEPS = 0.4, 10, 40
 # The variance of the fitted values only corrects other figures, for which a few samples do.
 _FEW_SAMPLES, _LARGEST_LEVERAGE = 8, 0.9
-# Priors that are narrow only to protect the nodal values would understate the doubt, as would none for readings.
-_RESTRAINED_ROUGHNESS, _READINGS_ROUGHNESS = 0.4, 1.0
+_LARGEST_COHERENCE = 0.9
 # See `Posterior.load_detail`. Residuals hardly show it, as a fit adapts to the loads that it has seen.
 _LOAD_DETAIL = 0.05
 
@@ -41,11 +36,17 @@ class Check:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """`unrepresented` is the share of the variance on the training data that the posterior's `detail` accounts for."""
+    """A posterior and what is known of its quality.
+
+    Attributes:
+        unrepresented: the share of the variance on the training data that the posterior's `detail` accounts for.
+        coherence: the correlation of neighbouring residuals.
+    """
 
     posterior: Posterior
     check: Check | None
     unrepresented: float = 0.0
+    coherence: float = 0.0
 
 
 @torch.no_grad()
@@ -54,64 +55,80 @@ def uncertainty_of(fitting: Fitting) -> Uncertainty | None:
     setup = fitting.setup
     if not (fitting.problem.finished and setup.recipe.prior and setup.recipe.posterior_samples):
         return None
-    samples = _samples(fitting, setup.experiments.measured)
-    posterior = Posterior(**_of_stiffness(fitting, samples), **_of_dynamics(fitting, samples))
-    return (_for_fields if setup.experiments.readings is None else _for_readings)(fitting, posterior, samples)
+    return (_for_fields if setup.experiments.readings is None else _for_readings)(fitting)
 
 
-def _for_fields(fitting: Fitting, posterior: Posterior, samples: Tensor) -> Uncertainty:
-    setup, problem, assessment = fitting.setup, fitting.problem, fitting.assessment
-    experiments, weighting, predictions = setup.experiments, setup.weighting, problem.predictions()
-    fitted = predictive_variances(problem.misfit, samples[:_FEW_SAMPLES])
-    # The fit has taken up the rest of each value's error.
-    left = 1 - (fitted * _weights(fitting, experiments.measured)).clamp_(max=_LARGEST_LEVERAGE)
-    zero = assessment.noise.zero if setup.data.is_steady else 0.0
-    parts = [
-        torch.ones_like(predictions),
-        weighting.variance(Noise(0.0, 1.0, zero), predictions),
-        observed_variation(problem.stiffness.pattern, problem.misfit.solution()),
-    ]
-    squares, trusted = (
-        (predictions - experiments.values).square_() / left,
-        experiments.measured & (assessment.trust > 0.1),
+def _for_fields(fitting: Fitting) -> Uncertainty:
+    experiments, weighting, predictions = (
+        fitting.setup.experiments,
+        fitting.setup.weighting,
+        fitting.problem.predictions(),
     )
-    absolute, relative, detail = np.sqrt(variance_components(experiments, squares, parts, trusted)).tolist()
-    noise = assessment.noise if weighting.noise_is_given else Noise(absolute, relative, zero)
+    weights, trusted = (
+        final_weights(fitting, experiments.measured),
+        experiments.measured & (fitting.assessment.trust > 0.1),
+    )
+    coherence = weighting.coherence(predictions, weights)
+    # Errors that neighbours share do not average out.
+    widening = 1 / (1 - min(max(coherence, 0.0), _LARGEST_COHERENCE))
+    found = laplace_of(fitting, experiments.measured, widening)
+    of_samples = predictive_variances(fitting.problem.misfit, found.samples[:_FEW_SAMPLES])
+    # The fit has taken up the rest of each value's error.
+    left = 1 - (of_samples * weights / widening).clamp_(max=_LARGEST_LEVERAGE)
+    noise, detail, of_detail = _noise_and_detail(fitting, (predictions - experiments.values).square_() / left, trusted)
 
     means = (predictions * trusted).sum(dim=0) / trusted.sum(dim=0).clamp(min=1)
-    spread = experiments.sum((predictions - means).square_() * trusted)
-    of_samples, of_detail = experiments.sum(fitted * trusted), detail**2 * experiments.sum(parts[2] * trusted)
-    share = of_detail / (of_samples + of_detail or 1.0)
-    posterior = replace(
-        posterior,
-        detail=detail,
-        load_detail=_LOAD_DETAIL,
-        noise=_in_user_units(fitting, noise),
-        usual_error=((of_samples + of_detail) / (spread or 1.0)) ** 0.5,
+    sums = [
+        experiments.sum(each * trusted) for each in (of_detail, of_samples + of_detail, (predictions - means).square_())
+    ]
+    posterior = _posterior(fitting, found, noise, (sums[1] / (sums[2] or 1.0)) ** 0.5)
+    unseen, check = _held_out_predictions(fitting), None
+    if unseen is not None:
+        stated = experiments.probe(of_samples / left + of_detail + weighting.variance(noise, predictions)) ** 0.5
+        size = float(np.sqrt(np.mean(experiments.probe_values**2))) or 1.0
+        check = Check((unseen - experiments.probe_values) / size, stated / size)
+    posterior = replace(posterior, detail=detail, load_detail=_LOAD_DETAIL)
+    return Uncertainty(posterior, check, sums[0] / (sums[1] or 1.0), coherence)
+
+
+def _noise_and_detail(fitting: Fitting, squares: Tensor, mask: Tensor) -> tuple[Noise, float, Tensor]:
+    """Splits these squared errors. The last result is the detail's variance at each value."""
+    setup, solution, estimate = fitting.setup, fitting.problem.misfit.solution(), fitting.assessment.noise
+    zero, variation = (
+        estimate.zero * setup.data.is_steady,
+        observed_variation(fitting.problem.stiffness.pattern, solution),
     )
-    unseen = _held_out_predictions(fitting)
-    if unseen is None:
-        return Uncertainty(posterior, None, share)
-    stated = experiments.probe(fitted / left + detail**2 * parts[2] + weighting.variance(noise, predictions)) ** 0.5
-    size = float(np.sqrt(np.mean(experiments.probe_values**2))) or 1.0
-    return Uncertainty(posterior, Check((unseen - experiments.probe_values) / size, stated / size), share)
+    parts = [torch.ones_like(squares), setup.weighting.variance(Noise(0.0, 1.0, zero), solution.predictions), variation]
+    absolute, relative, detail = np.sqrt(variance_components(setup.experiments, squares, parts, mask)).tolist()
+    return (
+        estimate if setup.weighting.noise_is_given else Noise(absolute, relative, zero),
+        detail,
+        detail**2 * variation,
+    )
 
 
-def _for_readings(fitting: Fitting, posterior: Posterior, samples: Tensor) -> Uncertainty:
+def _for_readings(fitting: Fitting) -> Uncertainty:
     experiments, misfit, noise = fitting.setup.experiments, fitting.problem.misfit, fitting.assessment.noise
     predictions, unseen = fitting.problem.predictions(), _held_out_predictions(fitting)
-    sizes = torch.maximum(experiments.values.abs(), predictions.abs()).clamp(min=1e-300)
-    usual = float((predictive_variances(misfit, samples).sqrt() / sizes).median())
-    posterior = replace(posterior, noise=_in_user_units(fitting, noise), usual_error=usual)
+    found, sizes = (
+        laplace_of(fitting, experiments.measured),
+        torch.maximum(experiments.values.abs(), predictions.abs()).clamp(min=1e-300),
+    )
     if unseen is None:
-        return Uncertainty(posterior, None)
+        usual = float((predictive_variances(misfit, found.departures()).sqrt() / sizes).median())
+        return Uncertainty(_posterior(fitting, found, noise, usual), None)
     # A reading can be all that the fit knows of its surroundings, so only a posterior without it will do.
-    of_model = predictive_variances(misfit, _samples(fitting, experiments.fitted))
+    of_model = predictive_variances(misfit, laplace_of(fitting, experiments.fitted).samples)
     tensors = of_model, fitting.setup.weighting.variance(noise, predictions), sizes, experiments.values
     own, of_noise, scales, values = (each[experiments.scored].cpu().numpy() for each in tensors)
-    usual = float(np.median(np.sqrt(own) / scales))
     check = Check((unseen - values) / scales, np.sqrt(own + of_noise) / scales)
-    return Uncertainty(replace(posterior, usual_error=usual), check)
+    return Uncertainty(_posterior(fitting, found, noise, float(np.median(np.sqrt(own) / scales))), check)
+
+
+def _posterior(fitting: Fitting, found: Laplace, noise: Noise, usual_error: float) -> Posterior:
+    samples = found.departures()
+    arrays = _of_stiffness(fitting, samples) | _of_dynamics(fitting, samples)
+    return Posterior(**arrays, noise=_in_user_units(fitting, noise), usual_error=usual_error)
 
 
 def _held_out_predictions(fitting: Fitting) -> np.ndarray | None:
@@ -121,63 +138,16 @@ def _held_out_predictions(fitting: Fitting) -> np.ndarray | None:
 
 
 def _in_user_units(fitting: Fitting, noise: Noise) -> tuple[float, float, float]:
-    experiments, units = fitting.setup.experiments, fitting.setup.experiments.units
-    if fitting.setup.weighting.stated is not None:
-        variances = fitting.setup.weighting.stated * experiments.measured
-        noise = Noise((experiments.sum(variances) / experiments.sum(experiments.measured)) ** 0.5)
-    return noise.absolute * units.field, noise.relative, units.offset + noise.zero * units.field
-
-
-def _weights(fitting: Fitting, mask: Tensor) -> Tensor:
-    assessment = fitting.assessment
-    return fitting.setup.weighting.weights(fitting.problem.predictions(), mask, assessment.trust, assessment.spread)
-
-
-def _samples(fitting: Fitting, mask: Tensor) -> Tensor:
-    setup, problem = fitting.setup, fitting.problem
-    affordable = max(_FEWEST_SAMPLES, int(_SAMPLE_BYTES / (2 * len(problem.stiffness.weights))))
-    wanted = setup.recipe.posterior_samples
-    count = min(USUAL_SAMPLES, affordable) if wanted == AUTO else int(wanted)
-    products = sum(record.cg_steps or 0 for record in fitting.state.history)
-    steps = int(np.clip(_EFFORT * products / min(count, USUAL_SAMPLES), _FEWEST_STEPS, _MOST_STEPS))
-    problem.misfit.reweight(_weights(fitting, mask))
-    variances = setup.weighting.variance(fitting.assessment.spread, problem.predictions())
-    return laplace_samples(problem.misfit, _prior(fitting), variances, count, steps, setup.recipe.seed)
-
-
-def _prior(fitting: Fitting) -> Gaussian:
-    problem = fitting.problem
-    form, weights, dynamics = (
-        problem.stiffness.parametrization,
-        problem.stiffness.weights.detach(),
-        problem.misfit.dynamics,
+    experiments, units, stated = (
+        fitting.setup.experiments,
+        fitting.setup.experiments.units,
+        fitting.setup.weighting.stated,
     )
-    if form.field is not None:
-        return Gaussian.standard(weights)
-    prior = Gaussian.standard(weights) if form.num_edges is None else _edge_prior(fitting)
-    scaling = form.coefficients(weights) / form.slopes(weights)
-    if isinstance(dynamics, LearnedWaves):
-        return prior.free_along(scaling).followed_by(Gaussian.standard(dynamics.weights.detach()))
-    if dynamics is not None:
-        assert problem.stage.terms is not None and problem.stage.terms.roughness is not None
-        own = torch.full_like(dynamics.weights.detach(), 1 / CAPACITY_WIDTH)
-        prior = prior.followed_by(capacity_gaussian(problem.stiffness.pattern, own, problem.stage.terms.roughness))
-        scaling = torch.cat([scaling, own])
-    # As in the fit, the scale is the data's alone.
-    return prior.free_along(scaling)
-
-
-def _edge_prior(fitting: Fitting) -> Gaussian:
-    setup, state, stage, stiffness = fitting.setup, fitting.state, fitting.problem.stage, fitting.problem.stiffness
-    form = stiffness.parametrization
-    if stage.logarithmic:
-        local, roughness, corrections = form.coefficients(stiffness.weights), stage.width, form.scale.new_zeros(())
-    else:
-        local, corrections = form.centre, form.scale[: form.num_edges]
-        roughness = 0.0 if stage.centre is None else state.stages[stage.centre].stage.width
-    if not setup.experiments.shows_nodes:
-        roughness = max(roughness, _RESTRAINED_ROUGHNESS if setup.experiments.readings is None else _READINGS_ROUGHNESS)
-    return edge_prior(stiffness, local, roughness, corrections)
+    if stated is not None:
+        # A new reading states no deviation, so it gets the law that comes closest to these.
+        parts = [torch.ones_like(stated), experiments.sizes(experiments.values).square()]
+        noise = Noise(*np.sqrt(variance_components(experiments, stated, parts, experiments.measured)).tolist())
+    return noise.absolute * units.field, noise.relative, units.offset + noise.zero * units.field
 
 
 def _of_stiffness(fitting: Fitting, samples: Tensor) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from lodlearn.model.outlook import NO_POSTERIOR, percent
 from lodlearn.model.probes import KINDS
 from lodlearn.training.metrics import DynamicMetrics, ErrorBarMetrics, Metrics
 
-_TRUSTED = 0.05
+_TRUSTED, _COHERENT = 0.05, 0.25
 _MISSING = {
     "smooth": "more experiments with varied boundary data, or less noise",
     "rough": "experiments whose boundary data change from node to node, such as one driven spot at a time",
@@ -82,6 +82,11 @@ def _on_expected_errors(metrics: Metrics) -> list[str]:
     lines = (
         _on_new_readings(expected["readings"]) if "readings" in expected else _on_new_fields(metrics, expected, bars)
     )
+    if bars.coherence > _COHERENT:
+        lines.append(
+            f"Neighbouring residuals have the correlation {bars.coherence:.2f}: the noise is blurred or tiny, or the "
+            "setup lacks something, such as a reaction term. The error bars are widened, but may still be too narrow."
+        )
     if bars.held_out_coverage is not None and bars.held_out_coverage < LOW_COVERAGE:
         lines.append(
             "The error bars seem too narrow: "

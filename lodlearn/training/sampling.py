@@ -1,0 +1,65 @@
+"""The Laplace approximation at the end of a fit: its prior, and how much work goes into it."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lodlearn.inference.joint_prior import Gaussian, capacity_gaussian, edge_prior
+from lodlearn.inference.laplace import Laplace, laplace
+from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedWaves
+from lodlearn.training.fitting import Fitting
+from lodlearn.training.recipe import AUTO
+
+_USUAL_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 24, 16, 30e6
+# The sampling gets this share of the fit's own products, as what makes one slow makes the other slow.
+_EFFORT, _FEWEST_STEPS, _MOST_STEPS = 0.4, 10, 40
+# Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
+_RESTRAINED_ROUGHNESS, _READINGS_ROUGHNESS = 0.4, 1.0
+
+
+def final_weights(fitting: Fitting, mask: Tensor) -> Tensor:
+    assessment = fitting.assessment
+    return fitting.setup.weighting.weights(fitting.problem.predictions(), mask, assessment.trust, assessment.spread)
+
+
+def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace:
+    """From the values in `mask`, with the variance of their noise times `widening`."""
+    setup, problem, wanted = fitting.setup, fitting.problem, fitting.setup.recipe.posterior_samples
+    affordable = max(_FEWEST_SAMPLES, int(_SAMPLE_BYTES / (2 * len(problem.stiffness.weights))))
+    count = min(_USUAL_SAMPLES, affordable) if wanted == AUTO else int(wanted)
+    products = sum(record.cg_steps or 0 for record in fitting.state.history)
+    steps = int(np.clip(_EFFORT * products / _USUAL_SAMPLES, _FEWEST_STEPS, _MOST_STEPS))
+    problem.misfit.reweight(final_weights(fitting, mask))
+    variances = widening * setup.weighting.variance(fitting.assessment.spread, problem.predictions())
+    return laplace(problem.misfit, *_prior(fitting), variances, count, steps, setup.recipe.seed)
+
+
+def _prior(fitting: Fitting) -> tuple[Gaussian, Tensor | None]:
+    """With the direction that scales the whole model. As in the fit, the data alone decide on that."""
+    problem, dynamics = fitting.problem, fitting.problem.misfit.dynamics
+    form, weights = problem.stiffness.parametrization, problem.stiffness.weights.detach()
+    if form.field is not None:
+        return Gaussian.standard(weights), None
+    prior = Gaussian.standard(weights) if form.num_edges is None else _edge_prior(fitting)
+    scaling = form.coefficients(weights) / form.slopes(weights)
+    if isinstance(dynamics, LearnedWaves):
+        return prior.free_along(scaling).followed_by(Gaussian.standard(dynamics.weights.detach())), None
+    if dynamics is not None:
+        assert problem.stage.terms is not None and problem.stage.terms.roughness is not None
+        own = torch.full_like(dynamics.weights.detach(), 1 / CAPACITY_WIDTH)
+        prior = prior.followed_by(capacity_gaussian(problem.stiffness.pattern, own, problem.stage.terms.roughness))
+        scaling = torch.cat([scaling, own])
+    return prior.free_along(scaling), scaling
+
+
+def _edge_prior(fitting: Fitting) -> Gaussian:
+    setup, state, stage, stiffness = fitting.setup, fitting.state, fitting.problem.stage, fitting.problem.stiffness
+    form = stiffness.parametrization
+    if stage.logarithmic:
+        local, roughness, corrections = form.coefficients(stiffness.weights), stage.width, form.scale.new_zeros(())
+    else:
+        local, corrections = form.centre, form.scale[: form.num_edges]
+        roughness = 0.0 if stage.centre is None else state.stages[stage.centre].stage.width
+    if not setup.experiments.shows_nodes:
+        roughness = max(roughness, _RESTRAINED_ROUGHNESS if setup.experiments.readings is None else _READINGS_ROUGHNESS)
+    return edge_prior(stiffness, local, roughness, corrections)
