@@ -25,8 +25,13 @@ def observed_variation(pattern: Pattern, solution: Solution) -> Tensor:
     return solution.observation.of_variances(nodal.to(solution.fields.device))
 
 
-def variance_components(experiments: Experiments, squares: Tensor, parts: list[Tensor], mask: Tensor) -> np.ndarray:
-    """The likeliest factors ≥ 0 for residuals whose variance is Σ factor · part, from their `squares` in `mask`."""
+def variance_components(
+    experiments: Experiments, squares: Tensor, parts: list[Tensor], mask: Tensor
+) -> tuple[np.ndarray, np.ndarray]:
+    """The likeliest factors ≥ 0 for residuals whose variance is Σ factor · part, and their standard errors.
+
+    `squares` are the squared residuals, of which those in `mask` count.
+    """
     places = mask.flatten().nonzero()[:, 0]
     places = places[torch.randperm(len(places), generator=torch.Generator().manual_seed(0))[:_MOST_VALUES]]
     table = torch.stack([values.flatten()[places] for values in (*parts, squares + SMALLEST_DEVIATION**2)], dim=1)
@@ -41,4 +46,5 @@ def variance_components(experiments: Experiments, squares: Tensor, parts: list[T
         gram = total(weighted.T @ weighted).cpu().numpy()
         root = np.linalg.cholesky(gram + np.diag(1e-10 * gram.diagonal() + 1e-30)).T
         factors = (factors + torch.from_numpy(nnls(root[:, :-1], root[:, -1])[0]).to(factors)) / 2
-    return torch.where(sizes[:-1] > 1e-300, factors * sizes[-1] / sizes[:-1], 0).cpu().numpy()
+    units = torch.where(sizes[:-1] > 1e-300, sizes[-1] / sizes[:-1], 0).cpu().numpy()
+    return units * factors.cpu().numpy(), units * np.sqrt(2) * np.linalg.norm(np.linalg.inv(root[:-1, :-1]), axis=1)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from lodlearn.inference.joint_prior import Gaussian
 from lodlearn.inference.misfit import Misfit
-from lodlearn.linalg.cg import block_conjugate_gradients
+from lodlearn.linalg.cg import LinearMap, block_conjugate_gradients
 
-_TOLERANCE = 3e-3
+_TOLERANCE, _LARGEST_ROUNDING = 3e-3, 1e-2
 # The prior alone gives the scale the curvature 1, so far less means that nothing was missed.
 _LEAST_CURVATURE = 1e-3
 
@@ -45,21 +45,18 @@ def laplace(
         variances: those of the measured values. They need not be the inverse weights.
         steps: the most products per sample. Too few would leave the samples too small.
     """
-    equations, deviations = misfit.normal_equations(), variances.sqrt()
-
-    def product(vector: Tensor) -> Tensor:
-        return equations.product(vector).add_(prior.product(vector))
-
+    deviations = variances.sqrt()
     # Every process draws the same from the prior, and noise of its own.
     shared, own = (_generator(seed, stream) for stream in (0, 1 + misfit.experiments.share.index))
     sides = prior.diagonal.new_empty(count + 1 + (scaling is not None), len(prior.diagonal))
     for row in sides[:count]:
         row.copy_(prior.draw(lambda size: torch.randn(size, generator=shared).to(sides)))
         row.add_(misfit.gradient_of(torch.randn(deviations.shape, generator=own).to(deviations).mul_(deviations)))
-    sides[count] = -equations.gradient
+    sides[count] = -misfit.gradient()
+    product, preconditioner = _hessian(misfit, prior, sides[0])
     if scaling is not None:
         sides[-1] = product(scaling)
-    solutions = block_conjugate_gradients(product, sides, equations.preconditioner(prior.diagonal), steps, _TOLERANCE)
+    solutions = block_conjugate_gradients(product, sides, preconditioner, steps, _TOLERANCE)
     if scaling is not None:
         # A faint source fixes the scale so weakly that the search would need hundreds of steps to find that mode.
         # What it has missed of `scaling` is this very mode, and conjugate to all that it has found.
@@ -75,6 +72,17 @@ def predictive_variances(misfit: Misfit, samples: Tensor) -> Tensor:
     for sample in samples:
         total += misfit.decrease(sample).square_()
     return total / len(samples)
+
+
+def _hessian(misfit: Misfit, prior: Gaussian, side: Tensor) -> tuple[LinearMap, LinearMap]:
+    """H and its preconditioner. Single precision serves a search direction in more cases than it does a sample."""
+    equations = misfit.normal_equations()
+    preconditioner = equations.preconditioner(prior.diagonal)
+    trial = preconditioner(side)
+    error = equations.product(trial) - misfit.gradient_of(misfit.decrease(trial))
+    if float(error @ preconditioner(error)) > _LARGEST_ROUNDING**2 * float(side @ trial):
+        equations = misfit.normal_equations(exact=True)
+    return lambda vector: equations.product(vector).add_(prior.product(vector)), preconditioner
 
 
 def _generator(seed: int, stream: int) -> torch.Generator:

@@ -180,11 +180,15 @@ class Misfit:
         """The gradient if the measurements exceeded the predictions by these residuals."""
         return self._pull_back(self._weighted_solution(), self._unexplained(residuals) * self._weights)
 
-    def normal_equations(self) -> NormalEquations:
+    def normal_equations(self, exact: bool = False) -> NormalEquations:
+        """`exact` is `exact_products` for this once."""
         weights = self._weights if self._batch is None else self._weights * self._batch
         gradient = self.gradient() if self._batch is None else self._gradient_for(weights)
 
-        dtype, used = self._product_precision(), self.experiments.observation.needed_columns(weights)
+        dtype, used = (
+            self._product_precision(exact or self._exact_products),
+            self.experiments.observation.needed_columns(weights),
+        )
         solution, weights = self._weighted_solution().to(dtype, used), weights.to(dtype)[:, used]
         projection = None if solution.bulk is None else solution.bulk.projection(weights)
 
@@ -232,10 +236,10 @@ class Misfit:
         gradient = solution.operator.gradient(solution.response.adjoint(residuals), solution.fields)
         return solution.operator.to_parameters(self.experiments.share.total(gradient))
 
-    def _product_precision(self) -> torch.dtype:
+    def _product_precision(self, exact: bool) -> torch.dtype:
         diagonal = self.solution().operator.entries[self.stiffness.pattern.num_edges :].abs()
         lowest, highest = float(diagonal.min()), float(diagonal.max())
         # Without rescaling, the user's units could leave the range of float32.
         magnitudes = highest / lowest if lowest else math.inf, highest, self.experiments.magnitude
         moderate = all(1 / _SINGLE_PRECISION_RANGE < size < _SINGLE_PRECISION_RANGE for size in magnitudes)
-        return torch.float32 if moderate and not self._exact_products else diagonal.dtype
+        return torch.float32 if moderate and not exact else diagonal.dtype

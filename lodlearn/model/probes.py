@@ -13,7 +13,7 @@ from lodlearn.model.simulator import Simulator
 KINDS = {"smooth": "smooth boundary data", "rough": "rough boundary data", "source": "sources"}
 _PER_KIND = 4
 # In radians over the sample, and in shares of it.
-_WAVENUMBER, _SOURCE_WIDTH = 4.0, 0.2
+_WAVENUMBER, _SOURCE_WIDTH = 3.2, 0.3
 
 
 def probe_frequency(model: Simulator) -> float | None:

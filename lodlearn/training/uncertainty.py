@@ -99,7 +99,9 @@ def _noise_and_detail(fitting: Fitting, squares: Tensor, mask: Tensor) -> tuple[
         observed_variation(fitting.problem.stiffness.pattern, solution),
     )
     parts = [torch.ones_like(squares), setup.weighting.variance(Noise(0.0, 1.0, zero), solution.predictions), variation]
-    absolute, relative, detail = np.sqrt(variance_components(setup.experiments, squares, parts, mask)).tolist()
+    factors, errors = variance_components(setup.experiments, squares, parts, mask)
+    # Chance alone would find some detail, and that can outweigh the whole error of a model from many experiments.
+    absolute, relative, detail = np.sqrt(np.maximum(factors - errors * [0, 0, 1], 0)).tolist()
     return (
         estimate if setup.weighting.noise_is_given else Noise(absolute, relative, zero),
         detail,
@@ -146,7 +148,7 @@ def _in_user_units(fitting: Fitting, noise: Noise) -> tuple[float, float, float]
     if stated is not None:
         # A new reading states no deviation, so it gets the law that comes closest to these.
         parts = [torch.ones_like(stated), experiments.sizes(experiments.values).square()]
-        noise = Noise(*np.sqrt(variance_components(experiments, stated, parts, experiments.measured)).tolist())
+        noise = Noise(*np.sqrt(variance_components(experiments, stated, parts, experiments.measured)[0]).tolist())
     return noise.absolute * units.field, noise.relative, units.offset + noise.zero * units.field
 
 
