@@ -52,7 +52,7 @@ def main(arguments: list[str] | None = None) -> None:
         data.u[spoilt] = random.uniform(-1, 1, spoilt.sum())
         for name, settings in VARIANTS.items():
             with warnings.catch_warnings(action="ignore"):
-                model = lodlearn.fit(data, **settings | limits)
+                model = lodlearn.fit(data, **settings | limits, posterior_samples=0)
                 errors = unseen.errors(model)
             records.append({"case": case, "variant": name.strip("`"), **errors, "steps": model.metrics["steps"]})
             figures = " / ".join(

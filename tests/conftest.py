@@ -26,6 +26,15 @@ def undrawn_reports(request, monkeypatch):
     """Rendering a report takes longer than a small fit, so outside tests/report its figures are only built."""
     if request.path.parent.name != "report":
         monkeypatch.setattr("lodlearn.report.page._section", lambda title, explanation, figure: title)
+        monkeypatch.setattr("lodlearn.report.page._on_error_bars", lambda model, data: [])
+
+
+@pytest.fixture(autouse=True)
+def rough_posteriors(request, monkeypatch):
+    """Every fit ends with a posterior, but only the tests of error bars need a good one."""
+    if "error_bars" not in request.path.name:
+        monkeypatch.setattr("lodlearn.training.sampling._USUAL_SAMPLES", 2)
+        monkeypatch.setattr("lodlearn.training.sampling._MOST_STEPS", 2)
 
 
 @pytest.fixture(scope="session")

@@ -8,10 +8,13 @@ from scipy import sparse
 
 import lodlearn
 from lodlearn.data.placement import survey_measurements
+from lodlearn.inference.share import Share
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
 from lodlearn.multiscale.surveys import measure_survey, survey_plan
+from lodlearn.training.fitting import advance, begin, next_stage
+from lodlearn.training.setup import set_up
 
 
 def small_data(cells=(8, 6), experiments=16, kind="lognormal", contrast=30, **options):
@@ -105,3 +108,11 @@ def dynamic_data(kind, cells=(10, 8), **options):
 
 def changed(data, **arrays):
     return lodlearn.Measurements(**data.arrays() | arrays)
+
+
+def finished(data, share=Share(), **settings):
+    """A whole fit, without Lightning."""
+    fitting = begin(set_up(data, lodlearn.Recipe(**settings), share))
+    while not fitting.problem.finished:
+        fitting = next_stage(fitting) if fitting.is_between_stages else advance(fitting)
+    return fitting

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from scripts import ablation
+from scripts import ablation, calibration
 from scripts.paper.__main__ import main as reproduce_paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -26,3 +26,9 @@ def test_quick_ablation_scores_every_variant():
     ablation.main(["--quick"])
     rows = list(csv.DictReader(Path("runs/ablation.csv").read_text(encoding="utf-8").splitlines()))
     assert len(rows) == len(ablation.CASES) * len(ablation.VARIANTS) and all(float(row["linear"]) > 0 for row in rows)
+
+
+def test_quick_calibration_compares_stated_and_true_errors():
+    calibration.main(["--quick"])
+    (row,) = csv.DictReader(Path("runs/calibration.csv").read_text(encoding="utf-8").splitlines())
+    assert 0 < float(row["coverage"]) <= 1 and float(row["source stated/true"]) > 0

@@ -20,7 +20,7 @@ from lodlearn.training.sampling import final_weights, laplace_of
 _FEW_SAMPLES, _LARGEST_LEVERAGE = 8, 0.9
 _LARGEST_COHERENCE = 0.9
 # See `Posterior.load_detail`. Residuals hardly show it, as a fit adapts to the loads that it has seen.
-_LOAD_DETAIL = 0.05
+_LOAD_DETAIL = 0.07
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ class Example:
     def fitted(self, **settings: Any) -> Simulator:
         name = "-".join([self.name, *(f"{key}={value}" for key, value in sorted(settings.items()))])
         limits: dict[str, Any] = {"max_steps": 2, "cg_steps": 10} if self.study.quick else {}
-        return self.study.kept(name, lambda: lodlearn.fit(self.data, **settings | limits))
+        return self.study.kept(name, lambda: lodlearn.fit(self.data, **settings | limits, posterior_samples=0))
 
     def by_paper(
         self, start: str, ell: int, method: str = "gauss_newton", damping: float = 1e-3, seed: int = 0

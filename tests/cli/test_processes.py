@@ -61,7 +61,7 @@ def test_killed_run_resumes_to_the_same_model(stop, cli):
 def test_two_ranks_predict_what_one_does(monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     data = saved_data(experiments=15)
-    settings = "model.ell=1", "recipe.max_steps=8"
+    settings = "model.ell=1", "recipe.max_steps=8", "recipe.posterior_samples=3"
     printed = run("train", "data.path=data.npz", "trainer.devices=2", "trainer.strategy=ddp", *settings)
     (folder,) = Path("runs").iterdir()
     shared, single = lodlearn.load(folder / "model.ckpt"), lodlearn.fit(data, ell=1, max_steps=8)
@@ -69,6 +69,7 @@ def test_two_ranks_predict_what_one_does(monkeypatch):
     np.testing.assert_allclose(shared.metrics["functional"][:3], single.metrics["functional"][:3], rtol=1e-3)
     one, two = (model.simulate(data.u, data.f)[:, data.grid.free] for model in (single, shared))
     assert np.linalg.norm(one - two) / np.linalg.norm(one) < 0.05 * single.metrics["noise"]["level"]
+    assert shared.evaluate(data)["coverage"] > 0.85
 
 
 def test_two_ranks_follow_the_papers_half_batches_once_the_steps_are_solved_exactly(monkeypatch):

@@ -24,4 +24,4 @@ def test_report_and_tensorboard(kind, tags, titles):
     settings = {"equation": "wave", "bulk_motion": True} if kind == "wave" else {}
     lodlearn.fit(data, output_dir="run", signed_stage=False, holdout=0, max_steps=1, **settings)
     assert {f"field/{tag}" for tag in tags} <= set(EventAccumulator("run").Reload().Tags()["images"])
-    assert all(title in Path("run/report.html").read_text(encoding="utf-8") for title in titles)
+    assert all(title in Path("run/report.html").read_text(encoding="utf-8") for title in [*titles, "their bands"])

@@ -37,7 +37,7 @@ def test_report_is_self_contained_and_keeps_names_as_text(trained):
     page = Page((trained[0] / "report.html").read_text(encoding="utf-8"))
     assert "<b>é & co" in page.text and not page.tags & {"b", "script", "link"}
     assert all(line in page.text for line in json.loads((trained[0] / "metrics.json").read_text())["verdict"])
-    assert len(page.pictures()) == 4
+    assert [picture.std() > 10 for picture in page.pictures()] == [True] * 7
 
 
 @pytest.mark.parametrize(
@@ -52,8 +52,9 @@ def test_report_draws_every_kind_of_data(options):
 def test_report_of_a_survey(surveyed):
     page = Page((surveyed[0] / "report.html").read_text(encoding="utf-8"))
     assert "one vertical plane" in page.text
-    layout, fit, section, _ = (picture[..., :3].astype(int) for picture in page.pictures())
-    assert layout.std() > 10 and section.std() > 10 and (np.abs(fit - [214, 39, 40]).max(axis=2) < 30).sum() > 50
+    layout, fit, section, doubts, bands, *_ = (picture[..., :3].astype(int) for picture in page.pictures())
+    assert all(picture.std() > 10 for picture in (layout, section, doubts, bands))
+    assert (np.abs(fit - [214, 39, 40]).max(axis=2) < 30).sum() > 50
 
 
 def test_coverage_is_high_at_the_sensors_and_falls_with_depth(surveyed):

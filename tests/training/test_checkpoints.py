@@ -61,6 +61,7 @@ def test_a_run_interrupted_again_and_again_ends_with_the_same_model(settings):
     model, interruptions = fit_with_interruptions(data, 3, **settings)
     unbroken = lodlearn.fit(data, **settings)
     assert interruptions >= 4 and (model.matrix != unbroken.matrix).nnz == 0
+    assert model.metrics["expected_error"] == unbroken.metrics["expected_error"]
     assert json.loads(Path("run/metrics.json").read_text())["functional"] == unbroken.metrics["functional"]
 
 
@@ -120,7 +121,7 @@ def test_damaged_foreign_and_newer_checkpoints_are_refused(trained):
     torch.save({"state_dict": {}}, "foreign")
     torch.save({"lodlearn": Payload()}, "pickled")
     torch.save({"lodlearn": {"format_version": 1}}, "hollow")
-    torch.save({"lodlearn": stored["lodlearn"] | {"format_version": 4}}, "newer")
+    torch.save({"lodlearn": stored["lodlearn"] | {"format_version": 5}}, "newer")
     messages = {"foreign": "not a lodlearn", "newer": "Upgrade", "absent": "does not exist"}
     for name, message in (dict.fromkeys(["truncated", "flipped", "pickled", "hollow"], "damaged") | messages).items():
         with pytest.raises(InputError, match=message):
@@ -158,6 +159,13 @@ def test_an_unfinished_run_of_each_format_resumes(version, data):
     history = before["metrics"]["history"]
     assert resumed.metrics["converged"] and resumed.metrics["history"][: len(history)] == history
     assert abs(resumed.evaluate(data)["error"] / unbroken.evaluate(data)["error"] - 1) < 0.05
+
+
+@pytest.mark.parametrize("name", ["version4", "version4-waves"])
+def test_files_of_format_version_4_still_give_their_error_bars(name):
+    expected = lodlearn.read_measurements(FIXTURES / f"{name}-prediction.npz")
+    predicted = lodlearn.load(FIXTURES / f"{name}.ckpt").predict(expected, uncertainty=True)
+    np.testing.assert_allclose([predicted.u, predicted.u_std], [expected.u, expected.u_std], rtol=1e-8)
 
 
 def test_own_lightning_loop_writes_checkpoints_that_resume_and_simulate(trained):
