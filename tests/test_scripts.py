@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def test_quick_paper_draws_every_figure_with_its_numbers_and_resumes(capsys, monkeypatch):
     reproduce_paper(["--quick"])
     figures = list(Path("runs/paper/quick").glob("*.png"))
-    assert len(figures) == 12 and all(figure.with_suffix(".csv").stat().st_size > 50 for figure in figures)
+    assert len(figures) == 11 and all(figure.with_suffix(".csv").stat().st_size > 50 for figure in figures)
     capsys.readouterr()
     monkeypatch.setattr("scripts.paper.study.Study.save", lambda *arguments: None)
     Path("runs/paper/quick/models/example1-lod-1.ckpt").unlink()

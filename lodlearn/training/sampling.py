@@ -15,6 +15,12 @@ _USUAL_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 24, 16, 30e6
 _EFFORT, _FEWEST_STEPS, _MOST_STEPS = 0.4, 10, 40
 # Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
 _RESTRAINED_ROUGHNESS, _READINGS_ROUGHNESS = 0.4, 1.0
+_MANY_READINGS = 3000
+
+
+def has_many_readings(fitting: Fitting) -> bool:
+    """Whether listed readings are too many for an exact preconditioner, so that each sample takes many products."""
+    return fitting.setup.experiments.readings is not None and fitting.setup.experiments.values.numel() > _MANY_READINGS
 
 
 def final_weights(fitting: Fitting, mask: Tensor) -> Tensor:
@@ -26,6 +32,7 @@ def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace
     """From the values in `mask`, with the variance of their noise times `widening`."""
     setup, problem, wanted = fitting.setup, fitting.problem, fitting.setup.recipe.posterior_samples
     affordable = max(_FEWEST_SAMPLES, int(_SAMPLE_BYTES / (2 * len(problem.stiffness.weights))))
+    affordable = _FEWEST_SAMPLES if has_many_readings(fitting) else affordable
     count = min(_USUAL_SAMPLES, affordable) if wanted == AUTO else int(wanted)
     products = sum(record.cg_steps or 0 for record in fitting.state.history)
     steps = int(np.clip(_EFFORT * products / _USUAL_SAMPLES, _FEWEST_STEPS, _MOST_STEPS))

@@ -14,7 +14,7 @@ from lodlearn.inference.priors import node_sums
 from lodlearn.model.posterior import Posterior
 from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedCapacity
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.sampling import final_weights, laplace_of
+from lodlearn.training.sampling import final_weights, has_many_readings, laplace_of
 
 # The variance of the fitted values only corrects other figures, for which a few samples do.
 _FEW_SAMPLES, _LARGEST_LEVERAGE = 8, 0.9
@@ -119,8 +119,9 @@ def _for_readings(fitting: Fitting) -> Uncertainty:
     if unseen is None:
         usual = float((predictive_variances(misfit, found.departures()).sqrt() / sizes).median())
         return Uncertainty(_posterior(fitting, found, noise, usual), None)
-    # A reading can be all that the fit knows of its surroundings, so only a posterior without it will do.
-    of_model = predictive_variances(misfit, laplace_of(fitting, experiments.fitted).samples)
+    # Unless they are many, a reading can be all that the fit knows of its surroundings.
+    without = found if has_many_readings(fitting) else laplace_of(fitting, experiments.fitted)
+    of_model = predictive_variances(misfit, without.samples)
     tensors = of_model, fitting.setup.weighting.variance(noise, predictions), sizes, experiments.values
     own, of_noise, scales, values = (each[experiments.scored].cpu().numpy() for each in tensors)
     check = Check((unseen - values) / scales, np.sqrt(own + of_noise) / scales)

@@ -21,9 +21,28 @@ CACHE = Path("runs/benchmark/cache")
 TARGET_ERROR = 0.031
 
 
+def channel_medium(cells: tuple[int, ...]) -> np.ndarray:
+    return lodlearn.random_medium("channels", [(4 if len(cells) == 2 else 2) * count for count in cells])
+
+
 def channel_data(cells: tuple[int, ...], experiments: int) -> Measurements:
-    medium = lodlearn.random_medium("channels", [(4 if len(cells) == 2 else 2) * count for count in cells])
-    return lodlearn.generate(Grid(cells), medium, experiments=experiments, f=5.0, cache=CACHE)
+    return lodlearn.generate(Grid(cells), channel_medium(cells), experiments=experiments, f=5.0, cache=CACHE)
+
+
+class _LastStep(Callback):
+    def on_train_batch_end(self, *arguments: Any) -> None:
+        self.time = time.perf_counter()
+
+    def on_train_end(self, trainer: Any, learner: Any) -> None:
+        learner.simulator()
+        self.seconds_since = time.perf_counter() - self.time
+
+
+def fit_with_share(data: Measurements, **options: Any) -> tuple[lodlearn.Simulator, float]:
+    """The model, and what all that follows the last step adds to the time. That is the posterior, mostly."""
+    clock = _LastStep()
+    model = lodlearn.fit(data, trainer={"callbacks": [clock]}, **options)
+    return model, clock.seconds_since / (model.metrics["seconds"] - clock.seconds_since)
 
 
 def example1_medium() -> tuple[Grid, np.ndarray]:
@@ -32,7 +51,8 @@ def example1_medium() -> tuple[Grid, np.ndarray]:
 
 def train(cells: tuple[int, ...], ell: int, experiments: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        model = lodlearn.fit(channel_data(cells, experiments), ell=ell, output_dir=folder)
+        model, share = fit_with_share(channel_data(cells, experiments), ell=ell, output_dir=folder)
+        size = Path(folder, "model.ckpt").stat().st_size
     metrics = model.metrics
     errors = {
         "held-out": metrics["held_out_error"],
@@ -44,6 +64,8 @@ def train(cells: tuple[int, ...], ell: int, experiments: int) -> dict[str, Any]:
         "q": experiments,
         **{key: metrics[key] for key in ("status", "steps", "seconds")},
         **{name: f"{error:.2%}" for name, error in errors.items()},
+        "error bars add": f"{share:.0%}",
+        "checkpoint MB": size / 1e6,
     }
 
 
@@ -118,12 +140,14 @@ def film(frames: int) -> dict[str, Any]:
 
 def example1() -> dict[str, Any]:
     data = lodlearn.generate(*example1_medium(), refinement=4, cache=CACHE)
-    times = sorted(lodlearn.fit(data, ell=2).metrics["seconds"] for _ in range(5))
+    models, shares = zip(*(fit_with_share(data, ell=2) for _ in range(5)), strict=True)
+    times = sorted(model.metrics["seconds"] for model in models)
     return {
         "problem": "Example 1, ℓ = 2, five fits",
         "fastest s": times[0],
         "median s": times[2],
         "slowest s": times[-1],
+        "error bars add": f"{np.median(shares):.0%}",
     }
 
 
@@ -156,7 +180,9 @@ def simulation() -> dict[str, Any]:
         lodlearn.fit(data, ell=2).save(Path(folder, "model.ckpt"))
         model = lodlearn.load(Path(folder, "model.ckpt"))
     coarse, full = (seconds(lambda: solver.simulate(data.u, 1.0), 50) / len(data) for solver in (model, fine))  # noqa: B023
-    return {"model, µs per experiment": 1e6 * coarse, "512² solver, ms": 1e3 * full, "ratio": full / coarse}
+    bars = seconds(lambda: model.uncertainty(data.u, 1.0), 5) / len(data)
+    times = {"model, µs per experiment": 1e6 * coarse, "its error bars, µs": 1e6 * bars, "512² solver, ms": 1e3 * full}
+    return times | {"ratio": full / coarse}
 
 
 def lod(refinement: int) -> dict[str, Any]:

@@ -19,7 +19,6 @@ def main(arguments: list[str] | None = None) -> None:
         forward.corrector,
         examples.example1,
         examples.example2,
-        examples.overview,
         comparison.compare,
         forward.convergence,
     ):

@@ -44,22 +44,6 @@ def example2(study: Study) -> None:
     _table(example, rows)
 
 
-def overview(study: Study) -> None:
-    """Example 2 under the default recipe, for the README."""
-    example, (figure, axes) = study.second, new_figure(1, 3)
-    model, unseen = example.fitted(), example.unseen
-    mean = np.trace(model.conductivity(), axis1=-2, axis2=-1) / 2
-    pictures = {
-        "hidden medium": (example.medium, {}),
-        f"conductivity learned from {len(example.data)} noisy fields": (mean, {"vmin": 1, "vmax": 50}),
-        "prediction for a new source": (model.simulate(unseen.u[G2], unseen.f[G2]), {"cmap": "magma"}),
-    }
-    for panel, (title, (values, style)) in zip(axes, pictures.items(), strict=True):
-        figure.colorbar(panel.imshow(values.T, origin="lower", extent=(0, 1, 0, 1), **style), ax=panel)
-        panel.set(title=title, xticks=[], yticks=[])
-    study.save("overview", figure, [{"i": i, "j": j, "conductivity": value} for (i, j), value in np.ndenumerate(mean)])
-
-
 def _row(example: Example, model: Simulator, **labels: Any) -> dict[str, Any]:
     figures = {"ell": model.ell, "J_H": model.metrics["functional"][-1], **example.unseen.errors(model)}
     products = sum(step.get("cg_steps", 0) for step in model.metrics["history"])
