@@ -17,6 +17,8 @@ from scripts.common import Unseen, markdown, write_csv
 
 COVERAGE, FACTOR = (0.80, 0.97), 3.0
 KINDS = ("smooth", "rough", "source")
+# In 1D all boundary data share one error, so even exact bars would hold nearly all or few of one model's values.
+REPEATS_IN_1D = 6
 
 
 @dataclass(frozen=True)
@@ -84,10 +86,10 @@ def training_data(problem: Problem, grid: Grid, medium: np.ndarray, seed: int) -
     return Measurements(u + grid.free * problem.noise * size * random.normal(size=u.shape), f)
 
 
-def measure(problem: Problem, seed: int) -> dict[str, Any]:
-    torch.set_num_threads(1)
-    grid, cells = Grid(problem.cells), [(3 if len(problem.cells) == 3 else 4) * count for count in problem.cells]
-    medium = lodlearn.random_medium(problem.medium, cells, problem.contrast, seed)
+def trial(problem: Problem, seed: int) -> np.ndarray:
+    """For each kind: the coverage, and the true and the stated error in percent."""
+    grid, finer = Grid(problem.cells), 3 if len(problem.cells) == 3 else 4
+    medium = lodlearn.random_medium(problem.medium, [finer * count for count in grid.cells], problem.contrast, seed)
     unseen = Unseen(grid, medium, f=0.0)
     with warnings.catch_warnings(action="ignore"):
         model = lodlearn.fit(training_data(problem, grid, medium, seed), **problem.settings)
@@ -98,14 +100,22 @@ def measure(problem: Problem, seed: int) -> dict[str, Any]:
             unseen.truth, radius = solver.simulate(unseen.u, unseen.f, frequency=hertz), np.log(10) ** 0.5
         fields, stated = (run(unseen.u, unseen.f, frequency=hertz) for run in (model.simulate, model.uncertainty))
     inside, errors = (np.abs(fields - unseen.truth) <= radius * stated)[:, grid.free], unseen.errors_of(fields)
+    expected = model.metrics["expected_error"]
+    return np.array([[inside[unseen.kinds == kind].mean(), errors[kind], 100 * expected[kind]] for kind in KINDS])
+
+
+def measure(problem: Problem, seed: int) -> dict[str, Any]:
+    torch.set_num_threads(1)
+    repeats = REPEATS_IN_1D if len(problem.cells) == 1 else 1
+    coverage, true, stated = np.mean([trial(problem, seed + 10_000 * each) for each in range(repeats)], axis=0).T
     return {
         "medium": f"{problem.medium} {problem.contrast:g}",
         "cells": "×".join(map(str, problem.cells)),
         "noise %": 100 * problem.noise,
         "experiments": f"{problem.experiments} {problem.boundary}",
-        "coverage": float(np.mean([inside[unseen.kinds == kind].mean() for kind in KINDS])),
-        **{f"{kind} %": errors[kind] for kind in KINDS},
-        **{f"{kind} stated/true": 100 * model.metrics["expected_error"][kind] / errors[kind] for kind in KINDS},
+        "coverage": coverage.mean(),
+        **{f"{kind} %": error for kind, error in zip(KINDS, true, strict=True)},
+        **{f"{kind} stated/true": ratio for kind, ratio in zip(KINDS, stated / true, strict=True)},
     }
 
 

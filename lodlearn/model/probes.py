@@ -51,12 +51,16 @@ def probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
 
 
 def errors_by_kind(predicted: Measurements, kinds: np.ndarray, errors: np.ndarray, offset: float) -> dict[str, float]:
-    """The mean relative size of these nodal errors or deviations."""
-    free, levels = predicted.grid.free, levels_of(predicted, None, offset)[:, None]
-    shares = np.linalg.norm(errors[:, free], axis=1) / np.maximum(
-        np.linalg.norm(predicted.u[:, free] - levels, axis=1), 1e-300
+    """The size of these nodal errors or deviations, relative to that of the fields."""
+    errors, fields = (
+        errors[:, predicted.grid.free],
+        predicted.u[:, predicted.grid.free] - levels_of(predicted, None, offset)[:, None],
     )
-    return {kind: float(shares[kinds == kind].mean()) for kind in KINDS if kind in kinds}
+    return {
+        kind: float(np.linalg.norm(errors[own]) / (np.linalg.norm(fields[own]) or 1.0))
+        for kind in KINDS
+        if (own := kinds == kind).any()
+    }
 
 
 def predict_probes(model: Simulator) -> tuple[Measurements, np.ndarray]:

@@ -49,7 +49,8 @@ class Propagation:
                     {key: sums[key] + np.abs(values) ** 2 for key, values in read(response).items()},
                     count + 1,
                 )
-        variances = {key: total / count for key, total in sums.items()}
+        # The variance of Student's t makes up for the chance in so few samples.
+        variances = {key: total / max(count - 2, count / 2) for key, total in sums.items()}
         if not (posterior.detail or posterior.load_detail):
             return variances
         details = reader(self.data, keys, signed=False)(Response(self._detail(posterior)))

@@ -20,7 +20,7 @@ from lodlearn.training.sampling import final_weights, has_many_readings, laplace
 _FEW_SAMPLES, _LARGEST_LEVERAGE = 8, 0.9
 _LARGEST_COHERENCE = 0.9
 # See `Posterior.load_detail`. Residuals hardly show it, as a fit adapts to the loads that it has seen.
-_LOAD_DETAIL = 0.07
+_LOAD_DETAIL = 0.06
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def _for_fields(fitting: Fitting) -> Uncertainty:
     coherence = weighting.coherence(predictions, weights)
     # Errors that neighbours share do not average out.
     widening = 1 / (1 - min(max(coherence, 0.0), _LARGEST_COHERENCE))
-    found = laplace_of(fitting, experiments.measured, widening)
+    found = laplace_of(fitting, experiments.measured, widening * _share_of_noise(fitting, trusted))
     of_samples = predictive_variances(fitting.problem.misfit, found.samples[:_FEW_SAMPLES])
     # The fit has taken up the rest of each value's error.
     left = 1 - (of_samples * weights / widening).clamp_(max=_LARGEST_LEVERAGE)
@@ -89,6 +89,20 @@ def _for_fields(fitting: Fitting) -> Uncertainty:
         check = Check((unseen - experiments.probe_values) / size, stated / size)
     posterior = replace(posterior, detail=detail, load_detail=_LOAD_DETAIL)
     return Uncertainty(posterior, check, sums[0] / (sums[1] or 1.0), coherence)
+
+
+def _share_of_noise(fitting: Fitting, mask: Tensor) -> float:
+    """Of a variance that was estimated from held-out values, and so includes the model's own error there.
+
+    At the leverage h, held-out residuals have 1 / (1 − h) times the variance of the noise, and fitted ones 1 − h times.
+    """
+    experiments, weighting, predictions = (
+        fitting.setup.experiments,
+        fitting.setup.weighting,
+        fitting.problem.predictions(),
+    )
+    squares = (predictions - experiments.values).square_() / weighting.variance(fitting.assessment.spread, predictions)
+    return 1.0 if weighting.noise_is_given else min(1.0, experiments.sum(squares * mask) / experiments.sum(mask)) ** 0.5
 
 
 def _noise_and_detail(fitting: Fitting, squares: Tensor, mask: Tensor) -> tuple[Noise, float, Tensor]:
