@@ -28,6 +28,8 @@ from lodlearn.io.writing import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LOW_COVERAGE = 0.75
+
 
 def simulate(settings: Settings) -> None:
     output = _output(settings, [*FIELD_ENDINGS, ".png"])
@@ -59,8 +61,6 @@ def simulate(settings: Settings) -> None:
 
 
 def evaluate(settings: Settings) -> None:
-    from lodlearn.model.evaluation import LOW_COVERAGE
-
     output = None if settings["output"] is None else _output(settings, [".json"])
     model = lodlearn.load(settings["checkpoint"])
     data = measurements_from(settings["input"], settings, model.grid)
@@ -85,7 +85,7 @@ def evaluate(settings: Settings) -> None:
             f"The error bars expect {scores['expected_error']:.3%}, and their 90% intervals hold "
             f"{scores['coverage']:.0%} of the values, both with the noise."
             + " So they are too narrow here, or these data are noisier than the training data."
-            * (scores["coverage"] < LOW_COVERAGE)
+            * (scores["coverage"] < _LOW_COVERAGE)
         )
     if output is not None:
         with atomic_path(output) as temporary:

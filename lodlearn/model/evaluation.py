@@ -14,7 +14,7 @@ from lodlearn.model.outlook import noise_variances
 from lodlearn.model.posterior import Posterior
 from lodlearn.model.prediction import Response, Values, filled, levels_of
 
-_POOR, LOW_COVERAGE = 0.15, 0.75
+_POOR = 0.15
 # Of the 90 % interval of a real value and of the disc of a complex one, in standard deviations.
 REAL_RADIUS, _COMPLEX_RADIUS = 1.645, math.sqrt(math.log(10))
 

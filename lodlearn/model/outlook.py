@@ -50,7 +50,10 @@ def outlook(posterior: Posterior, data: Measurements, values: Values, variances:
     counted = data.grid.free if key == "u" else data.grid.active if key == "cell_averages" else slice(None)
     predicted, own = (each[key][..., counted].reshape(len(data), -1) for each in (values, variances))
     errors, sizes = own.sum(axis=1), _squares(predicted - levels_of(data, values.get("u"), offset)[:, None])
-    spreads = _squares(predicted - predicted.mean(axis=1, keepdims=True)) + 1e-12 * sizes + 1e-300
+    # A level that is far from the offset must not hide a poor prediction of the variation about it.
+    spreads = (
+        _squares(predicted - predicted.mean(axis=1, keepdims=True)) + (1e-12 if key == "u" else 1) * sizes + 1e-300
+    )
     if len(unprobed := np.flatnonzero(_is_unprobed(posterior, np.sqrt(errors / spreads)))):
         worst = unprobed[np.argmax((errors / spreads)[unprobed])]
         which = "this" if len(data) == 1 else f"that of experiment {worst}"

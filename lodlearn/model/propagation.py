@@ -45,10 +45,8 @@ class Propagation:
         sums = dict.fromkeys(keys, np.zeros(()))
         while batch := list(islice(changes, max(1, _BATCH_VALUES // self.size))):
             for response in respond(batch):
-                sums, count = (
-                    {key: sums[key] + np.abs(values) ** 2 for key, values in read(response).items()},
-                    count + 1,
-                )
+                sums = {key: sums[key] + np.abs(values) ** 2 for key, values in read(response).items()}
+            count += len(batch)
         # The variance of Student's t makes up for the chance in so few samples.
         variances = {key: total / max(count - 2, count / 2) for key, total in sums.items()}
         if not (posterior.detail or posterior.load_detail):
@@ -62,12 +60,8 @@ class Propagation:
         return np.nan_to_num(fields.reshape(len(fields), -1, self.data.grid.num_nodes) - levels)
 
     def _sensitivity(self) -> Callable[[Sequence[Change]], Iterator[Response]]:
-        data, response, dynamics, fields = (
-            self.data,
-            self.response,
-            self.dynamics,
-            self._about_levels(self.response.fields),
-        )
+        data, response, dynamics = self.data, self.response, self.dynamics
+        fields = self._about_levels(response.fields)
         if self.transient is not None:
             of_films = self.transient.sensitivity(data, fields, self.load_factor)
             return lambda changes: map(Response, of_films(changes))

@@ -29,7 +29,7 @@ from lodlearn.model.evaluation import evaluation
 from lodlearn.model.oscillation import amplitudes
 from lodlearn.model.outlook import NO_POSTERIOR, UNPROBED, deviations, judged_key, outlook
 from lodlearn.model.posterior import Change, Posterior
-from lodlearn.model.prediction import Response, keys_of, reader, with_values
+from lodlearn.model.prediction import Response, Values, keys_of, reader, with_values
 from lodlearn.model.propagation import Propagation
 from lodlearn.model.scale import overall_conductivity, overall_sensitivity
 from lodlearn.model.transient import Transient, warn_of_assumptions
@@ -143,25 +143,19 @@ class Simulator:
         if not isinstance(measurements, Measurements):
             raise InputError("predict needs Measurements(...) or read_measurements(path).")
         is_summary = isinstance(uncertainty, str) and uncertainty == "summary"
-        has_bars, posterior = not is_summary and require_flag("uncertainty", uncertainty), self.posterior
-        if has_bars and posterior is None:
+        has_bars = not is_summary and require_flag("uncertainty", uncertainty)
+        if has_bars and self.posterior is None:
             raise InputError(NO_POSTERIOR)
         data = on_grid(measurements, self.grid)
         factor, keys = self._load_factor(data.has_load(), reference_conductivity), keys_of(data, fields)
         response = self._steady_response(data, factor) if data.is_steady else self._dynamic_response(data, factor)
         values, notes = reader(data, keys)(response), [NO_POSTERIOR] * is_summary
-        if posterior is not None and keys and (has_bars or is_summary):
-            transient = None if data.time is None else self._transient
-            prediction = Propagation(
-                data, response, factor, self.matrix, self.offset, self.dynamics, self._solve, transient
-            )
-            count = len(posterior) if has_bars else max(_SUMMARY_SAMPLES, _SUMMARY_VALUES // prediction.size)
+        if self.posterior is not None and keys and (has_bars or is_summary):
             has_reference = self.scale == "reference" or (reference_conductivity is not None and self.scale != "data")
-            changes = self._changes(count, has_reference)
-            variances = prediction.variances(posterior, changes, keys if has_bars else judged_key(keys))
-            notes = [outlook(posterior, data, values, variances, self.offset)]
-            notes[0] += " The reference conductivity counts as exact." * (has_reference and data.has_load())
-            values |= deviations(posterior, data, values, variances) if has_bars else {}
+            variances = self._variances(data, response, factor, has_reference, keys, is_summary)
+            remark = " The reference conductivity counts as exact." * (has_reference and data.has_load())
+            notes = [outlook(self.posterior, data, values, variances, self.offset) + remark]
+            values |= deviations(self.posterior, data, values, variances) if has_bars else {}
         result = with_values(data, values)
         result.notes = tuple(notes)
         return result
@@ -200,6 +194,15 @@ class Simulator:
     @cached_property
     def _overall_conductivity(self) -> float:
         return overall_conductivity(self._layer)
+
+    def _variances(
+        self, data: Measurements, response: Response, factor: float, has_reference: bool, keys: list[str], quick: bool
+    ) -> Values:
+        assert self.posterior is not None
+        transient = None if data.time is None else self._transient
+        own = Propagation(data, response, factor, self.matrix, self.offset, self.dynamics, self._solve, transient)
+        count = max(_SUMMARY_SAMPLES, _SUMMARY_VALUES // own.size) if quick else len(self.posterior)
+        return own.variances(self.posterior, self._changes(count, has_reference), judged_key(keys) if quick else keys)
 
     def _changes(self, count: int, has_reference: bool) -> Iterator[Change]:
         """Up to `count` samples. A reference, or a scale that nothing fixes, leaves the overall size as it is."""

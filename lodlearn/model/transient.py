@@ -53,7 +53,7 @@ class Transient:
 
     def parts(self, time: np.ndarray) -> int:
         """Into how many `sensitivity` divides each interval."""
-        wanted = _INTERVALS_PER_PERIOD * np.ptp(time) * min(self._dynamics.band[1], 1e300) * self._dynamics.is_wave
+        wanted = _INTERVALS_PER_PERIOD * np.ptp(time) * self._dynamics.band[1] if self._dynamics.is_wave else 0
         return math.ceil(np.clip(wanted, _FEWEST_INTERVALS, _MOST_INTERVALS) / max(len(time) - 1, 1))
 
     def sensitivity(

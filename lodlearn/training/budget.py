@@ -48,7 +48,7 @@ def _factor_values(grid: Grid, ell: int) -> float:
 
 
 def _matrix_bytes(grid: Grid, ell: int) -> float:
-    return 5e8 + int(grid.free.sum()) * (1200 * entries_per_node(grid, ell) + 40 * bandwidth(grid, ell))
+    return 5e8 + int(grid.free.sum()) * (2000 * entries_per_node(grid, ell) + 40 * bandwidth(grid, ell))
 
 
 def _remedy(data: Measurements, ell: int, processes: int) -> str:

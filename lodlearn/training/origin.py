@@ -14,6 +14,8 @@ from lodlearn.training.recipe import Recipe
 def describe_origin(data: Measurements, recipe: Recipe) -> dict[str, Any]:
     """The settings and a digest of the data."""
     settings = {field.name: getattr(recipe, field.name) for field in fields(recipe)}
+    # It acts only after the last step.
+    del settings["posterior_samples"]
     for name, value in settings.items():
         if sparse.issparse(value):
             entries = sparse.coo_array(value)

@@ -1,11 +1,14 @@
 """The Laplace approximation at the end of a fit: its prior, and how much work goes into it."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from lodlearn.inference.joint_prior import Gaussian, capacity_gaussian, edge_prior
 from lodlearn.inference.laplace import Laplace, laplace
+from lodlearn.inference.noise import Noise
 from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedWaves
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.recipe import AUTO
@@ -15,7 +18,7 @@ _USUAL_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 24, 16, 30e6
 _EFFORT, _FEWEST_STEPS, _MOST_STEPS = 0.4, 10, 40
 # Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
 _RESTRAINED_ROUGHNESS, _READINGS_ROUGHNESS = 0.4, 1.0
-_MANY_READINGS = 3000
+_MANY_READINGS, _LEAST_ABSOLUTE = 3000, 0.1
 
 
 def has_many_readings(fitting: Fitting) -> bool:
@@ -23,9 +26,17 @@ def has_many_readings(fitting: Fitting) -> bool:
     return fitting.setup.experiments.readings is not None and fitting.setup.experiments.values.numel() > _MANY_READINGS
 
 
+def final_spread(fitting: Fitting) -> Noise:
+    """A given relative noise vanishes where a field crosses zero, but no model is as exact as that."""
+    spread = fitting.assessment.spread
+    if fitting.setup.experiments.readings is not None or not fitting.setup.recipe.noise_is_given:
+        return spread
+    return replace(spread, absolute=max(spread.absolute, _LEAST_ABSOLUTE * spread.relative))
+
+
 def final_weights(fitting: Fitting, mask: Tensor) -> Tensor:
-    assessment = fitting.assessment
-    return fitting.setup.weighting.weights(fitting.problem.predictions(), mask, assessment.trust, assessment.spread)
+    trust, spread = fitting.assessment.trust, final_spread(fitting)
+    return fitting.setup.weighting.weights(fitting.problem.predictions(), mask, trust, spread)
 
 
 def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace:
@@ -37,7 +48,7 @@ def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace
     products = sum(record.cg_steps or 0 for record in fitting.state.history)
     steps = int(np.clip(_EFFORT * products / _USUAL_SAMPLES, _FEWEST_STEPS, _MOST_STEPS))
     problem.misfit.reweight(final_weights(fitting, mask))
-    variances = widening * setup.weighting.variance(fitting.assessment.spread, problem.predictions())
+    variances = widening * setup.weighting.variance(final_spread(fitting), problem.predictions())
     return laplace(problem.misfit, *_prior(fitting), variances, count, steps, setup.recipe.seed)
 
 

@@ -59,77 +59,60 @@ def uncertainty_of(fitting: Fitting) -> Uncertainty | None:
 
 
 def _for_fields(fitting: Fitting) -> Uncertainty:
-    experiments, weighting, predictions = (
-        fitting.setup.experiments,
-        fitting.setup.weighting,
-        fitting.problem.predictions(),
-    )
-    weights, trusted = (
-        final_weights(fitting, experiments.measured),
-        experiments.measured & (fitting.assessment.trust > 0.1),
-    )
+    experiments, weighting = fitting.setup.experiments, fitting.setup.weighting
+    predictions, weights = fitting.problem.predictions(), final_weights(fitting, experiments.measured)
+    trusted = experiments.measured & (fitting.assessment.trust > 0.1)
+    squares = (predictions - experiments.values).square_()
     coherence = weighting.coherence(predictions, weights)
     # Errors that neighbours share do not average out.
     widening = 1 / (1 - min(max(coherence, 0.0), _LARGEST_COHERENCE))
-    found = laplace_of(fitting, experiments.measured, widening * _share_of_noise(fitting, trusted))
+    found = laplace_of(fitting, experiments.measured, widening * _share_of_noise(fitting, squares, trusted))
     of_samples = predictive_variances(fitting.problem.misfit, found.samples[:_FEW_SAMPLES])
     # The fit has taken up the rest of each value's error.
     left = 1 - (of_samples * weights / widening).clamp_(max=_LARGEST_LEVERAGE)
-    noise, detail, of_detail = _noise_and_detail(fitting, (predictions - experiments.values).square_() / left, trusted)
+    noise, detail, of_detail = _noise_and_detail(fitting, squares / left, trusted)
 
     means = (predictions * trusted).sum(dim=0) / trusted.sum(dim=0).clamp(min=1)
-    sums = [
-        experiments.sum(each * trusted) for each in (of_detail, of_samples + of_detail, (predictions - means).square_())
-    ]
-    posterior = _posterior(fitting, found, noise, (sums[1] / (sums[2] or 1.0)) ** 0.5)
+    spread = experiments.sum((predictions - means).square_() * trusted) or 1.0
+    error = experiments.sum((of_samples + of_detail) * trusted)
+    posterior = _posterior(fitting, found, noise, (error / spread) ** 0.5)
     unseen, check = _held_out_predictions(fitting), None
     if unseen is not None:
         stated = experiments.probe(of_samples / left + of_detail + weighting.variance(noise, predictions)) ** 0.5
         size = float(np.sqrt(np.mean(experiments.probe_values**2))) or 1.0
         check = Check((unseen - experiments.probe_values) / size, stated / size)
     posterior = replace(posterior, detail=detail, load_detail=_LOAD_DETAIL)
-    return Uncertainty(posterior, check, sums[0] / (sums[1] or 1.0), coherence)
+    return Uncertainty(posterior, check, experiments.sum(of_detail * trusted) / (error or 1.0), coherence)
 
 
-def _share_of_noise(fitting: Fitting, mask: Tensor) -> float:
+def _share_of_noise(fitting: Fitting, squares: Tensor, mask: Tensor) -> float:
     """Of a variance that was estimated from held-out values, and so includes the model's own error there.
 
     At the leverage h, held-out residuals have 1 / (1 − h) times the variance of the noise, and fitted ones 1 − h times.
     """
-    experiments, weighting, predictions = (
-        fitting.setup.experiments,
-        fitting.setup.weighting,
-        fitting.problem.predictions(),
-    )
-    squares = (predictions - experiments.values).square_() / weighting.variance(fitting.assessment.spread, predictions)
-    return 1.0 if weighting.noise_is_given else min(1.0, experiments.sum(squares * mask) / experiments.sum(mask)) ** 0.5
+    weighting, total = fitting.setup.weighting, fitting.setup.experiments.sum
+    standardised = squares / weighting.variance(fitting.assessment.spread, fitting.problem.predictions())
+    return 1.0 if weighting.noise_is_given else min(1.0, total(standardised * mask) / total(mask)) ** 0.5
 
 
 def _noise_and_detail(fitting: Fitting, squares: Tensor, mask: Tensor) -> tuple[Noise, float, Tensor]:
     """Splits these squared errors. The last result is the detail's variance at each value."""
     setup, solution, estimate = fitting.setup, fitting.problem.misfit.solution(), fitting.assessment.noise
-    zero, variation = (
-        estimate.zero * setup.data.is_steady,
-        observed_variation(fitting.problem.stiffness.pattern, solution),
-    )
+    zero = estimate.zero * setup.data.is_steady
+    variation = observed_variation(fitting.problem.stiffness.pattern, solution)
     parts = [torch.ones_like(squares), setup.weighting.variance(Noise(0.0, 1.0, zero), solution.predictions), variation]
     factors, errors = variance_components(setup.experiments, squares, parts, mask)
     # Chance alone would find some detail, and that can outweigh the whole error of a model from many experiments.
     absolute, relative, detail = np.sqrt(np.maximum(factors - errors * [0, 0, 1], 0)).tolist()
-    return (
-        estimate if setup.weighting.noise_is_given else Noise(absolute, relative, zero),
-        detail,
-        detail**2 * variation,
-    )
+    noise = estimate if setup.weighting.noise_is_given else Noise(absolute, relative, zero)
+    return noise, detail, detail**2 * variation
 
 
 def _for_readings(fitting: Fitting) -> Uncertainty:
     experiments, misfit, noise = fitting.setup.experiments, fitting.problem.misfit, fitting.assessment.noise
     predictions, unseen = fitting.problem.predictions(), _held_out_predictions(fitting)
-    found, sizes = (
-        laplace_of(fitting, experiments.measured),
-        torch.maximum(experiments.values.abs(), predictions.abs()).clamp(min=1e-300),
-    )
+    found = laplace_of(fitting, experiments.measured)
+    sizes = torch.maximum(experiments.values.abs(), predictions.abs()).clamp(min=1e-300)
     if unseen is None:
         usual = float((predictive_variances(misfit, found.departures()).sqrt() / sizes).median())
         return Uncertainty(_posterior(fitting, found, noise, usual), None)
@@ -155,11 +138,8 @@ def _held_out_predictions(fitting: Fitting) -> np.ndarray | None:
 
 
 def _in_user_units(fitting: Fitting, noise: Noise) -> tuple[float, float, float]:
-    experiments, units, stated = (
-        fitting.setup.experiments,
-        fitting.setup.experiments.units,
-        fitting.setup.weighting.stated,
-    )
+    experiments, stated = fitting.setup.experiments, fitting.setup.weighting.stated
+    units = experiments.units
     if stated is not None:
         # A new reading states no deviation, so it gets the law that comes closest to these.
         parts = [torch.ones_like(stated), experiments.sizes(experiments.values).square()]

@@ -1,11 +1,12 @@
 """What a fit has achieved, in words."""
 
-from lodlearn.model.evaluation import LOW_COVERAGE
 from lodlearn.model.outlook import NO_POSTERIOR, percent
 from lodlearn.model.probes import KINDS
 from lodlearn.training.metrics import DynamicMetrics, ErrorBarMetrics, Metrics
 
 _TRUSTED, _COHERENT = 0.05, 0.25
+# Held-out values are predicted from fewer data than the error bars stand for, so they cover a little less.
+_LOW_COVERAGE = 0.65
 _MISSING = {
     "smooth": "more experiments with varied boundary data, or less noise",
     "rough": "experiments whose boundary data change from node to node, such as one driven spot at a time",
@@ -87,7 +88,7 @@ def _on_expected_errors(metrics: Metrics) -> list[str]:
             f"Neighbouring residuals have the correlation {bars.coherence:.2f}: the noise is blurred or tiny, or the "
             "setup lacks something, such as a reaction term. The error bars are widened, but may still be too narrow."
         )
-    if bars.held_out_coverage is not None and bars.held_out_coverage < LOW_COVERAGE:
+    if bars.held_out_coverage is not None and bars.held_out_coverage < _LOW_COVERAGE:
         lines.append(
             "The error bars seem too narrow: "
             f"their 90% intervals hold {bars.held_out_coverage:.0%} of the held-out values."

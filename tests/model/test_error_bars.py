@@ -101,6 +101,11 @@ def test_what_the_pattern_cannot_represent_is_counted():
     assert 0.7 < stated_over_actual(model, medium, rough(data.grid)) < 1.5
 
 
+def test_a_given_relative_noise_does_not_make_values_near_zero_exact():
+    data, medium = small_data((12, 10), 40, noise=0.01, f=0.0)
+    assert 0.8 < stated_over_actual(fitted(data, ell=1, noise_relative=0.01 / 3**0.5), medium, rough(data.grid)) < 1.6
+
+
 def test_blurred_noise_is_named_and_widens_the_bars():
     data, medium = small_data((12, 10), 40, noise=0)
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=data.u.shape), (0, 1.2, 1.2))
