@@ -14,8 +14,9 @@ from lodlearn.training.fitting import Fitting
 from lodlearn.training.recipe import AUTO
 
 _USUAL_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 24, 16, 30e6
-# The sampling gets this share of the fit's own products, as what makes one slow makes the other slow.
-_EFFORT, _FEWEST_STEPS, _MOST_STEPS = 0.4, 10, 40
+# The sampling gets a share of the fit's own products, as what makes one slow makes the other slow. The share and the
+# fewest steps are smaller where a product handles this many entries times experiments.
+_AMPLE, _SPARING, _COSTLY_PRODUCT, _MOST_STEPS = (0.4, 10), (0.25, 8), 1e6, 40
 # Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
 _RESTRAINED_ROUGHNESS, _READINGS_ROUGHNESS = 0.4, 1.0
 _MANY_READINGS, _LEAST_ABSOLUTE = 3000, 0.1
@@ -41,15 +42,22 @@ def final_weights(fitting: Fitting, mask: Tensor) -> Tensor:
 
 def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace:
     """From the values in `mask`, with the variance of their noise times `widening`."""
-    setup, problem, wanted = fitting.setup, fitting.problem, fitting.setup.recipe.posterior_samples
-    affordable = max(_FEWEST_SAMPLES, int(_SAMPLE_BYTES / (2 * len(problem.stiffness.weights))))
-    affordable = _FEWEST_SAMPLES if has_many_readings(fitting) else affordable
-    count = min(_USUAL_SAMPLES, affordable) if wanted == AUTO else int(wanted)
-    products = sum(record.cg_steps or 0 for record in fitting.state.history)
-    steps = int(np.clip(_EFFORT * products / _USUAL_SAMPLES, _FEWEST_STEPS, _MOST_STEPS))
+    setup, problem = fitting.setup, fitting.problem
     problem.misfit.reweight(final_weights(fitting, mask))
     variances = widening * setup.weighting.variance(final_spread(fitting), problem.predictions())
-    return laplace(problem.misfit, *_prior(fitting), variances, count, steps, setup.recipe.seed)
+    return laplace(problem.misfit, *_prior(fitting), variances, *_effort(fitting), setup.recipe.seed)
+
+
+def _effort(fitting: Fitting) -> tuple[int, int]:
+    """The number of samples, and the most products for each."""
+    entries, wanted = len(fitting.problem.stiffness.weights), fitting.setup.recipe.posterior_samples
+    is_field = fitting.setup.experiments.readings is None
+    is_costly = entries * len(fitting.setup.data) > _COSTLY_PRODUCT if is_field else has_many_readings(fitting)
+    share, fewest_steps = _SPARING if is_costly else _AMPLE
+    products = share * sum(record.cg_steps or 0 for record in fitting.state.history)
+    affordable = min(_SAMPLE_BYTES / (2 * entries), products / 10 if is_costly else _USUAL_SAMPLES)
+    count = min(max(int(affordable), _FEWEST_SAMPLES), _USUAL_SAMPLES)
+    return count if wanted == AUTO else int(wanted), int(np.clip(products / count, fewest_steps, _MOST_STEPS))
 
 
 def _prior(fitting: Fitting) -> tuple[Gaussian, Tensor | None]:
