@@ -96,4 +96,5 @@ def _of_capacity(grid: Grid, dynamics: Dynamics, shares: np.ndarray) -> Iterator
     mass = mass_matrix(grid, np.nan_to_num(dynamics.maps(grid, np.zeros(0))["capacity"]))
     lumping, diagonal = _LUMPING * (mass - sparse.diags_array(mass.sum(axis=1))), dynamics.matrix(grid).diagonal()
     for index, share in enumerate(shares):
-        yield sparse.csr_array((-1) ** index * lumping + sparse.diags_array(diagonal * share))
+        # The samples hold the fit's last step with alternating signs, which these must not follow.
+        yield sparse.csr_array((-1) ** (index // 2) * lumping + sparse.diags_array(diagonal * share))

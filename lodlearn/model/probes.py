@@ -35,10 +35,8 @@ def probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
     smooth = np.sin(directions @ points + random.uniform(0, 2 * np.pi, (_PER_KIND, 1)))
     centres = random.choice(points[:, grid.free.ravel()].T, _PER_KIND)
     sources = np.exp(-np.square(points - centres[..., None]).sum(axis=1) / (2 * _SOURCE_WIDTH**2))
-    u, f = (
-        np.vstack([smooth, random.uniform(-1, 1, smooth.shape), 0 * smooth]),
-        np.vstack([0 * smooth, 0 * smooth, sources]),
-    )
+    u = np.vstack([smooth, random.uniform(-1, 1, smooth.shape), 0 * smooth])
+    f = np.vstack([0 * smooth, 0 * smooth, sources])
     kinds = np.repeat(list(KINDS), _PER_KIND)
     if grid.floating:
         u, f, kinds = 0 * sources, sources - (sources @ mean_weights(grid))[:, None], kinds[-_PER_KIND:]
@@ -52,10 +50,8 @@ def probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
 
 def errors_by_kind(predicted: Measurements, kinds: np.ndarray, errors: np.ndarray, offset: float) -> dict[str, float]:
     """The size of these nodal errors or deviations, relative to that of the fields."""
-    errors, fields = (
-        errors[:, predicted.grid.free],
-        predicted.u[:, predicted.grid.free] - levels_of(predicted, None, offset)[:, None],
-    )
+    free = predicted.grid.free
+    errors, fields = errors[:, free], predicted.u[:, free] - levels_of(predicted, None, offset)[:, None]
     return {
         kind: float(np.linalg.norm(errors[own]) / (np.linalg.norm(fields[own]) or 1.0))
         for kind in KINDS
