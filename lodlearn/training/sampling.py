@@ -28,11 +28,15 @@ def has_many_readings(fitting: Fitting) -> bool:
 
 
 def final_spread(fitting: Fitting) -> Noise:
-    """A given relative noise vanishes where a field crosses zero, but no model is as exact as that."""
-    spread = fitting.assessment.spread
-    if fitting.setup.experiments.readings is not None or not fitting.setup.recipe.noise_is_given:
-        return spread
-    return replace(spread, absolute=max(spread.absolute, _LEAST_ABSOLUTE * spread.relative))
+    """Relative noise vanishes where a field crosses zero.
+
+    No model is as exact as a given noise would claim there, and a few steps cannot cope with such weights.
+    """
+    spread, weighting = fitting.assessment.spread, fitting.setup.weighting
+    is_field = fitting.setup.experiments.readings is None
+    if is_field and weighting.stated is None and (weighting.noise_is_given or _is_costly(fitting)):
+        return replace(spread, absolute=max(spread.absolute, _LEAST_ABSOLUTE * spread.relative))
+    return spread
 
 
 def final_weights(fitting: Fitting, mask: Tensor) -> Tensor:
@@ -48,11 +52,16 @@ def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace
     return laplace(problem.misfit, *_prior(fitting), variances, *_effort(fitting), setup.recipe.seed)
 
 
+def _is_costly(fitting: Fitting) -> bool:
+    if fitting.setup.experiments.readings is not None:
+        return has_many_readings(fitting)
+    return len(fitting.problem.stiffness.weights) * len(fitting.setup.data) > _COSTLY_PRODUCT
+
+
 def _effort(fitting: Fitting) -> tuple[int, int]:
     """The number of samples, and the most products for each."""
     entries, wanted = len(fitting.problem.stiffness.weights), fitting.setup.recipe.posterior_samples
-    is_field = fitting.setup.experiments.readings is None
-    is_costly = entries * len(fitting.setup.data) > _COSTLY_PRODUCT if is_field else has_many_readings(fitting)
+    is_costly = _is_costly(fitting)
     share, fewest_steps = _SPARING if is_costly else _AMPLE
     products = share * sum(record.cg_steps or 0 for record in fitting.state.history)
     affordable = min(_SAMPLE_BYTES / (2 * entries), products / 10 if is_costly else _USUAL_SAMPLES)
