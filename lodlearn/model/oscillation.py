@@ -50,9 +50,10 @@ def amplitude_changes(
         columns, oscillates, loads = signed(fields[own]).T, frequency > 0, np.empty_like(result[:, own])
         damping = 1 + 1j * dynamics.loss * oscillates
         logarithm = math.log(frequency / (dynamics.reference_frequency or frequency)) if oscillates else 0.0
+        forces = stiffness @ columns if dynamics.is_wave else None
         for load, change in zip(loads, changes, strict=True):
             if change.capacity is None:
-                further = (damping * logarithm * change.power + 1j * oscillates * change.loss) * (stiffness @ columns)
+                further = (damping * logarithm * change.power + 1j * oscillates * change.loss) * forces
             else:
                 further = 2j * math.pi * frequency * (change.capacity @ columns)
             load[:] = (damping * (change.stiffness @ columns) + further).T

@@ -7,6 +7,7 @@ from itertools import repeat
 import numpy as np
 from scipy import sparse
 
+from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import mass_matrix
@@ -93,7 +94,7 @@ class Posterior:
 
 
 def _of_capacity(grid: Grid, dynamics: Dynamics, shares: np.ndarray) -> Iterator[sparse.csr_array]:
-    mass = mass_matrix(grid, np.nan_to_num(dynamics.maps(grid, np.zeros(0))["capacity"]))
+    mass = mass_matrix(grid, corner_means(np.broadcast_to(dynamics.capacity, grid.shape), grid.dim))
     lumping, diagonal = _LUMPING * (mass - sparse.diags_array(mass.sum(axis=1))), dynamics.matrix(grid).diagonal()
     for index, share in enumerate(shares):
         # The samples hold the fit's last step with alternating signs, which these must not follow.

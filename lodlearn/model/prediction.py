@@ -55,12 +55,14 @@ def reader(data: Measurements, keys: Collection[str], signed: bool = True) -> Ca
         matrices["cell_averages"] = cell_average_matrix(grid)
     if {"sensor_values", "pair_values"} & {*keys}:
         matrices["sensor_values"] = data.sensor_matrix()
+    if data.sensor_pairs is not None and "pair_values" in keys:
+        pairs = difference_matrix(data.sensor_pairs, matrices["sensor_values"].shape[0])
+        pairs = pairs if signed else abs(pairs)
 
     def read(response: Response) -> Values:
         values = {key: response(matrix) for key, matrix in matrices.items()}
-        if data.sensor_pairs is not None and "pair_values" in keys:
-            pairs = difference_matrix(data.sensor_pairs, values["sensor_values"].shape[1])
-            values["pair_values"] = ((pairs if signed else abs(pairs)) @ values["sensor_values"].T).T
+        if "pair_values" in keys:
+            values["pair_values"] = (pairs @ values["sensor_values"].T).T
         if "cell_averages" in keys:
             values["cell_averages"] = np.where(grid.active.ravel(), values["cell_averages"], np.nan)
         shapes = {"u": grid.shape, "cell_averages": grid.cells}
