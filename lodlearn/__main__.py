@@ -1,5 +1,3 @@
-import sys
+from lodlearn.cli.main import run
 
-from lodlearn.cli.main import main
-
-sys.exit(main())
+run()

@@ -1,8 +1,9 @@
 """The `lodlearn` command. It imports nothing heavy before it knows what to run."""
 
+import gc
 import sys
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
 COMMANDS = {
     "train": "learn a model: [data.path=FILE] [output_dir=DIR] [recipe=paper] [model.ell=2]",
@@ -53,6 +54,15 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"Interrupted.{advice}", file=sys.stderr)
         return 130
     return 0
+
+
+def run() -> NoReturn:
+    """As a process of its own."""
+    # The imports make a million objects, which the collector would go through again and again, and twice at the end.
+    gc.set_threshold(10_000, 10, 1000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _fail(message: str) -> int:

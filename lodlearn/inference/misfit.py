@@ -16,8 +16,8 @@ from torch import Tensor
 
 from lodlearn.inference.bulk import BulkMotion
 from lodlearn.inference.experiments import Experiments
-from lodlearn.linalg.banded import FactorizationError
 from lodlearn.linalg.cg import LinearMap
+from lodlearn.linalg.dense import FactorizationError
 from lodlearn.nn.drive import DynamicDrive
 from lodlearn.nn.dynamic_operator import DynamicOperator
 from lodlearn.nn.dynamics import LearnedDynamics
@@ -118,6 +118,7 @@ class Misfit:
         self.stiffness, self.experiments, self._preconditioning = stiffness, experiments, preconditioning
         self._definite, self._exact_products, self._margin = definite, exact_products, margin
         self._solution: Solution | None = None
+        self._with_margin: Tensor | None = None
         self.reweight(experiments.measured.double())
 
     def reweight(self, weights: Tensor, batch: Tensor | None = None) -> None:
@@ -131,15 +132,12 @@ class Misfit:
         """It does not depend on the weights, which are judged from it."""
         if self._solution is None or not torch.equal(self._solution.operator.parameters, flatten(self.parameters)):
             self.forget_solution()
-            if self._margin:
-                form, structure = self.stiffness.parametrization, self.stiffness.structure
-                excess = form.coefficients(self.stiffness.weights) - self._margin * form.centre
-                self.stiffness.factorize(form.to_entries(structure, excess), definite=True)
             self._solution = self._solve()
         return self._solution
 
     def loss(self) -> float:
         try:
+            self._require_margin()
             residuals = self._weighted_solution().predictions - self.experiments.values
         except FactorizationError:
             return math.inf
@@ -204,6 +202,18 @@ class Misfit:
 
         preconditioner, is_listed = self._preconditioning(solution, weights), self.experiments.readings is not None
         return NormalEquations(gradient, product, preconditioner, defect if is_listed else None)
+
+    @torch.no_grad()
+    def _require_margin(self) -> None:
+        form, weights = self.stiffness.parametrization, self.stiffness.weights
+        # A stretch leaves the margin as it is, so the weights alone decide.
+        if not self._margin or (self._with_margin is not None and torch.equal(self._with_margin, weights)):
+            return
+        excess = form.coefficients(weights) - self._margin * form.centre
+        if form.num_edges is None or (excess < 0).any():
+            self.forget_solution()
+            self.stiffness.factorize(form.to_entries(self.stiffness.structure, excess), definite=True)
+        self._with_margin = weights.detach().clone()
 
     def _solve(self) -> Solution:
         experiments, drive, observation = self.experiments, self.experiments.drive, self.experiments.observation

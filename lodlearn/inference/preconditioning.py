@@ -16,7 +16,7 @@ from lodlearn.nn.observation import Observation
 from lodlearn.optim.data_space import data_space_inverse
 from lodlearn.optim.preconditioner import BlockJacobi, Tiles
 
-_SKETCH_RANK = 128
+_SKETCH_RANK = 64
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class ByTilesWithDynamics:
 
         def inverse(shift: Tensor) -> LinearMap:
             first, second = blocks(shift[:count]), own(shift[count:])
-            return lambda vector: torch.cat([first(vector[:count]), second(vector[count:])])
+            return lambda vectors: torch.cat([first(vectors[..., :count]), second(vectors[..., count:])], dim=-1)
 
         return inverse
 

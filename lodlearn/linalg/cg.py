@@ -9,17 +9,29 @@ LinearMap = Callable[[Tensor], Tensor]
 
 
 def conjugate_gradients(
-    product: LinearMap, right_side: Tensor, preconditioner: LinearMap, max_steps: int, tolerance: float
+    product: LinearMap,
+    right_side: Tensor,
+    preconditioner: LinearMap,
+    max_steps: int,
+    tolerance: float,
+    guess: Tensor | None = None,
 ) -> tuple[Tensor, int, float]:
     """Approximate A⁻¹ · right_side from zero, for a symmetric positive semidefinite A.
 
     Returns the solution, the number of products, and the relative residual in the preconditioner's norm.
     Every iterate lowers the quadratic, so a truncated solve still gives a descent direction.
+    The first product goes to a `guess` of the direction, to which all others are then conjugate (Saad et al., 2000).
     """
-    solution, residual = torch.zeros_like(right_side), right_side.clone()
+    solution, residual, steps = torch.zeros_like(right_side), right_side.clone(), 0
+    if guess is not None:
+        image, steps = product(guess), 1
+        if (curvature := float(guess @ image)) > 0:
+            length = float(guess @ residual) / curvature
+            solution.add_(guess, alpha=length)
+            residual.sub_(image, alpha=length)
+            preconditioner = _conjugate_to(guess, image / curvature, preconditioner)
     direction = preconditioner(residual).clone()
     energy = initial = float(residual @ direction)
-    steps = 0
     while steps < max_steps and energy > tolerance**2 * initial:
         image = product(direction)
         steps += 1
@@ -34,15 +46,24 @@ def conjugate_gradients(
     return solution, steps, (max(energy, 0.0) / initial) ** 0.5 if initial > 0 else 0.0
 
 
+def _conjugate_to(guess: Tensor, dual: Tensor, preconditioner: LinearMap) -> LinearMap:
+    def apply(residual: Tensor) -> Tensor:
+        direction = preconditioner(residual)
+        return direction.sub(guess, alpha=float(dual @ direction))
+
+    return apply
+
+
 def block_conjugate_gradients(
     product: LinearMap, right_sides: Tensor, preconditioner: LinearMap, max_steps: int, tolerance: float
 ) -> Tensor:
     """The same for all rows of `right_sides`, each of which also searches along the others' directions (O'Leary, 1980).
 
-    It leaves the residuals in `right_sides`, and ends once the residuals together are within the tolerance.
+    The preconditioner takes all rows at once. The residuals are left in `right_sides`, and the search ends once they
+    are within the tolerance together.
     """
     solutions, residuals = torch.zeros_like(right_sides), right_sides
-    directions = _by_row(preconditioner, residuals)
+    directions = preconditioner(residuals)
     initial = float(residuals.flatten() @ directions.flatten())
     for step in range(1, max_steps + 1):
         images = _by_row(product, directions)
@@ -52,7 +73,7 @@ def block_conjugate_gradients(
         residuals.addmm_(lengths, images, alpha=-1)
         if step == max_steps:
             break
-        preconditioned = _by_row(preconditioner, residuals)
+        preconditioned = preconditioner(residuals)
         if not float(residuals.flatten() @ preconditioned.flatten()) > tolerance**2 * initial:
             break
         directions = preconditioned.addmm_(preconditioned @ images.T @ inverse, directions, alpha=-1)

@@ -1,69 +1,95 @@
-"""Geometric nested dissection (George, 1973) of symmetric matrices, real or complex.
+"""Multifrontal factorisation of symmetric matrices, real or complex, in the order of a nested dissection.
 
-The nodes are cut in two by a slab as thick as the matrix's reach, again and again. Each part keeps the inverse of
-its own block and that inverse times its coupling to later nodes, so a solve consists of dense products only.
-Pivoting stays within a part, which is stable if the real or the imaginary part of the matrix is definite.
+Each front keeps the inverse of its own block and that inverse times its coupling to the halo, so a solve consists of
+batched dense products only, on any device. Pivoting stays within a front, which is stable if the real or the
+imaginary part of the matrix is definite.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from lodlearn.linalg.banded import general_inverse
-
-# Smaller parts spend their time in the Python loop.
-_LEAF_SIZE = 160
+from lodlearn.linalg.dense import definite_inverse, general_inverse
+from lodlearn.linalg.fronts import Group, dissect, ranges
+from lodlearn.linalg.sparse import csr_tensor, side_by_side
 
 
 @dataclass(frozen=True)
-class _Front:
-    """The nodes `own`, in elimination order, and after them in `nodes` the later ones that they couple to.
+class _Batch:
+    """`count` fronts, each padded to `own` nodes and then `halo` ones.
 
     Attributes:
-        sources, targets: the entries in the rows of `own`, and their flat places in the front's square matrix.
-        children: for each child, the places of its later nodes in `nodes`.
+        slots, updates: the rows of a solve's two arrays that hold the own nodes, and what is passed to the halos.
+        nodes: the slots of each front's own and halo nodes.
+        sources, targets: the entries that enter here, and their flat places in the fronts' square matrices.
+        padding: the flat places of the padded part of the diagonal.
+        children: for each batch below, the (count, halo) rows of its halos among those of all fronts here.
+        incoming: the CSR indices of the updates that each own node receives.
     """
 
-    own: slice
+    count: int
+    own: int
+    halo: int
+    slots: slice
+    updates: slice
     nodes: Tensor
-    halo: Tensor
     sources: Tensor
     targets: Tensor
+    padding: Tensor
     children: tuple[Tensor, ...]
+    incoming: tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
 class DissectedFactor:
-    """For each front, [A⁻¹, −A⁻¹B] with its block A and its coupling B."""
+    """For each batch of fronts, [A⁻¹, −A⁻¹B] with their blocks A and their couplings B."""
 
-    layout: "Dissection"
+    plan: "Dissection"
     panels: list[Tensor]
 
     def solve(self, right_sides: Tensor) -> Tensor:
-        work = right_sides.index_select(0, self.layout.order)
-        for front, _, multiplier in self._steps:
-            work.index_add_(0, front.halo, multiplier @ work[front.own])
-        for front, panel, _ in reversed(self._steps):
-            torch.mm(panel, work.index_select(0, front.nodes), out=work[front.own])
-        return work.index_select(0, self.layout.ranks)
-
-    @cached_property
-    def _steps(self) -> list[tuple[_Front, Tensor, Tensor]]:
-        pairs = zip(self.layout.fronts, self.panels, strict=True)
-        return [(front, panel, panel[:, len(panel) :].T) for front, panel in pairs]
+        work, width = right_sides.index_select(0, self.plan.order), right_sides.shape[1]
+        updates = work.new_empty(self.plan.batches[-1].updates.stop, width)
+        real_work, real_updates = (side_by_side(each) if each.is_complex() else each for each in (work, updates))
+        owns = [work[batch.slots].view(batch.count, batch.own, width) for batch in self.plan.batches]
+        for (batch, _, multipliers, incoming), own in zip(self._steps, owns, strict=True):
+            if batch.children and width:
+                real_work[batch.slots].addmm_(incoming, real_updates)
+            torch.bmm(multipliers, own, out=updates[batch.updates].view(batch.count, batch.halo, width))
+        for (batch, panels, _, _), own in zip(self._steps[::-1], owns[::-1], strict=True):
+            known = work.index_select(0, batch.nodes).view(batch.count, batch.own + batch.halo, width)
+            torch.bmm(panels, known, out=own)
+        return work.index_select(0, self.plan.slots)
 
     def to(self, dtype: torch.dtype) -> "DissectedFactor":
-        return replace(self, panels=[panel.to(dtype) for panel in self.panels])
+        return DissectedFactor(self.plan, [panels.to(dtype) for panels in self.panels])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Sparse tensors cannot be copied.
+        return DissectedFactor, (self.plan, self.panels)
+
+    @cached_property
+    def _steps(self) -> list[tuple[_Batch, Tensor, Tensor, Tensor]]:
+        rows, steps = self.plan.batches[-1].updates.stop, []
+        for batch, panels in zip(self.plan.batches, self.panels, strict=True):
+            ones = panels.real.new_ones(len(batch.incoming[1]))
+            incoming = csr_tensor(*batch.incoming, ones, (batch.count * batch.own, rows))
+            steps.append((batch, panels, panels[:, :, batch.own :].mT, incoming))
+        return steps
 
 
 class Dissection:
     """The plan for entries at (rows ≤ columns) between nodes with (size, d) integer `positions`.
 
     Entries in later columns than these nodes are unused.
+
+    Attributes:
+        order, slots: the node in each row of a solve's work array, and the row of each node.
     """
 
     def __init__(
@@ -71,62 +97,100 @@ class Dissection:
     ) -> None:
         self.size = size = len(positions)
         used = np.flatnonzero(columns < size)
-        reach = int(np.abs(positions[rows[used]] - positions[columns[used]]).max(initial=1))
-        parts = _dissect(positions, np.arange(size), reach)
-        order = np.concatenate([nodes for nodes, _ in parts])
-        ranks = np.argsort(order)
-        ends = np.sort([ranks[rows[used]], ranks[columns[used]]], axis=0)
-        upper = sparse.csr_array((used + 1, tuple(ends)), shape=(size, size))
-
-        def tensor(indices: np.ndarray) -> Tensor:
-            return torch.tensor(indices, dtype=torch.int64, device=device)
-
-        self.order, self.ranks, self.fronts = tensor(order), tensor(ranks), []
-        halos: list[np.ndarray] = []
-        start = 0
-        for own, num_children in parts:
-            stop, children = start + len(own), [halos.pop() for _ in range(num_children)]
-            entries = upper[start:stop].tocoo()
-            nodes = np.unique(np.concatenate([np.arange(start, stop), entries.col, *children]))
-            row, column = entries.row.astype(np.int64), np.searchsorted(nodes, entries.col)
-            mirrored = (column < len(own)) & (column != row)
-            halos.append(nodes[len(own) :])
-            front = _Front(
-                slice(start, stop),
-                tensor(nodes),
-                tensor(halos[-1]),
-                tensor(np.concatenate([entries.data, entries.data[mirrored]]) - 1),
-                tensor(np.concatenate([row * len(nodes) + column, (column * len(nodes) + row)[mirrored]])),
-                tuple(tensor(np.searchsorted(nodes, halo)) for halo in children),
-            )
-            self.fronts.append(front)
-            start = stop
+        upper = sparse.csr_array((used + 1, (rows[used], columns[used])), shape=(size, size))
+        numbered = sparse.csr_array(upper + sparse.triu(upper, 1).T)
+        groups = list(dissect(numbered, positions).children_first())
+        layout = _Layout(groups, numbered, device)
+        self.batches = [layout.batch(group) for group in groups]
+        self.order, self.slots = layout.tensor(layout.order.clip(min=0)), layout.tensor(layout.slots[:-1])
 
     @torch.no_grad()
-    def factorize(self, entries: Tensor) -> DissectedFactor:
+    def factorize(self, entries: Tensor, definite: bool = False) -> DissectedFactor:
+        """`definite` is faster, and raises a `FactorizationError` for any other matrix."""
         panels: list[Tensor] = []
         updates: list[Tensor] = []
-        for front in self.fronts:
-            size, own = len(front.nodes), len(front.nodes) - len(front.halo)
-            matrix = entries.new_zeros(size, size)
-            matrix.view(-1).index_copy_(0, front.targets, entries.index_select(0, front.sources))
-            for places in front.children:
-                rows = matrix.index_select(0, places)
-                matrix.index_copy_(0, places, rows.scatter_add_(1, places.expand(len(places), -1), updates.pop()))
-            inverse, coupling = general_inverse(matrix[:own, :own]), matrix[:own, own:]
-            multiplier = -inverse @ coupling
-            updates.append(torch.addmm(matrix[own:, own:], coupling.T, multiplier))
-            panels.append(torch.cat([inverse, multiplier], dim=1))
+        for batch in self.batches:
+            own, size = batch.own, batch.own + batch.halo
+            matrices = entries.new_zeros(batch.count, size, size)
+            matrices.view(-1).index_copy_(0, batch.targets, entries.index_select(0, batch.sources))
+            matrices.view(-1).index_fill_(0, batch.padding, 1)
+            for rows in reversed(batch.children):
+                _extend_add(matrices, rows, updates.pop())
+            inverses = (definite_inverse if definite else general_inverse)(matrices[:, :own, :own])
+            couplings = matrices[:, :own, own:]
+            multipliers = (inverses @ couplings).neg_()
+            updates.append(torch.baddbmm(matrices[:, own:, own:], couplings.mT, multipliers))
+            panels.append(torch.cat([inverses, multipliers], dim=2))
         return DissectedFactor(self, panels)
 
 
-def _dissect(positions: np.ndarray, nodes: np.ndarray, reach: int) -> list[tuple[np.ndarray, int]]:
-    """The nodes of each part and its number of children, with children before their parent."""
-    places = positions[nodes]
-    along = places[:, np.ptp(places, axis=0).argmax()]
-    cut = int(np.median(along)) - (reach - 1) // 2
-    below, above = along < cut, along >= cut + reach
-    if len(nodes) <= _LEAF_SIZE or not (below.any() and above.any()):
-        return [(nodes, 0)]
-    halves = [*_dissect(positions, nodes[below], reach), *_dissect(positions, nodes[above], reach)]
-    return [*halves, (nodes[~below & ~above], 2)]
+def _extend_add(matrices: Tensor, rows: Tensor, updates: Tensor) -> None:
+    size = matrices.shape[-1]
+    widened = updates.new_zeros(*rows.shape, size).scatter_add_(2, (rows % size)[:, None].expand_as(updates), updates)
+    matrices.view(-1, size).index_add_(0, rows.flatten(), widened.view(-1, size))
+
+
+class _Layout:
+    """Turns groups of fronts into indices. The node −1 stands for padding."""
+
+    def __init__(self, groups: list[Group], numbered: sparse.csr_array, device: torch.device | str) -> None:
+        self._numbered, self._device = numbered, device
+        self._owns = {id(group): _padded([front.own for front in group.fronts]) for group in groups}
+        self._halos = {id(group): _padded([front.halo for front in group.fronts]) for group in groups}
+        self.order, passed = (
+            np.concatenate([each.ravel() for each in table.values()]) for table in (self._owns, self._halos)
+        )
+        self.slots = np.empty(numbered.shape[0] + 1, np.int64)
+        self.slots[self.order] = np.arange(len(self.order))
+        # Padding is multiplied by zero, so any finite value serves.
+        self.slots[-1] = 0
+        rows = np.flatnonzero(passed >= 0)
+        self._incoming = sparse.csr_array(
+            (np.ones(len(rows), bool), (self.slots[passed[rows]], rows)), shape=(len(self.order), len(passed))
+        )
+        self._slot = self._update = 0
+
+    def tensor(self, indices: np.ndarray, dtype: torch.dtype = torch.int64) -> Tensor:
+        return torch.tensor(indices, dtype=dtype, device=self._device)
+
+    def batch(self, group: Group) -> _Batch:
+        """For each group in turn."""
+        owns, halos, numbered = self._owns[id(group)], self._halos[id(group)], self._numbered
+        nodes, (count, own) = np.hstack([owns, halos]), owns.shape
+        slots, updates = slice(self._slot, self._slot + owns.size), slice(self._update, self._update + halos.size)
+        self._slot, self._update, size = slots.stop, updates.stop, nodes.shape[1]
+        keys = (np.arange(count)[:, None] * len(self.slots) + nodes).ravel()
+        ordered = np.argsort(keys, kind="stable")
+
+        def rows_of(fronts: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            found = np.searchsorted(keys[ordered], fronts * len(self.slots) + wanted)
+            return np.where(wanted < 0, 0, ordered[found.clip(max=len(keys) - 1)])
+
+        front, row = np.nonzero(owns >= 0)
+        starts, stops = numbered.indptr[owns[front, row]], numbered.indptr[owns[front, row] + 1]
+        places, (front, row) = ranges(starts, stops), (np.repeat(each, stops - starts) for each in (front, row))
+        # Couplings to earlier nodes have entered below, and the halo's rows mirror its columns.
+        is_new = self.slots[numbered.indices[places]] >= slots.start
+        places, front, row = places[is_new], front[is_new], row[is_new]
+        padded_front, padded_row = np.nonzero(owns < 0)
+        incoming = self._incoming[slots]
+        return _Batch(
+            count,
+            own,
+            size - own,
+            slots,
+            updates,
+            self.tensor(self.slots[nodes.ravel()]),
+            self.tensor(numbered.data[places] - 1),
+            self.tensor((front * size + row) * size + rows_of(front, numbered.indices[places]) % size),
+            self.tensor(padded_front * size**2 + padded_row * (size + 1)),
+            tuple(self.tensor(rows_of(np.c_[child.parents], self._halos[id(child)])) for child in group.children),
+            (self.tensor(incoming.indptr, torch.int32), self.tensor(incoming.indices, torch.int32)),
+        )
+
+
+def _padded(lists: list[np.ndarray]) -> np.ndarray:
+    lengths = np.array([len(each) for each in lists])
+    table = np.full((len(lists), max(1, lengths.max())), -1)
+    table[np.arange(table.shape[1]) < lengths[:, None]] = np.concatenate(lists)
+    return table

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from lodlearn.linalg.banded import BandedLayout, FactorizationError
+from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.sparse import SymmetricStructure
 
@@ -21,7 +21,7 @@ class Factor(Protocol):
 
 
 class PivotedFactor:
-    """SuperLU on the host: slower than the banded factor, but stable for every regular matrix."""
+    """SuperLU on the host: slower than a dissection, but stable for every regular matrix."""
 
     def __init__(self, structure: SymmetricStructure, entries: Tensor, size: int) -> None:
         self._dtype = torch.promote_types(entries.dtype, torch.float64)
@@ -61,23 +61,18 @@ class _RefinedFactor:
 
 
 @torch.no_grad()
-def factorize(structure: SymmetricStructure, layout: BandedLayout, entries: Tensor, definite: bool = False) -> Factor:
-    """Factorise the leading block that `layout` covers. With `definite`, an indefinite block raises."""
+def factorize(structure: SymmetricStructure, plan: Dissection, entries: Tensor, definite: bool = False) -> Factor:
+    """Factorise the leading block that `plan` covers. With `definite`, an indefinite block raises."""
     _require_finite(entries)
     try:
-        return layout.factorize(entries)
+        return plan.factorize(entries, definite=True)
     except FactorizationError:
         if definite:
             raise
-    try:
-        factor = layout.factorize(entries, definite=False)
-    except FactorizationError:
-        return PivotedFactor(structure, entries, layout.size)
-    return (
-        factor
-        if _is_accurate(factor, structure, entries, layout.size)
-        else PivotedFactor(structure, entries, layout.size)
-    )
+    with suppress(FactorizationError):
+        if _is_accurate(factor := plan.factorize(entries), structure, entries, plan.size):
+            return factor
+    return PivotedFactor(structure, entries, plan.size)
 
 
 @torch.no_grad()

@@ -30,11 +30,9 @@ def halfspace_grid(site: Site, refinement: int | None = None) -> Grid:
     axes = _axes(places, site, refinement or 2)
     if refinement is None and math.prod(map(len, axes)) > (_REFINED_NODES_IN_PLANE if site.mirrors else _REFINED_NODES):
         axes = _axes(places, site, 1)
+    # The matrix and its factor, without which the grid is of no use.
     shape = tuple(map(len, axes))
-    # The banded factorisation, without which the grid is of no use.
-    require_memory(
-        16.0 * math.prod(shape) ** 2 / max(shape), f"The survey's grid of {shape} nodes", "Split the survey."
-    )
+    require_memory(8e3 * math.prod(shape), f"The survey's grid of {shape} nodes", "Split the survey.")
     far = outer_boundary([len(axis) + 1 for axis in axes])
     # The surface and the mirror planes are no-flux: drop the extra layer beyond them, and an inner one elsewhere.
     for axis in range(3):

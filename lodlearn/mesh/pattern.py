@@ -10,6 +10,8 @@ from lodlearn.limits import MAX_ELL, require_memory
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import assemble
 
+_USUAL_LEAF = 80
+
 
 class Pattern:
     """The independent entries of a symmetric matrix that couples nodes up to ℓ + 1 cells apart.
@@ -19,7 +21,7 @@ class Pattern:
     sample counts as a Dirichlet node.
 
     Attributes:
-        nodes: the sample's nodes in solver order: the free ones, narrowest band first, then the Dirichlet ones.
+        nodes: the sample's nodes in solver order: the free ones, longest axis outermost, then the Dirichlet ones.
         rows, columns: positions in `nodes` of each entry, with rows ≤ columns. The `num_edges`
             off-diagonal entries come first, then the diagonal of the free nodes.
         solved_nodes: the leading nodes, whose values a field that changes in time leaves open. Nothing has to
@@ -90,11 +92,22 @@ def entries_per_node(grid: Grid, ell: int) -> float:
     return math.prod(min(2 * ell + 3, count) for count in grid.shape) / 2
 
 
-def bandwidth(grid: Grid, ell: int) -> float:
-    free = int(grid.free.sum())
-    return min(free, (ell + 1) * free / max(grid.shape) + 32)
+def factor_values(grid: Grid, ell: int) -> float:
+    """About as many numbers as the factor of a nested dissection holds. It follows one part down to the leaves."""
+    sides, pieces, values, reach = np.array(grid.shape, float), np.ones(grid.dim), 0.0, ell + 1
+    while True:
+        axis, nodes = sides.argmax(), sides.prod()
+        is_leaf = nodes <= _USUAL_LEAF or sides[axis] < reach + 2
+        own, halo = (
+            nodes if is_leaf else reach * nodes / sides[axis],
+            (sides + 2 * reach * (1 - 1 / pieces)).prod() - nodes,
+        )
+        values += pieces.prod() * own * (own + halo)
+        if is_leaf:
+            return float(values * grid.free.mean())
+        sides[axis], pieces[axis] = (sides[axis] - reach) / 2, 2 * pieces[axis]
 
 
 def matrix_bytes(grid: Grid, ell: int) -> float:
-    """Estimated memory of a matrix on the ℓ-pattern with its indices and its banded factorisation."""
-    return int(grid.free.sum()) * (200 * entries_per_node(grid, ell) + 20 * bandwidth(grid, ell))
+    """Estimated memory of a matrix on the ℓ-pattern with its indices, while it is factorised."""
+    return 300 * int(grid.free.sum()) * entries_per_node(grid, ell) + 16 * factor_values(grid, ell)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import cKDTree
 
 
@@ -46,5 +45,8 @@ class Site:
         if self.mirrors or len(self.ground) == 1:
             along, _, heights = self.ground[self.ground[:, 0].argsort()].T
             return np.interp(points[:, 0], along, heights)
+        # It takes a third of a second to import, which no other grid needs.
+        from scipy.interpolate import LinearNDInterpolator
+
         between = LinearNDInterpolator(self.ground[:, :2], self.ground[:, 2])(points[:, :2])
         return np.where(np.isnan(between), self.ground[cKDTree(self.ground[:, :2]).query(points[:, :2])[1], 2], between)

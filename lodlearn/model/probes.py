@@ -7,11 +7,12 @@ import numpy as np
 
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.mesh.q1 import mean_weights
+from lodlearn.model.evaluation import interval_radii
 from lodlearn.model.prediction import levels_of
 from lodlearn.model.simulator import Simulator
 
 KINDS = {"smooth": "smooth boundary data", "rough": "rough boundary data", "source": "sources"}
-_PER_KIND = 4
+_PER_KIND, _PROFILE_POINTS = 4, 130
 # In radians over the sample, and in shares of it.
 _WAVENUMBER, _SOURCE_WIDTH = 3.2, 0.3
 
@@ -67,3 +68,21 @@ def predict_probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
     data, kinds = probes(model)
     with warnings.catch_warnings(action="ignore"):
         return model.predict(data, uncertainty=True), kinds
+
+
+def probe_profiles(predicted: Measurements, kinds: np.ndarray) -> dict[str, dict[str, list]]:
+    """One experiment of each kind along the longest line of free nodes in x, with the radius of its 90 % interval."""
+    grid, counts, profiles = predicted.grid, predicted.grid.free.sum(axis=0), {}
+    longest = np.argwhere(counts == counts.max()).reshape((counts == counts.max()).sum(), -1)
+    along = slice(None, None, -(-grid.shape[0] // _PROFILE_POINTS))
+    line = (along, *longest[np.abs(longest - longest.mean(axis=0)).sum(axis=1).argmin()])
+    for kind in (kind for kind in KINDS if kind in kinds):
+        index = int(np.argmax(kinds == kind))
+        field, deviation = predicted.u[index][line], np.asarray(predicted.u_std)[index][line]
+        parts = {"x": grid.axes[0][along], "field": np.abs(field) if np.iscomplexobj(field) else field}
+        parts["radius"] = interval_radii(predicted)[index] * deviation
+        # JSON has no NaN.
+        profiles[kind] = {
+            key: [None if math.isnan(each) else each for each in part.tolist()] for key, part in parts.items()
+        }
+    return profiles

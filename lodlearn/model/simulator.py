@@ -18,7 +18,7 @@ from lodlearn.data.placement import on_grid
 from lodlearn.data.timing import checked_timing
 from lodlearn.errors import InputError, require_choice, require_flag, require_number
 from lodlearn.limits import require_array_size
-from lodlearn.linalg.banded import FactorizationError
+from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.conductivity import conductivity_tensors, mean_over_directions, unsettled_tensors
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import require_ell

@@ -12,7 +12,7 @@ from lodlearn.data.frames import boundary_films, completed_frame
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
-from lodlearn.linalg.banded import FactorizationError
+from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.evolution import TOLERANCE, Evolution
 from lodlearn.mesh.grid import Grid
 from lodlearn.model.dynamics import Dynamics

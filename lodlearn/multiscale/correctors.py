@@ -13,9 +13,9 @@ import torch
 from scipy import sparse
 
 from lodlearn.limits import require_memory
-from lodlearn.linalg.banded import BandedLayout
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import assemble, mass_matrix, prolongation_matrix
+from lodlearn.multiscale.banded import BandedSolver
 
 _BATCH_BYTES = 6e7
 
@@ -70,7 +70,7 @@ class _Patches:
         self._slots = np.full(window.num_nodes, len(inner))
         self._slots[inner], self._window_shape = np.arange(len(inner)), window.shape
         self._pairs = sparse.triu(assemble(window, np.ones((1, 1)))[inner][:, inner], format="coo")
-        self._layout = BandedLayout(self._pairs.row, self._pairs.col, len(inner))
+        self._solver = BandedSolver(self._pairs.row, self._pairs.col, len(inner))
         self._matrix = assemble(fine, elements)
         self._interpolations = list(map(interpolation_along_axis, coarse.cells, fine.cells))
         self._element = Grid(self._ratio.tolist())
@@ -90,7 +90,7 @@ class _Patches:
         entries = np.where(inside[:, rows] & inside[:, columns], entries, rows == columns)
         constraints = self._constraints(corner, places) * inside[..., None]
         loads = self._loads(cells, corner) * inside[..., None]
-        solutions = _solve_constrained(self._layout, *map(torch.from_numpy, (entries, constraints, loads))).numpy()
+        solutions = _solve_constrained(self._solver, *map(torch.from_numpy, (entries, constraints, loads))).numpy()
         hats = coarse.cell_nodes[np.ravel_multi_index(tuple(cells.T), coarse.cells)][:, None]
         return tuple(np.broadcast_arrays(solutions * coarse.free.ravel()[hats], nodes[..., None], hats))
 
@@ -119,10 +119,10 @@ class _Patches:
 
 
 def _solve_constrained(
-    layout: BandedLayout, entries: torch.Tensor, constraints: torch.Tensor, loads: torch.Tensor
+    solver: BandedSolver, entries: torch.Tensor, constraints: torch.Tensor, loads: torch.Tensor
 ) -> torch.Tensor:
     """Solve A x + Cᵀ μ = loads, C x = 0 through the Schur complement, for batches of A and Cᵀ."""
-    responses = layout.factorize(entries).solve(torch.cat([constraints, loads], dim=2))
+    responses = solver.solve(entries, torch.cat([constraints, loads], dim=2))
     to_constraints, to_loads = responses.split([constraints.shape[2], loads.shape[2]], dim=2)
     schur = constraints.mT @ to_constraints
     diagonal = schur.diagonal(dim1=1, dim2=2)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lodlearn.linalg.banded import FactorizationError
+from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.factorization import Factor
 from lodlearn.linalg.sparse import side_by_side
 from lodlearn.mesh.q1 import mean_weights

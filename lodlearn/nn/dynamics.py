@@ -42,9 +42,6 @@ class LearnedCapacity(nn.Module):
     def diagonal(self) -> Tensor:
         return self.stretch * self._centre * (CAPACITY_WIDTH * self.weights.detach()).exp()
 
-    def soft_limits(self) -> Tensor:
-        return torch.full_like(self.weights.detach(), 1 / CAPACITY_WIDTH)
-
     def pencil(self, rates: Tensor) -> Pencil:
         diagonal = self.diagonal()
         entries = torch.cat([diagonal.new_zeros(self._pattern.num_edges), diagonal[: self._pattern.num_free]])
@@ -72,9 +69,6 @@ class LearnedWaves(nn.Module):
 
     def loss_and_power(self) -> list[float]:
         return (self.widths * self.weights.detach()).tolist()
-
-    def soft_limits(self) -> Tensor:
-        return torch.full_like(self.widths, 0.5)
 
     def pencil(self, rates: Tensor) -> Pencil:
         (loss, power), oscillates = self.loss_and_power(), (rates != 0).to(self.widths)

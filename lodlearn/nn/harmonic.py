@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import InputError
-from lodlearn.linalg.banded import FactorizationError
+from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.factorization import Factor
 from lodlearn.mesh.q1 import inertia_matrix, node_volumes
 from lodlearn.nn.derivatives import Eliminate, RequireFinite, Solver

@@ -6,7 +6,6 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from lodlearn.errors import InputError
-from lodlearn.linalg.banded import BandedLayout
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.factorization import Factor, factorize, factorize_complex
 from lodlearn.linalg.sparse import SymmetricStructure
@@ -32,7 +31,6 @@ class SparseStiffness(nn.Module):
         self.pattern = pattern = Pattern(grid, ell)
         self.grid, self.ell = grid, pattern.ell
         self.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes), pattern.num_free)
-        self.layout = BandedLayout(pattern.rows, pattern.columns, pattern.num_free)
         self._dissection: Dissection | None = None
         num_edges = pattern.num_edges if grid.floating else None
         self.weights = nn.Parameter(torch.from_numpy(pattern.entries_of(stiffness_matrix(grid))[:num_edges]))
@@ -84,11 +82,11 @@ class SparseStiffness(nn.Module):
 
     def factorize(self, entries: Tensor, definite: bool = False, quick: bool = False) -> Factor:
         """`definite` is for real entries, and `quick` for complex ones."""
-        if not entries.is_complex():
-            return factorize(self.structure, self.layout, entries.detach(), definite)
         if self._dissection is None or self._dissection.order.device != entries.device:
             positions = self.grid.positions(self.pattern.free_nodes)
             self._dissection = Dissection(self.pattern.rows, self.pattern.columns, positions, entries.device)
+        if not entries.is_complex():
+            return factorize(self.structure, self._dissection, entries.detach(), definite)
         return factorize_complex(self.structure, self._dissection, entries.detach(), quick)
 
     def extra_repr(self) -> str:

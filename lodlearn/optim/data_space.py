@@ -31,16 +31,16 @@ def data_space_inverse(columns: Tensor, shift: Tensor, negligible: float = _NEGL
     gram.diagonal().add_(1)
     factor = torch.linalg.cholesky(gram)
 
-    def solve(vector: Tensor) -> Tensor:
+    def solve(rows: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(
-            factor.T, torch.linalg.solve_triangular(factor, vector[:, None], upper=False), upper=True
-        )[:, 0]
+            factor.T, torch.linalg.solve_triangular(factor, rows.T, upper=False), upper=True
+        ).T
 
-    def apply(vector: Tensor) -> Tensor:
-        part = vector[kept] * scale
-        return (vector / shift).index_copy_(
-            0, kept, scale * (part - scaled @ solve(part @ scaled) if is_tall else solve(part))
-        )
+    def apply(vectors: Tensor) -> Tensor:
+        rows = vectors.view(-1, len(shift))
+        part = rows[:, kept] * scale
+        solved = part - solve(part @ scaled) @ scaled.T if is_tall else solve(part)
+        return (rows / shift).index_copy_(1, kept, scale * solved).view_as(vectors)
 
     return apply
 

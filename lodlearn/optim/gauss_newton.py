@@ -14,11 +14,12 @@ from lodlearn.linalg.cg import LinearMap, conjugate_gradients
 from lodlearn.nn.derivatives import full_precision
 from lodlearn.optim.problem import AutogradResiduals, LeastSquares, NormalEquations, Penalized, Penalty, flatten
 
-Solver = Callable[[Tensor], tuple[Tensor, int, float]]
+Solver = Callable[[Tensor, Tensor | None], tuple[Tensor, int, float]]
 
 _ARMIJO = 1e-4
 _MAX_HALVINGS = 12
 _MAX_CORRECTIONS = 4
+_FEW_PRODUCTS = 3
 
 
 @dataclass(frozen=True)
@@ -116,15 +117,17 @@ class GaussNewton(torch.optim.Optimizer):
 
         equations = problem.normal_equations()
         solve, defect = self._solver(equations), equations.defect
-        direction, cg_steps, cg_residual = solve(-equations.gradient)
+        direction, cg_steps, cg_residual = solve(-equations.gradient, self._unfinished(start))
+        # What a truncated solve has left undone lies much along its result, so the next one begins there.
+        is_cut_short = cg_residual > group["cg_tolerance"] and cg_steps > _FEW_PRODUCTS
+        group["unfinished"] = (direction / direction.abs().max()).float() if is_cut_short else None
         correction = None if defect is None else partial(_correction, solve, defect)
         # Only corrections still need the preconditioner, which is large.
         del solve
         # For an iterate of CG, the undamped quadratic model falls by this much.
         predicted = 0.5 * float(direction @ (damping * direction - equations.gradient))
-        gradient, limit = problem.gradient(), self._per_entry("soft_limit", start)
 
-        step_size, reached = self._backtrack(problem, start, loss, gradient, direction, limit, correction)
+        step_size, reached = self._backtrack(problem, start, loss, problem.gradient(), direction, correction)
         if group["adaptive"] and predicted > 0:
             curvature = 2 * predicted / float(direction @ direction) - damping
             group["damping"] = _adapted(damping, curvature, step_size, (loss - reached) / predicted)
@@ -144,6 +147,10 @@ class GaussNewton(torch.optim.Optimizer):
         if not gamma.any():
             return problem
         return Penalized(problem, Penalty.weighted(self._per_entry("reference", start), gamma), self._trainable())
+
+    def _unfinished(self, start: Tensor) -> Tensor | None:
+        direction = self.param_groups[0].get("unfinished")
+        return direction.to(start) if direction is not None and direction.shape == start.shape else None
 
     def _trainable(self) -> list[Tensor]:
         return [parameter for parameter in self.param_groups[0]["params"] if parameter.requires_grad]
@@ -165,7 +172,8 @@ class GaussNewton(torch.optim.Optimizer):
         def product(vector: Tensor) -> Tensor:
             return equations.product(vector).add(vector, alpha=damping)
 
-        return lambda side: conjugate_gradients(product, side, preconditioner, group["cg_steps"], group["cg_tolerance"])
+        limits = group["cg_steps"], group["cg_tolerance"]
+        return lambda side, guess: conjugate_gradients(product, side, preconditioner, *limits, guess)
 
     def _backtrack(
         self,
@@ -174,13 +182,12 @@ class GaussNewton(torch.optim.Optimizer):
         loss: float,
         gradient: Tensor,
         direction: Tensor,
-        limit: Tensor,
         correction: LinearMap | None,
     ) -> tuple[float, float]:
         """The accepted step size and its loss; (0, loss), with the parameters restored, if there is none."""
         try:
             for halvings in range(_MAX_HALVINGS):
-                change = _compress(0.5**halvings * direction, limit)
+                change = self._bend(0.5**halvings * direction)
                 slope = float(gradient @ change)
                 if slope < 0:
                     # A full Gauss–Newton step gains half the slope where the residuals are linear.
@@ -215,6 +222,10 @@ class GaussNewton(torch.optim.Optimizer):
                 break
         return point, reached
 
+    def _bend(self, change: Tensor) -> Tensor:
+        limit = self._per_entry("soft_limit", change)
+        return torch.where(limit.isinf(), change, change.sign() * limit * (change.abs() / limit).log1p())
+
     def _assign(self, vector: Tensor) -> None:
         parameters = self._trainable()
         for parameter, values in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
@@ -222,17 +233,32 @@ class GaussNewton(torch.optim.Optimizer):
 
 
 def _correction(solve: Solver, defect: LinearMap, change: Tensor) -> Tensor:
-    return solve(-defect(change))[0]
+    return solve(-defect(change), None)[0]
 
 
-def _compress(change: Tensor, limit: Tensor) -> Tensor:
-    """For a logarithmic parameter and the limit 1, the step p multiplies or divides by 1 + |p|."""
-    return torch.where(limit.isinf(), change, change.sign() * limit * (change.abs() / limit).log1p())
+class LogarithmicGaussNewton(GaussNewton):
+    """For a problem that is nearly linear in exp(θ / unit), as it is in conductances. Other parameters have the unit ∞.
+
+    A step of p units multiplies that exponential by 1 + p, or below −½ by 1 / 4|p|, so it follows the linearisation as
+    far as it can. Any curvature would err to the same side for all parameters, and that adds up.
+    """
+
+    def __init__(self, params: Iterable[Tensor], units: Tensor, **options: Any) -> None:
+        super().__init__(params, **options)
+        self._units = units
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_units": self._units}
+
+    def _bend(self, change: Tensor) -> Tensor:
+        relative = change / self._units
+        bent = torch.where(relative > -0.5, relative.log1p(), -(-4 * relative).log())
+        return torch.where(self._units.isinf(), super()._bend(change), self._units * bent)
 
 
 def _adapted(damping: float, curvature: float, step_size: float, gain: float) -> float:
     """The next η, from the curvature along the step, its accepted size, and actual over predicted decrease."""
-    if step_size < 1:
+    if step_size < 1 or gain < 0.25:
         # Jump towards the damping that would have shortened the step as the line search did.
         return max(4 * damping, 0.1 * curvature / max(step_size, 0.1))
-    return damping * (0.2 if gain > 0.6 else 1 if gain > 0.25 else 2)
+    return damping * (0.2 if gain > 0.6 else 1)

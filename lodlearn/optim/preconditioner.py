@@ -12,54 +12,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.linalg.banded import FactorizationError, definite_inverse
 from lodlearn.linalg.cg import LinearMap
+from lodlearn.linalg.dense import FactorizationError, definite_inverse
 from lodlearn.mesh.pattern import Pattern
 
 # Larger tiles save fewer products than they cost to invert.
-_TILE_SIZE = 128
+_TILE_SIZE = 64
 # Values per temporary array; larger chunks fall out of the cache.
 _CHUNK_VALUES = 2**20
+# Axes that are oblique to those of the grid.
+_TURNS = {1: [[1]], 2: [[1, 1], [1, -1]], 3: [[2, 2, -1], [2, -1, 2], [-1, 2, 2]]}
 
 
 class Tiles:
-    """Entries between the nodes `first` and `second`, split into equally large groups of neighbours."""
+    """Entries between the nodes `first` and `second`, in equally large groups of neighbours.
 
-    def __init__(self, first: np.ndarray, second: np.ndarray, points: np.ndarray, device: torch.device) -> None:
+    The slowest changes are those that cancel across the border of a tile. So the entries that are `near`, which
+    matter most, are covered once more by tiles whose borders run differently.
+
+    Attributes:
+        members: (tiles, size) numbers of the entries, filled up with `count`.
+    """
+
+    def __init__(
+        self, first: np.ndarray, second: np.ndarray, points: np.ndarray, near: np.ndarray, device: torch.device
+    ) -> None:
         self.count = count = len(points)
-        self.size = -(-count // -(-count // _TILE_SIZE))
-        order = _bisect(points, np.arange(count), self.size)
-        # The last tile is filled up with repeats, which `BlockJacobi` gives the slope 0.
-        members = np.pad(order, (0, -count % self.size), mode="edge").reshape(-1, self.size)
-        self.members = torch.tensor(members, device=device)
-        self.first = torch.tensor(first[members], dtype=torch.int64, device=device)
-        self.second = torch.tensor(second[members], dtype=torch.int64, device=device)
-        self.positions = torch.tensor(np.argsort(order), device=device)
+        self.size = size = count if count <= 2 * _TILE_SIZE else _TILE_SIZE
+        orders = [_bisect(points, np.arange(count), size)]
+        if count > size:
+            turned = _bisect(points @ _TURNS[points.shape[1]], np.flatnonzero(near), size)
+            orders.append(turned[size // 2 :] if points.shape[1] == 1 else turned)
+        members = np.concatenate([np.pad(order, (0, -len(order) % size), constant_values=count) for order in orders])
+        self.members = torch.tensor(members.reshape(-1, size), device=device)
+        # Filling repeats the nodes of an entry, and `BlockJacobi` gives it the slope 0.
+        ends = np.where(members < count, members, np.repeat(members[::size], size)).reshape(-1, size)
+        self.first, self.second = (
+            torch.tensor(nodes[ends], dtype=torch.int64, device=device) for nodes in (first, second)
+        )
 
     @classmethod
     def of_entries(cls, pattern: Pattern, count: int, device: torch.device) -> "Tiles":
         """Of the first `count` entries of a pattern."""
-        return cls(pattern.rows, pattern.columns, pattern.midpoints()[:count], device)
+        return cls(pattern.rows, pattern.columns, pattern.midpoints()[:count], pattern.distance[:count] <= 1, device)
 
     @classmethod
     def of_nodes(cls, pattern: Pattern, device: torch.device) -> "Tiles":
         """Of a diagonal matrix."""
         numbers = np.arange(len(pattern.solved_nodes))
-        return cls(numbers, numbers, pattern.grid.positions(pattern.solved_nodes), device)
+        return cls(numbers, numbers, pattern.grid.positions(pattern.solved_nodes), numbers >= 0, device)
 
     def gather(self, vector: Tensor, fill: float = 0.0) -> Tensor:
-        tiled = vector.index_select(0, self.members.flatten())
-        tiled[self.count :] = fill
-        return tiled.view_as(self.members)
+        padded = torch.nn.functional.pad(vector, (0, 1), value=fill)
+        return padded.index_select(0, self.members.flatten()).view_as(self.members)
+
+    def summed(self, tiled: Tensor) -> Tensor:
+        """The transpose of `gather`."""
+        return tiled.new_zeros(self.count + 1).index_add_(0, self.members.flatten(), tiled.flatten())[:-1]
 
 
 def _bisect(points: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
-    if len(members) <= size:
-        return members
-    places = points[members]
-    ordered = members[np.lexsort(places.T[np.argsort(np.ptp(places, axis=0), kind="stable")])]
-    split = size * (-(-len(members) // size) // 2)
-    return np.concatenate([_bisect(points, ordered[:split], size), _bisect(points, ordered[split:], size)])
+    """The `members` in such an order that each run of `size` is compact. All groups of a level are halved at once."""
+    coordinates, starts = np.rint(2 * points[members].T).astype(np.int32), np.zeros(1, int)
+    while len(members) and (counts := np.diff(starts, append=len(members))).max() > size:
+        lowest = np.minimum.reduceat(coordinates, starts, axis=1)
+        extents = np.maximum.reduceat(coordinates, starts, axis=1) - lowest + 1
+        # Each group is sorted along its longest axis, and ties along the next.
+        strides, by_length = np.ones_like(extents, np.int64), np.argsort(extents, axis=0, kind="stable")
+        np.put_along_axis(strides, by_length[1:], np.take_along_axis(extents, by_length[:-1], 0).cumprod(axis=0), 0)
+        volumes = extents.prod(axis=0, dtype=np.int64)
+        keys = np.repeat(volumes.cumsum() - volumes - (strides * lowest).sum(axis=0), counts)
+        for stride, along in zip(strides, coordinates, strict=True):
+            keys += np.repeat(stride, counts) * along
+        order = np.argsort(keys, kind="stable")
+        members, coordinates = members[order], coordinates.take(order, axis=1)
+        starts = np.union1d(starts, starts + size * (-(-counts // size) // 2))
+    return members
 
 
 class BlockJacobi:
@@ -100,10 +128,17 @@ class BlockJacobi:
             scaling = slopes * scales[chunk]
             inverses[chunk] = _invert_with_unit_diagonal(blocks.mul_(scaling[:, :, None]).mul_(scaling[:, None]))
 
-        def apply(vector: Tensor) -> Tensor:
-            tiled = (tiles.gather(vector) * scales).to(dtype)
-            # A row vector times a matrix is several times faster in torch than the transposed product.
-            return ((tiled[:, None] @ inverses)[:, 0] * scales).flatten().index_select(0, tiles.positions).to(vector)
+        def apply(vectors: Tensor) -> Tensor:
+            # Residuals can be too small for single precision.
+            rows = vectors.view(-1, tiles.count)
+            units = torch.maximum(rows.amax(dim=1), -rows.amin(dim=1)).clamp_(min=torch.finfo(rows.dtype).tiny)
+            tiled, results = scales.new_empty(len(rows), *scales.shape), torch.empty_like(rows)
+            for row, unit, out in zip(rows, units, tiled, strict=True):
+                torch.mul(tiles.gather((row / unit).to(dtype)), scales, out=out)
+            # Row vectors times a matrix are several times faster in torch than the transposed product.
+            for own, unit, out in zip((tiled.transpose(0, 1) @ inverses).unbind(1), units, results, strict=True):
+                out.copy_(tiles.summed(own * scales)).mul_(unit)
+            return results.view_as(vectors)
 
         return apply
 

@@ -8,15 +8,16 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from lodlearn.linalg.banded import FactorizationError
 from lodlearn.linalg.cg import LinearMap
+from lodlearn.linalg.dense import FactorizationError
 
 
 @dataclass(frozen=True)
 class NormalEquations:
     """product(p) = −gradient, in the flattened parameters.
 
-    `preconditioner` takes a vector that is added to the diagonal, and approximates the inverse of that sum.
+    `preconditioner` takes a vector that is added to the diagonal, and approximates the inverse of that sum,
+    for one vector or for rows of them.
     `defect` takes the change that the parameters have made since, and gives Jᵀ times the part of the residuals'
     change that is not linear in it. A problem supplies it if its steps need a second-order correction.
     """
@@ -111,10 +112,16 @@ class Penalty:
 
 
 class Penalized:
-    """The sum of a problem and a penalty on its parameters."""
+    """The sum of a problem and a penalty on its parameters.
 
-    def __init__(self, problem: LeastSquares, penalty: Penalty, parameters: Sequence[Tensor]) -> None:
-        self._problem, self._penalty, self._parameters = problem, penalty, parameters
+    `units` are those of a `LogarithmicGaussNewton`, along whose steps the penalty has a further curvature. That holds
+    back the parameters which the data would take to −∞.
+    """
+
+    def __init__(
+        self, problem: LeastSquares, penalty: Penalty, parameters: Sequence[Tensor], units: Tensor | float = math.inf
+    ) -> None:
+        self._problem, self._penalty, self._parameters, self._units = problem, penalty, parameters, units
 
     def loss(self) -> float:
         offset = self._offset()
@@ -125,10 +132,12 @@ class Penalized:
 
     def normal_equations(self) -> NormalEquations:
         inner, penalty = self._problem.normal_equations(), self._penalty
+        pull = penalty.product(self._offset())
+        curvature = (-pull).clamp(min=0) / self._units
         return NormalEquations(
-            inner.gradient + penalty.product(self._offset()),
-            lambda direction: inner.product(direction) + penalty.product(direction),
-            lambda shift: inner.preconditioner(shift + penalty.diagonal),
+            inner.gradient + pull,
+            lambda direction: (inner.product(direction) + penalty.product(direction)).addcmul_(curvature, direction),
+            lambda shift: inner.preconditioner(shift + penalty.diagonal + curvature),
             inner.defect,
         )
 

@@ -9,7 +9,8 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.mesh.grid import Grid
 from lodlearn.model.prediction import Response
 from lodlearn.model.transient import time_courses
-from lodlearn.report.figures import draw_field, log_scale, panels, spread_choice
+from lodlearn.report.figures import log_scale, spread_choice
+from lodlearn.report.panels import panels
 
 _PHASES: dict[str, Any] = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
 
@@ -23,14 +24,14 @@ def dynamic_fields_figure(data: Measurements) -> Figure:
         u = data.u[index]
         if data.u_std is not None:
             last = data.u_std[index] if data.time is None else data.u_std[index, -1]
-            draw_field(row[-1], grid, last, "standard deviation" + ", last frame" * (data.time is not None))
+            row[-1].draw_field(grid, last, "standard deviation" + ", last frame" * (data.time is not None))
         if data.time is None:
-            draw_field(row[0], grid, np.abs(u), f"amplitude, {_label(data, index, index)}")
-            draw_field(row[1], grid, np.angle(u), "phase", **_PHASES)
+            row[0].draw_field(grid, np.abs(u), f"amplitude, {_label(data, index, index)}")
+            row[1].draw_field(grid, np.angle(u), "phase", **_PHASES)
             continue
         for panel, frame in zip(row, np.linspace(0, len(u) - 1, count).round().astype(int), strict=False):
-            draw_field(
-                panel, grid, u[frame], f"film {index}, t = {data.time[frame]:.4g}", vmin=np.nanmin(u), vmax=np.nanmax(u)
+            panel.draw_field(
+                grid, u[frame], f"film {index}, t = {data.time[frame]:.4g}", vmin=np.nanmin(u), vmax=np.nanmax(u)
             )
     return figure
 
@@ -45,33 +46,35 @@ def amplitudes_figure(measured: Measurements, predicted: Measurements, numbers: 
         if not measured.shows_fields():
             pairs = np.stack([values[index], readings])
             for panel, parts, name in zip(row, (np.abs(pairs), np.angle(pairs)), ("amplitude", "phase"), strict=True):
-                panel.plot(*parts, ".")
-                panel.axline((0, 0), slope=1, color="0.5", linewidth=0.5)
-                panel.set(title=f"{name}, {label}", xlabel="measured", ylabel="predicted")
+                panel.axes.plot(*parts, ".")
+                panel.axes.axline((0, 0), slope=1, color="0.5", linewidth=0.5)
+                panel.axes.set(xlabel="measured", ylabel="predicted")
+                panel.entitle(f"{name}, {label}")
             continue
         fields = [getattr(each, key)[index] for each in (measured, predicted)]
         fields[0] = np.where(np.isnan(fields[1]), np.nan, fields[0])
         for offset, (field, name) in enumerate(zip(fields, (f"measured, {label}", "predicted"), strict=True)):
-            draw_field(row[offset], grid, np.abs(field), f"amplitude {name}", vmin=0, vmax=np.nanmax(np.abs(fields[1])))
-            draw_field(row[2 + offset], grid, np.angle(field), f"phase {name.partition(',')[0]}", **_PHASES)
+            row[offset].draw_field(grid, np.abs(field), f"amplitude {name}", vmin=0, vmax=np.nanmax(np.abs(fields[1])))
+            row[2 + offset].draw_field(grid, np.angle(field), f"phase {name.partition(',')[0]}", **_PHASES)
     return figure
 
 
 def courses_figure(measured: Measurements, predicted: Measurements, numbers: np.ndarray) -> Figure:
     figure, axes = panels(1, len(numbers), height=3.2)
     for panel, number, values, predictions in zip(axes[0], numbers, *time_courses(measured, predicted, 4), strict=True):
-        panel.plot(measured.time, values, ".", markersize=3)
-        panel.set_prop_cycle(None)
-        panel.plot(measured.time, predictions, linewidth=1)
-        panel.set(title=f"film {number}", xlabel="time")
-        panel.ticklabel_format(axis="y", useOffset=False)
+        panel.entitle(f"film {number}")
+        panel.axes.plot(measured.time, values, ".", markersize=3)
+        panel.axes.set_prop_cycle(None)
+        panel.axes.plot(measured.time, predictions, linewidth=1)
+        panel.axes.set_xlabel("time")
+        panel.axes.ticklabel_format(axis="y", useOffset=False)
     return figure
 
 
 def maps_figure(grid: Grid, maps: dict[str, np.ndarray]) -> Figure:
     figure, axes = panels(1, len(maps), height=3.3)
     for panel, (name, values) in zip(axes[0], maps.items(), strict=True):
-        draw_field(panel, grid, np.where(values > 0, values, np.nan), name.replace("_", " "), **log_scale(values))
+        panel.draw_field(grid, np.where(values > 0, values, np.nan), name.replace("_", " "), **log_scale(values))
     return figure
 
 

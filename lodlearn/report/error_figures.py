@@ -4,35 +4,30 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
-from lodlearn.data.measurements import Measurements
-from lodlearn.model.evaluation import REAL_RADIUS, interval_radii
+from lodlearn.model.evaluation import REAL_RADIUS
 from lodlearn.model.probes import KINDS
-from lodlearn.report.figures import panels, spread_choice
+from lodlearn.report.figures import spread_choice
+from lodlearn.report.panels import label_logarithms, panels
 
 _BAND: dict[str, Any] = {"color": "C0", "alpha": 0.35, "linewidth": 0}
 
 
-def bands_figure(predicted: Measurements, kinds: np.ndarray) -> Figure:
-    """One experiment of each kind along the longest line of free nodes in x. Below, the band alone."""
-    grid, present = predicted.grid, [kind for kind in KINDS if kind in kinds]
-    assert predicted.u_std is not None
-    counts = grid.free.sum(axis=0)
-    longest = np.argwhere(counts == counts.max()).reshape((counts == counts.max()).sum(), -1)
-    line = (slice(None), *longest[np.abs(longest - longest.mean(axis=0)).sum(axis=1).argmin()])
-    figure, axes = panels(2, len(present), height=2.3)
-    for (above, below), kind in zip(axes.T, present, strict=True):
-        index = int(np.argmax(kinds == kind))
-        field, radius = predicted.u[index][line], interval_radii(predicted)[index] * predicted.u_std[index][line]
-        field = np.abs(field) if np.iscomplexobj(field) else field
-        above.plot(grid.axes[0], field, linewidth=1)
-        above.fill_between(grid.axes[0], field - radius, field + radius, **_BAND)
-        above.set_title(KINDS[kind], fontsize=10)
-        below.fill_between(grid.axes[0], -radius, radius, **_BAND)
+def bands_figure(profiles: dict[str, dict[str, list]], is_amplitude: bool) -> Figure:
+    """See `probe_profiles`. Below each field, its band alone."""
+    figure, axes = panels(2, len(profiles), height=2.3)
+    for column, (kind, profile) in zip(axes.T, profiles.items(), strict=True):
+        above, below = (panel.axes for panel in column)
+        x, field, radius = (np.array(profile[key], float) for key in ("x", "field", "radius"))
+        above.plot(x, field, linewidth=1)
+        above.fill_between(x, field - radius, field + radius, **_BAND)
+        column[0].entitle(KINDS[kind])
+        above.set_xticks([])
+        below.fill_between(x, -radius, radius, **_BAND)
+        below.ticklabel_format(axis="y", scilimits=(-2, 4))
         below.set_xlabel("x")
-    axes[0, 0].set_ylabel("amplitude" if np.iscomplexobj(predicted.u) else "u")
-    axes[1, 0].set_ylabel("true − predicted")
+    axes[0, 0].axes.set_ylabel("amplitude" if is_amplitude else "u")
+    axes[1, 0].axes.set_ylabel("true − predicted")
     return figure
 
 
@@ -50,14 +45,12 @@ def reading_bands_figure(measured: np.ndarray, predicted: np.ndarray, deviations
 
 
 def calibration_figure(stated: list[float], actual: list[float]) -> Figure:
-    figure, ((panel,),) = panels(1, 1, height=3.4)
-    points = 100 * np.array([stated, actual]).clip(min=1e-12)
+    figure, ((place,),) = panels(1, 1, height=3.0)
+    panel, points = place.axes, 100 * np.array([stated, actual]).clip(min=1e-12)
     limits = points.min() / 1.5, points.max() * 1.5
     panel.plot(limits, limits, color="0.5", linewidth=0.5)
     panel.loglog(*points, "o")
     panel.set(xlim=limits, ylim=limits, xlabel="stated error in %", ylabel="actual error in %")
     for axis in (panel.xaxis, panel.yaxis):
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter("")
+        label_logarithms(axis)
     return figure

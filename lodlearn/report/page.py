@@ -17,7 +17,7 @@ from lodlearn.errors import InputError
 from lodlearn.inference.coverage import coverage
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.model.evaluation import with_bulk_motion
-from lodlearn.model.probes import predict_probes
+from lodlearn.model.probes import predict_probes, probe_profiles
 from lodlearn.model.simulator import Simulator
 from lodlearn.model.transient import sketched_films
 from lodlearn.report import dynamic_figures, error_figures, figures, reading_figures
@@ -133,12 +133,13 @@ def _on_error_bars(model: Simulator, data: Measurements) -> list[str]:
         explanation = "The 90% interval of a new measurement, and the readings that were fitted."
         figure = error_figures.reading_bands_figure(*rows)
     else:
+        profiles = bars.get("profiles") or probe_profiles(*predict_probes(model))
         where = "" if bars["frequency"] is None else f" at {bars['frequency']:.3g} Hz"
         explanation = (
             f"Experiments{where} that were never run, along a line through the middle, with the 90% interval of the "
             "true field. The lower row shows that band alone."
         )
-        figure = error_figures.bands_figure(*predict_probes(model))
+        figure = error_figures.bands_figure(profiles, bars["frequency"] is not None)
     sections = [_section("Predictions with their bands", explanation, figure)]
     if bars["held_out_coverage"] is not None:
         explanation = (
@@ -187,7 +188,7 @@ def _list(lines: list[str], kind: str) -> str:
 
 def _section(title: str, explanation: str, figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90, metadata={"Software": None})
+    figure.savefig(buffer, format="png", dpi=90, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return f'<h2>{title}</h2><p>{explanation}</p><img alt="{title}" src="{source}">'
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.survey import geometric_factors
 from lodlearn.mesh.grid import Grid
-from lodlearn.report.figures import log_scale, panels
+from lodlearn.report.figures import log_scale
 from lodlearn.report.sections import draw_section, window
 
 # The picture fades over these decades of coverage, counted from its level at the sensors.
@@ -39,7 +39,8 @@ def layout_figure(data: Measurements) -> Figure:
 
 def fit_figure(measured: np.ndarray, predicted: np.ndarray, held_out: np.ndarray, unseen: np.ndarray) -> Figure:
     """`unseen` are the predictions of the readings `held_out`, by a trial that had not seen them."""
-    figure, ((scatter, errors),) = panels(1, 2, height=3.6)
+    figure = Figure(figsize=(7.4, 3.6), layout="constrained")
+    scatter, errors = figure.subplots(1, 2)
     fitted = np.setdiff1d(np.flatnonzero(measured), held_out)
     groups = [(measured[fitted], predicted[fitted], {"label": "fitted", "color": "C0", "marker": ".", "s": 8})]
     if len(held_out):

@@ -7,13 +7,13 @@ from lodlearn.data.readings import is_listed
 from lodlearn.inference.jacobian import MAX_VALUES
 from lodlearn.limits import machine_memory, require_memory
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.pattern import bandwidth, entries_per_node
+from lodlearn.mesh.pattern import entries_per_node, factor_values
 from lodlearn.training.recipe import AUTO, Recipe
 
 # The search for ℓ tries no pattern with more entries; a given ℓ is only limited by memory.
 _MAX_SEARCHED_ENTRIES = 1_500_000
 _BYTES_PER_VALUE = 250.0
-_RATES_OF_FILMS, _COSTLY_PRODUCTS = 4, 2e9
+_RATES_OF_FILMS, _COSTLY_FACTORS, _COSTLY_PRODUCT = 4, 4e6, 1e6
 
 
 def training_bytes(data: Measurements, ell: int, processes: int = 1) -> float:
@@ -27,14 +27,19 @@ def training_bytes(data: Measurements, ell: int, processes: int = 1) -> float:
     return processes * (_matrix_bytes(grid, ell) + 100.0 * grid.num_nodes * drives + 20 * jacobian)
 
 
+def has_costly_products(data: Measurements, entries: int) -> bool:
+    """Whether the products of a step with so many entries take a good part of a second."""
+    return entries * len(data) > _COSTLY_PRODUCT
+
+
 def is_costly(data: Measurements) -> bool:
-    """Whether the complex factorisations of one step take several seconds."""
-    return _rates(data) * int(data.grid.free.sum()) * _factor_values(data.grid, 0) ** 2 > _COSTLY_PRODUCTS
+    """Whether the complex factorisations and solves of one step take several seconds."""
+    return _rates(data) * factor_values(data.grid, 0) > _COSTLY_FACTORS
 
 
 def _field_bytes(data: Measurements, grid: Grid, ell: int, processes: int, observations: int) -> float:
     columns = len(data) * (1 if data.is_steady else 2 if data.time is None else 2 * _RATES_OF_FILMS)
-    factors = _rates(data) * int(grid.free.sum()) * 24 * _factor_values(grid, ell)
+    factors = _rates(data) * 24 * factor_values(grid, ell)
     return processes * (_matrix_bytes(grid, ell) + factors) + _BYTES_PER_VALUE * observations * columns
 
 
@@ -42,13 +47,8 @@ def _rates(data: Measurements) -> int:
     return 0 if data.is_steady else _RATES_OF_FILMS if data.frequency is None else len(np.unique(data.frequency))
 
 
-def _factor_values(grid: Grid, ell: int) -> float:
-    """Per node, in a nested dissection."""
-    return 150 * (ell + 1) + 0.4 * bandwidth(grid, ell)
-
-
 def _matrix_bytes(grid: Grid, ell: int) -> float:
-    return 5e8 + int(grid.free.sum()) * (2000 * entries_per_node(grid, ell) + 40 * bandwidth(grid, ell))
+    return 5e8 + 2000 * int(grid.free.sum()) * entries_per_node(grid, ell) + 30 * factor_values(grid, ell)
 
 
 def _remedy(data: Measurements, ell: int, processes: int) -> str:

@@ -1,5 +1,6 @@
 """What happens around the steps: checkpoints and the progress bar."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from tqdm.auto import tqdm
 
 from lodlearn.model.checkpoint import KEY, write_checkpoint
+from lodlearn.training.course import work_left, work_of_step
 
 
 class Checkpoints(Callback):
@@ -32,13 +34,17 @@ class StepBar(Callback):
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
         done = learner.fitting.state.total_steps
-        layout = "step {n} [{elapsed}] {desc}{postfix}"
-        self._bar = tqdm(bar_format=layout, initial=done, disable=not trainer.is_global_zero, mininterval=0.5)
+        layout = "step {n} [{elapsed}{unit}] {desc}{postfix}"
+        self._bar = tqdm(bar_format=layout, unit="", initial=done, disable=not trainer.is_global_zero, mininterval=0.5)
+        self._start, self._work = time.perf_counter(), 0.0
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        record = learner.fitting.state.history[-1]
+        fitting, record = learner.fitting, learner.fitting.state.history[-1]
+        self._work += work_of_step(fitting.setup, fitting.problem.stage)
+        left = (time.perf_counter() - self._start) / self._work * work_left(fitting.setup, fitting.state)
+        self._bar.unit = f", about {tqdm.format_interval(left)} left" if left >= 1 else ""
         held_out = "" if record.held_out_error is None else f", held-out {record.held_out_error:.2%}"
-        self._bar.set_description_str(learner.fitting.problem.stage.describe(), refresh=False)
+        self._bar.set_description_str(fitting.problem.stage.describe(), refresh=False)
         self._bar.set_postfix_str(f"J_H {record.functional:.2e}{held_out}", refresh=False)
         self._bar.update()
 

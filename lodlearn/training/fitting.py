@@ -71,15 +71,16 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
         state,
         history=(*state.history, step_record(setup, state, problem, assessment, report)),
         steps=state.steps + 1,
-        calm=state.calm + 1 if settled_for >= 0 and is_negligible(setup, problem, report) else 0,
+        calm=state.calm + 1 if settled_for >= 0 and is_negligible(setup, problem, report, state.gain) else 0,
         failures=0 if report.step_size else state.failures + 1,
+        gain=report.loss_before - report.loss,
         stretch=stretch,
         spread=spread,
         weights=problem.stiffness.weights.detach().to("cpu", copy=True),
         dynamic_weights=None if dynamics is None else dynamics.weights.detach().to("cpu", copy=True),
         optimizer=deepcopy(problem.optimizer.state_dict()),
     )
-    status = end_of_stage(state, recipe, problem.stage)
+    status = end_of_stage(setup, problem, state, report)
     if status is None:
         return Fitting(setup, state, problem, assessment)
     stages = (*state.stages, stage_record(setup, state, problem, assessment, status))

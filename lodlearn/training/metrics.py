@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from lodlearn.linalg.banded import FactorizationError
+from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.q1 import mean_weights
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.evaluation import REAL_RADIUS, median_and_p90
-from lodlearn.model.probes import errors_by_kind, predict_probes, probe_frequency
+from lodlearn.model.probes import errors_by_kind, predict_probes, probe_frequency, probe_profiles
 from lodlearn.model.simulator import Simulator
 from lodlearn.nn.correlated import Covariance
 from lodlearn.nn.dynamics import CAPACITY_WIDTH
@@ -85,6 +85,7 @@ class ErrorBarMetrics:
     frequency: float | None
     unrepresented: float
     coherence: float
+    profiles: dict[str, dict[str, list]]
     held_out_coverage: float | None = None
     stated: list[float] = field(default_factory=list)
     actual: list[float] = field(default_factory=list)
@@ -175,11 +176,14 @@ def dynamic_metrics(fitting: Fitting, matrix: sparse.csr_array, dynamics: Dynami
 
 def with_error_bars(metrics: Metrics, model: Simulator, uncertainty: Uncertainty) -> Metrics:
     if metrics.readings is not None:
-        expected, frequency = {"readings": uncertainty.posterior.usual_error}, None
+        expected, frequency, profiles = {"readings": uncertainty.posterior.usual_error}, None, {}
     else:
         (predicted, kinds), frequency = predict_probes(model), probe_frequency(model)
         expected = errors_by_kind(predicted, kinds, np.asarray(predicted.u_std), model.offset)
-    bars = ErrorBarMetrics(len(uncertainty.posterior), frequency, uncertainty.unrepresented, uncertainty.coherence)
+        profiles = probe_profiles(predicted, kinds)
+    bars = ErrorBarMetrics(
+        len(uncertainty.posterior), frequency, uncertainty.unrepresented, uncertainty.coherence, profiles
+    )
     if (check := uncertainty.check) is not None:
         groups = np.array_split(np.argsort(check.stated), np.clip(len(check.stated) // 10, 1, 12))
         stated, actual = (

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from lodlearn.errors import InputError
 from lodlearn.inference.bulk import bulk_loads
-from lodlearn.inference.evidence import first_beliefs
 from lodlearn.inference.misfit import Misfit, Preconditioning
 from lodlearn.inference.preconditioning import ByTiles, ByTilesWithDynamics, InDataSpace
 from lodlearn.inference.priors import (
@@ -22,23 +21,23 @@ from lodlearn.inference.priors import (
     smoothness_prior,
     standard_prior,
 )
-from lodlearn.nn.dynamics import LearnedCapacity, LearnedDynamics
+from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedCapacity, LearnedDynamics, LearnedWaves
 from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.optim.first_order import ITERATIONS
-from lodlearn.optim.gauss_newton import GaussNewton
-from lodlearn.optim.problem import LeastSquares, Penalized
-from lodlearn.training.budget import is_costly
-from lodlearn.training.dynamic_schedule import schedule_for_dynamics
+from lodlearn.optim.gauss_newton import LogarithmicGaussNewton
+from lodlearn.optim.problem import LeastSquares, Penalized, flatten
+from lodlearn.training.course import current_stage
 from lodlearn.training.dynamic_setup import learned_dynamics
-from lodlearn.training.recipe import AUTO
-from lodlearn.training.schedule import Result, Stage, schedule, schedule_for_readings
+from lodlearn.training.schedule import Stage
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState, StageRecord
 
 # The final matrix stays above this multiple of the log stage's. Signed corrections can otherwise cancel the
 # stiffness of a mode that no experiment excites, and a new source would blow that mode up.
 _MARGIN = 2e-3
+# The soft limit of the loss and the power, in deviations of their priors.
+_WAVE_STEP = 0.5
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class StageProblem:
 
 
 def stage_problem(setup: Setup, state: FitState) -> StageProblem:
-    recipe, (stage, finished, chosen) = setup.recipe, _replay(setup, state)
+    recipe, (stage, finished, chosen) = setup.recipe, current_stage(setup, state)
     stiffness = setup.patterns.stiffness(stage.ell)
     form = _form(setup, stage, stiffness, _matrix(setup, state, stage.centre))
     stretched, start = form.stretched(state.stretch), len(state.stages) - 1 if finished else stage.start
@@ -94,7 +93,7 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
         weights = form.zero_weights()
     stiffness.reparametrize(stretched, weights)
 
-    has_margin = recipe.definite and stage.is_last and stage.centre is not None
+    has_margin = recipe.definite and stage.is_last and stage.centre is not None and not finished
     dynamics = _dynamics(setup, state, stage, stiffness, stage.centre if start is None else start)
     misfit = _misfit(setup, stage, stiffness, dynamics, _MARGIN * has_margin)
     if has_margin and not math.isfinite(misfit.loss()):
@@ -109,26 +108,6 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     if state.optimizer is not None:
         optimizer.load_state_dict(state.optimizer)
     return StageProblem(stage, finished, chosen, form, stiffness, misfit, _objective(setup, stage, misfit), optimizer)
-
-
-def _replay(setup: Setup, state: FitState) -> tuple[Stage, bool, StageRecord | None]:
-    """The stage that the schedule reaches from the finished ones, whether it has ended, and its chosen trial."""
-    recipe, has_holdout = setup.recipe, setup.experiments.has_holdout
-    if setup.terms is not None:
-        plan = schedule_for_dynamics(recipe, has_holdout, setup.max_ell, setup.terms, is_costly(setup.data))
-    elif setup.experiments.readings is None:
-        plan = schedule(recipe, has_holdout, setup.max_ell)
-    else:
-        beliefs = first_beliefs(setup.weighting, None if recipe.roughness == AUTO else float(recipe.roughness))
-        plan = schedule_for_readings(recipe, has_holdout, beliefs)
-    stage = next(plan)
-    try:
-        for index, record in enumerate(state.stages):
-            value_error = record.held_out.value_error if record.held_out else 0.0
-            stage = plan.send(Result(stage, index, record.score, record.beliefs, value_error))
-    except StopIteration as stop:
-        return stage, True, None if stop.value is None else state.stages[stop.value.index]
-    return stage, False, None
 
 
 def _matrix(setup: Setup, state: FitState, index: int | None) -> sparse.csr_array:
@@ -197,7 +176,7 @@ def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
             prior = prior.followed_by(
                 standard_prior(weights) if roughness is None else capacity_prior(stiffness.pattern, weights, roughness)
             )
-        objective = Penalized(objective, prior, misfit.parameters)
+        objective = Penalized(objective, prior, misfit.parameters, _units(misfit))
     if recipe.gamma:
         # γ stands beside the normalised J_H, whereas the loss here is not normalised.
         units = experiments.units
@@ -208,20 +187,32 @@ def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
 
 
 def _optimizer(setup: Setup, stage: Stage, misfit: Misfit) -> torch.optim.Optimizer:
-    recipe, parameters, form = setup.recipe, misfit.parameters, misfit.stiffness.parametrization
+    recipe, parameters = setup.recipe, misfit.parameters
     if recipe.method == "adam":
         return torch.optim.Adam(parameters, lr=recipe.learning_rate)
     if recipe.method == "lbfgs":
         return torch.optim.LBFGS(parameters, max_iter=ITERATIONS, history_size=20, line_search_fn="strong_wolfe")
-    limits = torch.where(form.logarithmic, 1 / form.scale, torch.inf)
-    if misfit.dynamics is not None:
-        limits = torch.cat([limits, misfit.dynamics.soft_limits()])
-    return GaussNewton(
+    limits = torch.full_like(flatten(parameters).detach(), math.inf)
+    if isinstance(misfit.dynamics, LearnedWaves):
+        limits[len(misfit.stiffness.weights) :] = _WAVE_STEP
+    return LogarithmicGaussNewton(
         parameters,
+        _units(misfit),
         damping=recipe.damping,
         adaptive=recipe.adaptive_damping,
-        soft_limit=limits if form.field is None else math.inf,
+        soft_limit=limits,
         # Smooth changes of S converge last, and the response to a source depends on them most.
         cg_steps=recipe.cg_steps * (2 if recipe.prior and stage.is_last else 1),
         cg_tolerance=recipe.cg_tolerance,
     )
+
+
+def _units(misfit: Misfit) -> Tensor:
+    """See `LogarithmicGaussNewton`."""
+    form, count = misfit.stiffness.parametrization, len(misfit.stiffness.weights)
+    units = torch.full_like(flatten(misfit.parameters).detach(), math.inf)
+    if form.field is None:
+        units[:count] = torch.where(form.logarithmic, 1 / form.scale, math.inf)
+    if isinstance(misfit.dynamics, LearnedCapacity):
+        units[count:] = 1 / CAPACITY_WIDTH
+    return units

@@ -10,13 +10,14 @@ from lodlearn.inference.joint_prior import Gaussian, capacity_gaussian, edge_pri
 from lodlearn.inference.laplace import Laplace, laplace
 from lodlearn.inference.noise import Noise
 from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedWaves
+from lodlearn.training.budget import has_costly_products
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.recipe import AUTO
 
 _USUAL_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 24, 16, 30e6
 # The sampling gets a share of the fit's own products, as what makes one slow makes the other slow. The share and the
-# fewest steps are smaller where a product handles this many entries times experiments.
-_AMPLE, _SPARING, _COSTLY_PRODUCT, _MOST_STEPS = (0.4, 10), (0.25, 8), 1e6, 40
+# fewest steps are smaller where products are costly.
+_AMPLE, _SPARING, _MOST_STEPS = (0.4, 10), (0.2, 5), 40
 # Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
 _RESTRAINED_ROUGHNESS, _READINGS_ROUGHNESS = 0.4, 1.0
 _MANY_READINGS, _LEAST_ABSOLUTE = 3000, 0.1
@@ -55,7 +56,7 @@ def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace
 def _is_costly(fitting: Fitting) -> bool:
     if fitting.setup.experiments.readings is not None:
         return has_many_readings(fitting)
-    return len(fitting.problem.stiffness.weights) * len(fitting.setup.data) > _COSTLY_PRODUCT
+    return has_costly_products(fitting.setup.data, len(fitting.problem.stiffness.weights))
 
 
 def _effort(fitting: Fitting) -> tuple[int, int]:

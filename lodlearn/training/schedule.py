@@ -11,7 +11,7 @@ from lodlearn.training.recipe import AUTO, Recipe
 _ROUGHNESSES = (1.4, 0.5)
 _WIDTH, _WIDTH_FACTOR, _WIDTH_TRIALS = 0.15, 3.0, 2
 # The final fit has more data than the trials, and responses to sources favour a wider prior than noisy fields do.
-_FINAL_WIDENING = 1.5
+_FINAL_WIDENING, _MOST_SHIFT = 1.5, 0.15
 # With nothing held out, "auto" takes the smallest ℓ that the paper found sufficient.
 _UNTESTED_ELL = 2
 # The share by which the held-out score must fall before a search goes on.
@@ -170,8 +170,10 @@ def _search_width(first: Result, overfits: bool) -> Generator[Stage, Result, tup
     place, width = trials.index(best), best.stage.width
     if 0 < place < len(trials) - 1:
         below, above = trials[place - 1].score - best.score, trials[place + 1].score - best.score
-        # The lowest point of the parabola through the three scores.
-        width *= _FINAL_WIDENING * _WIDTH_FACTOR ** ((below - above) / (2 * (below + above) or 1.0))
+        # The lowest point of the parabola through the three scores. A wider trial ends before its overfit is complete.
+        shift = min((below - above) / (2 * (below + above) or 1.0), _MOST_SHIFT)
+        # Where the narrower prior does as well, the data do not call for more.
+        width *= _FINAL_WIDENING * _WIDTH_FACTOR ** (shift if improves(best, trials[place - 1]) else -1)
     return best, width
 
 

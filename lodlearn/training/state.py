@@ -68,6 +68,7 @@ class FitState:
         history: one record for the start and one for every step.
         stages: the finished stages.
         steps, calm, failures: steps in this stage, and the latest run of negligible and of failed ones.
+        gain: what the latest step in this stage took off the loss.
         stretch: the factor on the last stage's parametrisation, which its prior does not see.
         spread: the variance model of the latest step.
         weights, dynamic_weights, optimizer: the parameters of S and beside it, and the optimizer's `state_dict`;
@@ -84,6 +85,7 @@ class FitState:
     weights: Tensor | None = None
     optimizer: dict[str, Any] | None = None
     dynamic_weights: Tensor | None = None
+    gain: float = 0.0
 
     @property
     def total_steps(self) -> int:

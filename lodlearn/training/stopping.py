@@ -1,6 +1,7 @@
 """When a step has gained too little, and when a stage ends."""
 
 from lodlearn.optim.gauss_newton import StepReport
+from lodlearn.training.budget import has_costly_products
 from lodlearn.training.problem import StageProblem
 from lodlearn.training.recipe import Recipe
 from lodlearn.training.schedule import Stage
@@ -8,28 +9,45 @@ from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState
 
 _MAX_FAILURES = 10
+# Where steps are costly: the factors on the tolerance in the last stage and before it, and on what a step may promise.
+_HASTE_AT_LAST, _HASTE, _PROMISE = 2, 8, 2.5
+# No gain is expected to be less than this share of the one before.
+_FASTEST_FALL = 0.1
+# Scores vary by this share from step to step, and all further steps gain about this share of what the latest one did.
+_SCATTER, _STILL_TO_GAIN = 0.01, 0.7
 
 
-def is_negligible(setup: Setup, problem: StageProblem, report: StepReport) -> bool:
+def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earlier_gain: float) -> bool:
     """Whether the step gained little beside the loss that noise alone would leave."""
-    recipe = setup.recipe
+    recipe, gain = setup.recipe, abs(report.loss_before - report.loss)
     noise_alone = 0.5 * setup.experiments.sum(problem.mask()) * recipe.weighted
     promised = 0.0 if recipe.method == "half_batch" else report.predicted_decrease
     if setup.experiments.readings is not None:
         # The loss of a thousand readings is itself uncertain by a few percent, and a trial only has to be close.
         threshold = recipe.tolerance * max(report.loss, noise_alone) * (50 if problem.stage.is_last else 200)
-        return abs(report.loss_before - report.loss) < threshold and promised < 3 * threshold
+        return gain < threshold and promised < 3 * threshold
     # Exact data would never stop improving, so they are held to the standard of 1 % noise.
     scale = max(report.loss, 0.5e-4 * problem.misfit.size_of_data())
     # With few experiments, the uncertainty of the parameters is the larger yardstick.
     threshold = recipe.tolerance * max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
-    return abs(report.loss_before - report.loss) < threshold and promised < 10 * threshold
+    if not _is_hurried(setup, problem):
+        return gain < threshold and promised < 10 * threshold
+    if _went_as_planned(report) and gain < earlier_gain:
+        # The gains then fall geometrically, and the next one is what counts.
+        gain = promised = gain * max(gain / earlier_gain, _FASTEST_FALL)
+    threshold *= _HASTE_AT_LAST if problem.stage.is_last else _HASTE
+    return gain < threshold and promised < _PROMISE * threshold
 
 
-def end_of_stage(state: FitState, recipe: Recipe, stage: Stage) -> str | None:
+def end_of_stage(setup: Setup, problem: StageProblem, state: FitState, report: StepReport) -> str | None:
     """Why the stage ends after the latest step, or None if it goes on."""
-    patience = (2 if stage.is_last and stage.beliefs is None else 1) if recipe.method == "gauss_newton" else 4
-    if state.calm >= patience or _has_stopped_generalising(state, recipe):
+    recipe, stage, is_hurried = setup.recipe, problem.stage, _is_hurried(setup, problem)
+    is_careful = stage.is_last and stage.beliefs is None and not is_hurried
+    patience = 1 + is_careful if recipe.method == "gauss_newton" else 4
+    # A step that overshoots can spoil the score of a trial that would win.
+    can_judge = recipe.method == "gauss_newton" and _went_as_planned(report)
+    has_lost = can_judge and (_is_falling_behind(state) or (is_hurried and _is_beaten(state, stage)))
+    if state.calm >= patience or has_lost or _has_levelled_off(state, recipe):
         return "converged"
     if state.steps >= min(recipe.max_steps, stage.step_limit or recipe.max_steps):
         return "step limit"
@@ -37,13 +55,36 @@ def end_of_stage(state: FitState, recipe: Recipe, stage: Stage) -> str | None:
     return "stalled" if state.failures >= _MAX_FAILURES and recipe.method != "half_batch" else None
 
 
-def _has_stopped_generalising(state: FitState, recipe: Recipe) -> bool:
-    """Whether a trial's held-out score has levelled off, or is rising behind that of an earlier trial."""
-    scores = [record.score for record in state.history[-state.steps :] if record.score is not None]
-    if len(scores) < 2:
+def _is_hurried(setup: Setup, problem: StageProblem) -> bool:
+    """The last few percent of accuracy take half of the steps, which only small problems do not notice."""
+    recipe, is_field = setup.recipe, setup.experiments.readings is None
+    is_usual = recipe.method == "gauss_newton" and recipe.prior and is_field
+    return is_usual and has_costly_products(setup.data, len(problem.stiffness.weights))
+
+
+def _went_as_planned(report: StepReport) -> bool:
+    return report.step_size == 1 and report.loss_before - report.loss > 0.75 * report.predicted_decrease
+
+
+def _is_beaten(state: FitState, stage: Stage) -> bool:
+    """Whether a trial of steady fields is further behind an earlier one than its pace could make up."""
+    score, start = state.history[-1].score, stage.centre if stage.start is None else stage.start
+    if score is None or start is None or stage.terms is not None:
         return False
-    is_steady = recipe.method == "gauss_newton"
-    if is_steady and scores[-1] > max(scores[-2], min(record.score for record in state.stages)):
-        return True
-    window = 4 if is_steady else 10
+    before = state.history[-2].score if state.steps > 1 else state.stages[start].score
+    best = min(record.score for record in state.stages)
+    return before is not None and score - best > max(_SCATTER * best, _STILL_TO_GAIN * (before - score))
+
+
+def _is_falling_behind(state: FitState) -> bool:
+    scores = _scores(state)
+    return len(scores) > 1 and scores[-1] > max(scores[-2], min(record.score for record in state.stages))
+
+
+def _has_levelled_off(state: FitState, recipe: Recipe) -> bool:
+    scores, window = _scores(state), 4 if recipe.method == "gauss_newton" else 10
     return len(scores) > window and min(scores[-window:]) > (1 - 10 * recipe.tolerance) * scores[-window - 1]
+
+
+def _scores(state: FitState) -> list[float]:
+    return [record.score for record in state.history[-state.steps :] if record.score is not None]

@@ -9,30 +9,36 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from scripts.benchmark import kernels, runs
+from scripts.benchmark import kernels, processes, runs
+from scripts.benchmark.problems import Problem
 from scripts.benchmark.timing import with_peak_memory
 from scripts.common import markdown, write_csv
 
-Measurement = Callable[[], dict[str, Any]]
+Measurement = Callable[[], dict[str, Any] | list[dict[str, Any]]]
 
 _LAYER_SIZES = (((32, 32), 2), ((64, 64), 2), ((16, 16, 16), 1))
+_SQUARES = [Problem("channels", (side,) * 2, 32) for side in (32, 64, 128, 256)]
+_CUBES = [Problem("channels", (side,) * 3, 32, 2 if side > 32 else 4) for side in (12, 24, 48)]
 SECTIONS: dict[str, list[Measurement]] = {
     "layer": [partial(kernels.layer, *size, name) for size in _LAYER_SIZES for name in kernels.LAYERS],
     "jacobian": [partial(kernels.gauss_newton_step, explicit) for explicit in (False, True)],
     "gemm": [partial(kernels.product_rate, *size) for size in _LAYER_SIZES],
     "cholmod": [partial(kernels.factorisation, *size, use) for size in ((24, 1), (32, 0)) for use in (False, True)],
     "optimizers": [partial(runs.time_to_error, name) for name in ("gauss_newton", "half_batch", "lbfgs", "adam")],
-    "example1": [runs.example1],
-    "experiments": [partial(runs.train, (32, 32), 2, count) for count in (128, 1280)],
-    "large2d": [partial(runs.train, (128, 128), 2, 128)],
-    "large3d": [partial(runs.train, (24, 24, 24), 1, 64)],
+    "example1": [partial(processes.against_first_release, Problem("example1", (32, 32), 128), repeats=5)],
+    "report": [runs.report],
+    "large2d": [partial(processes.against_first_release, Problem("channels", (128, 128), 128), "model.ell=2")],
+    "large3d": [partial(processes.against_first_release, Problem("channels", (24, 24, 24), 64), "model.ell=1")],
+    "scaling2d": [partial(processes.scaling, _SQUARES, 1)],
+    "scaling3d": [partial(processes.scaling, _CUBES, 0)],
+    "camera": [partial(processes.train, Problem("camera", (319, 255), 12))],
     "survey": [partial(runs.survey, layout) for layout in ("line", "area")],
     "scan": [runs.scan],
     "film": [partial(runs.film, frames) for frames in (40, 400)],
     "reading": [partial(runs.reading, count) for count in (20, 200)],
     "simulate": [runs.simulation],
     "lod": [partial(runs.lod, refinement) for refinement in (2, 4)],
-    "ranks": [partial(runs.two_ranks, method) for method in ("gauss_newton", "half_batch")],
+    "ranks": [partial(processes.ranks, Problem("channels", (64, 64), 1024))],
 }
 
 
@@ -47,7 +53,7 @@ def main() -> None:
         for measure in SECTIONS[section]:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 try:
-                    rows.append(pool.submit(with_peak_memory, measure).result())
+                    rows += pool.submit(with_peak_memory, measure).result()
                 except ImportError as error:
                     print(f"Skipped a row of {section}: {error}", file=sys.stderr)
         write_csv(Path("runs/benchmark", f"{section}.csv"), rows)

@@ -115,9 +115,13 @@ def product_rate(cells: tuple[int, ...], ell: int) -> dict[str, Any]:
     row: dict[str, Any] = {"problem": label(cells, ell), "GEMM GFLOP/s": gemm / 1e9}
     for precision, tolerance in (("float64", 0.0), ("float32", 0.03)):
         fitting = begin(set_up(data, Recipe.named("paper", ell=ell, cg_tolerance=tolerance)))
-        layout, weights = fitting.problem.stiffness.layout, fitting.problem.stiffness.weights.detach()
-        # Two solves of three block products each, one sparse product and one sampled product.
-        operations = EXPERIMENTS * (4 * (3 * layout.blocks - 2) * layout.width**2 + 8 * len(weights))
+        plan, weights = (
+            fitting.problem.misfit.solution().operator.factor.plan,
+            fitting.problem.stiffness.weights.detach(),
+        )
+        # Two solves, one sparse product and one sampled product.
+        solve = sum(batch.count * batch.own * (batch.own + 2 * batch.halo) for batch in plan.batches)
+        operations = EXPERIMENTS * (4 * solve + 8 * len(weights))
         product = fitting.problem.misfit.normal_equations().product
         time = seconds(lambda: product(weights), 30)  # noqa: B023
         row |= {f"{precision} ms": 1e3 * time, f"{precision} share": f"{operations / time / gemm:.0%}"}
@@ -134,19 +138,19 @@ def factorisation(cells: int, ell: int, use_cholmod: bool) -> dict[str, Any]:
 
         block = sparse.csc_matrix(stiffness.to_scipy()[free][:, free])
         factor = analyze(block)
-        factorise = seconds(lambda: factor.cholesky_inplace(block), 2)
+        factorise = seconds(lambda: factor.cholesky_inplace(block), 3, 20)
 
         def solve(loads: torch.Tensor) -> torch.Tensor:
             return torch.from_numpy(factor(loads.double().numpy())).float()
     else:
-        factorise = seconds(lambda: stiffness.layout.factorize(entries), 2)
-        solve = stiffness.layout.factorize(entries).to(torch.float32).solve
+        factorise = seconds(lambda: stiffness.factorize(entries), 3, 20)
+        solve = stiffness.factorize(entries).to(torch.float32).solve
 
     def product() -> torch.Tensor:
         return structure.sample(solve(solve(structure.product(entries.float(), fields, len(free)))), fields)
 
     times = {"factorise s": factorise, "product s": seconds(product, 7)}
-    name = "CHOLMOD" if use_cholmod else "banded"
+    name = "CHOLMOD" if use_cholmod else "nested dissection"
     return {
         "problem": label((cells,) * 3, ell),
         "backend": name,

@@ -1,6 +1,5 @@
-"""Whole fits and simulations."""
+"""Fits of other kinds of data, and what comes before and after a fit."""
 
-import json
 import subprocess
 import sys
 import tempfile
@@ -13,60 +12,12 @@ import numpy as np
 from lightning.pytorch import Callback
 
 import lodlearn
-from lodlearn import Grid, Measurements
-from scripts.benchmark.timing import label, seconds
+from lodlearn import Grid
+from scripts.benchmark.problems import CACHE, channel_medium, example1_medium
+from scripts.benchmark.timing import seconds
 
-CACHE = Path("runs/benchmark/cache")
 # The noise alone accounts for 2.9 %.
 TARGET_ERROR = 0.031
-
-
-def channel_medium(cells: tuple[int, ...]) -> np.ndarray:
-    return lodlearn.random_medium("channels", [(4 if len(cells) == 2 else 2) * count for count in cells])
-
-
-def channel_data(cells: tuple[int, ...], experiments: int) -> Measurements:
-    return lodlearn.generate(Grid(cells), channel_medium(cells), experiments=experiments, f=5.0, cache=CACHE)
-
-
-class _LastStep(Callback):
-    def on_train_batch_end(self, *arguments: Any) -> None:
-        self.time = time.perf_counter()
-
-    def on_train_end(self, trainer: Any, learner: Any) -> None:
-        learner.simulator()
-        self.seconds_since = time.perf_counter() - self.time
-
-
-def fit_with_share(data: Measurements, **options: Any) -> tuple[lodlearn.Simulator, float]:
-    """The model, and what all that follows the last step adds to the time. That is the posterior, mostly."""
-    clock = _LastStep()
-    model = lodlearn.fit(data, trainer={"callbacks": [clock]}, **options)
-    return model, clock.seconds_since / (model.metrics["seconds"] - clock.seconds_since)
-
-
-def example1_medium() -> tuple[Grid, np.ndarray]:
-    return Grid((32, 32)), lodlearn.random_medium("uniform", (128, 128))
-
-
-def train(cells: tuple[int, ...], ell: int, experiments: int) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as folder:
-        model, share = fit_with_share(channel_data(cells, experiments), ell=ell, output_dir=folder)
-        size = Path(folder, "model.ckpt").stat().st_size
-    metrics = model.metrics
-    errors = {
-        "held-out": metrics["held_out_error"],
-        "noise": metrics["noise"]["level"],
-        "constant": metrics["constant_error"],
-    }
-    return {
-        "problem": label(cells, ell),
-        "q": experiments,
-        **{key: metrics[key] for key in ("status", "steps", "seconds")},
-        **{name: f"{error:.2%}" for name, error in errors.items()},
-        "error bars add": f"{share:.0%}",
-        "checkpoint MB": size / 1e6,
-    }
 
 
 def survey(layout: str) -> dict[str, Any]:
@@ -138,17 +89,12 @@ def film(frames: int) -> dict[str, Any]:
     }
 
 
-def example1() -> dict[str, Any]:
+def report() -> dict[str, Any]:
+    from lodlearn.report.page import report_page
+
     data = lodlearn.generate(*example1_medium(), refinement=4, cache=CACHE)
-    models, shares = zip(*(fit_with_share(data, ell=2) for _ in range(5)), strict=True)
-    times = sorted(model.metrics["seconds"] for model in models)
-    return {
-        "problem": "Example 1, ℓ = 2, five fits",
-        "fastest s": times[0],
-        "median s": times[2],
-        "slowest s": times[-1],
-        "error bars add": f"{np.median(shares):.0%}",
-    }
+    model = lodlearn.fit(data)
+    return {"problem": "Example 1", "seconds": seconds(lambda: report_page(model, data, "run"), 5, 20)}
 
 
 class _Stopwatch(Callback):
@@ -165,7 +111,10 @@ class _Stopwatch(Callback):
 
 def time_to_error(method: str) -> dict[str, Any]:
     # The stopwatch starts after the data and Lightning have loaded.
-    data, fit = channel_data((32, 32), 64), lodlearn.fit
+    data, fit = (
+        lodlearn.generate(Grid((32, 32)), channel_medium((32, 32)), experiments=64, f=5.0, cache=CACHE),
+        lodlearn.fit,
+    )
     watch = _Stopwatch()
     with warnings.catch_warnings(action="ignore"):
         fit(data, ell=1, method=method, trainer={"callbacks": [watch]})
@@ -188,19 +137,6 @@ def simulation() -> dict[str, Any]:
 def lod(refinement: int) -> dict[str, Any]:
     time = seconds(lambda: lodlearn.LOD(*example1_medium(), 2, refinement).stiffness())
     return {"problem": f"32² on {128 * refinement}² cells, ℓ = 2", "seconds": time}
-
-
-def two_ranks(method: str) -> dict[str, Any]:
-    data = channel_data((32, 32), 63)
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "data.npz"), **data.arrays())
-        words = f"train data.path=data.npz output_dir=run method={method} trainer.devices=2 trainer.strategy=ddp"
-        subprocess.run([sys.executable, "-m", "lodlearn", *words.split()], cwd=folder, check=True, capture_output=True)
-        models = lodlearn.fit(data, method=method), lodlearn.load(Path(folder, "run/model.ckpt"))
-        models[1].metrics = json.loads(Path(folder, "run/metrics.json").read_text())
-    one, two = (model.simulate(data.u, data.f)[:, data.grid.free] for model in models)
-    times = {name: model.metrics["seconds"] for name, model in zip(("one rank s", "two ranks s"), models, strict=True)}
-    return {"method": method, "relative difference": float(np.linalg.norm(one - two) / np.linalg.norm(one)), **times}
 
 
 def reading(experiments: int) -> dict[str, Any]:

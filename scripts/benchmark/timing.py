@@ -18,10 +18,15 @@ def seconds(function: Callable[[], Any], repeats: int = 1, budget: float = 6.0) 
     return statistics.median(times)
 
 
-def with_peak_memory(measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    row, unit = measure(), 1 if sys.platform == "darwin" else 1024
-    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return row | {"peak GB": peak * unit / 1e9}
+def gigabytes(usage: resource.struct_rusage) -> float:
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def with_peak_memory(measure: Callable[[], Any]) -> list[dict[str, Any]]:
+    """Several rows come from processes of their own, and bring their peaks."""
+    rows = measure()
+    peak = max(gigabytes(resource.getrusage(who)) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return rows if isinstance(rows, list) else [rows | {"peak GB": rows.get("peak GB", peak)}]
 
 
 def label(cells: tuple[int, ...], ell: int) -> str:

@@ -75,7 +75,7 @@ def test_two_ranks_predict_what_one_does(monkeypatch):
 def test_two_ranks_follow_the_papers_half_batches_once_the_steps_are_solved_exactly(monkeypatch):
     # With its usual tolerance, CG stops where rounding still decides the step; one rank is as sensitive.
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    data, settings = saved_data(cells=(5, 4), experiments=15), {"cg_tolerance": 1e-9, "max_steps": 4}
+    data, settings = saved_data(cells=(5, 4), experiments=15), {"cg_tolerance": 1e-11, "cg_steps": 1000, "max_steps": 4}
     words = [
         "recipe=paper",
         "method=half_batch",

@@ -1,0 +1,41 @@
+"""Inverses of batches of symmetric matrices."""
+
+import torch
+from torch import Tensor
+
+# Up to these sizes LAPACK is faster than halving, for many matrices and for one.
+_BATCHED_LEAF, _SINGLE_LEAF = 32, 128
+
+
+class FactorizationError(ArithmeticError):
+    """The matrix is singular, or not positive definite where that was required."""
+
+
+def definite_inverse(matrices: Tensor) -> Tensor:
+    inverse_factor = _inverse_cholesky(matrices)
+    return inverse_factor.mT @ inverse_factor
+
+
+def _inverse_cholesky(matrices: Tensor) -> Tensor:
+    """L⁻¹ for L Lᵀ = matrices. Halving turns most of the work into matrix products, which are several times faster."""
+    size = matrices.shape[-1]
+    if size <= (_BATCHED_LEAF if matrices.shape[:-2].numel() > 1 else _SINGLE_LEAF):
+        factor, failed = torch.linalg.cholesky_ex(matrices)
+        if failed.any():
+            raise FactorizationError("The matrix is not positive definite.")
+        identity = torch.eye(size, dtype=factor.dtype, device=factor.device)
+        return torch.linalg.solve_triangular(factor, identity, upper=False)
+    head, tail, result = slice(size // 2), slice(size // 2, None), torch.zeros_like(matrices)
+    result[..., head, head] = first = _inverse_cholesky(matrices[..., head, head])
+    coupling = matrices[..., tail, head] @ first.mT
+    result[..., tail, tail] = second = _inverse_cholesky(matrices[..., tail, tail] - coupling @ coupling.mT)
+    result[..., tail, head] = -(second @ (coupling @ first))
+    return result
+
+
+def general_inverse(matrices: Tensor) -> Tensor:
+    """Of symmetric matrices that may be indefinite or complex."""
+    inverse, failed = torch.linalg.inv_ex(matrices)
+    if failed.any():
+        raise FactorizationError("A diagonal block is singular.")
+    return (inverse + inverse.mT) / 2

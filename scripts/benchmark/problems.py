@@ -1,0 +1,93 @@
+"""Large synthetic problems as files: training data, and exact answers to experiments that no fit has seen."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+import lodlearn
+from lodlearn import FineSolver, Grid
+
+CACHE = Path("runs/benchmark/cache")
+
+
+def channel_medium(cells: tuple[int, ...]) -> np.ndarray:
+    return lodlearn.random_medium("channels", [(4 if len(cells) == 2 else 2) * count for count in cells])
+
+
+def example1_medium() -> tuple[Grid, np.ndarray]:
+    return Grid((32, 32)), lodlearn.random_medium("uniform", (128, 128))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`kind` is "channels", with random boundary data and 5 % noise; the paper's "example1"; or "camera".
+
+    A camera's pixels, those of the rim included, hold temperatures with a noise of 50 mK. It knows no source.
+    """
+
+    kind: str
+    cells: tuple[int, ...]
+    experiments: int
+    unseen: int = 4
+
+    @property
+    def folder(self) -> Path:
+        return CACHE.resolve() / f"{self.kind}-{'x'.join(map(str, self.cells))}-{self.experiments}"
+
+    @property
+    def data(self) -> Path:
+        return self.folder / ("train.tif" if self.kind == "camera" else "train.npz")
+
+    def write(self) -> None:
+        if (self.folder / "unseen.npz").exists():
+            return
+        self.folder.mkdir(parents=True, exist_ok=True)
+        random, solver = np.random.default_rng(0), self._solver()
+        grid, level, f = (
+            solver.grid,
+            20.0 * (self.kind == "camera"),
+            {"channels": 5.0, "example1": 1.0}.get(self.kind, 0),
+        )
+        if self.kind == "camera":
+            u = level + 5 * solver.simulate(_smooth(grid, self.experiments, random))
+            tifffile.imwrite(self.data, (u + random.normal(0, 0.05, u.shape)).transpose(0, 2, 1)[:, ::-1].astype("f4"))
+        else:
+            u = solver.simulate(_rough(grid, self.experiments, random) if self.kind == "channels" else _hats(grid), f)
+            np.savez(self.data, u=u + grid.free * 0.05 * u * random.uniform(-1, 1, u.shape), f=f)
+        offsets = grid.coordinates() - random.uniform(0.2, 0.8, (self.unseen, grid.dim, *[1] * grid.dim))
+        sources = 20 * np.exp(-20 * np.square(offsets).sum(axis=1))
+        drives = {"rough": (_rough(grid, self.unseen, random), f), "smooth": (_smooth(grid, self.unseen, random), f)}
+        drives |= {"source": (0 * sources, sources)} if f else {}
+        arrays = {f"{kind}_u": level + solver.simulate(*drive) for kind, drive in drives.items()}
+        np.savez(self.folder / "unseen.npz", level=level, **arrays, **{f"{kind}_f": drives[kind][1] for kind in drives})
+
+    def _solver(self) -> FineSolver:
+        if self.kind == "example1":
+            return FineSolver(*example1_medium(), 4)
+        if self.kind == "channels":
+            return FineSolver(Grid(self.cells), channel_medium(self.cells))
+        medium = lodlearn.random_medium("lognormal", [2 * count for count in self.cells])
+        return FineSolver(Grid(self.cells, np.array(self.cells) / max(self.cells)), medium)
+
+
+def _hats(grid: Grid) -> np.ndarray:
+    boundary = np.zeros((grid.prescribed.sum(), *grid.shape))
+    boundary[:, grid.prescribed] = np.eye(len(boundary))
+    return boundary
+
+
+def _rough(grid: Grid, count: int, random: np.random.Generator) -> np.ndarray:
+    boundary = np.zeros((count, *grid.shape))
+    boundary[:, grid.prescribed] = random.uniform(-1, 1, (count, grid.prescribed.sum()))
+    return boundary
+
+
+def _smooth(grid: Grid, count: int, random: np.random.Generator) -> np.ndarray:
+    """Sums of six plane waves."""
+    x, fields = grid.coordinates() / grid.extent.reshape(-1, *[1] * grid.dim), np.zeros((count, *grid.shape))
+    for field in fields:
+        for wave in 4 * random.normal(size=(6, grid.dim)):
+            field += random.normal() / 3 * np.cos(np.tensordot(wave, x, 1) + random.uniform(0, 7))
+    return fields

@@ -1,0 +1,99 @@
+"""Whole `lodlearn train` processes, of this checkout and of an earlier commit."""
+
+import json
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lodlearn
+from scripts.benchmark.problems import CACHE, Problem
+from scripts.benchmark.timing import gigabytes
+
+FIRST_RELEASE = "0cdaa4b"
+_ROOT = Path(__file__).resolve().parents[2]
+Row = dict[str, Any]
+
+
+def train(problem: Problem, *words: str, source: Path = _ROOT, threads: int | None = None) -> Row:
+    """From the start of the process to its end, with the errors in percent on unseen experiments."""
+    # A child's peak memory starts from that of its parent.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(problem.write).result()
+    environment = os.environ | {"PYTHONPATH": str(source)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    command = [sys.executable, "-m", "lodlearn", "train", f"data.path={problem.data}", "output_dir=run", *words]
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w+", encoding="utf-8") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        elapsed = time.perf_counter() - start
+        if status:
+            raise RuntimeError(Path(log.name).read_text(encoding="utf-8"))
+        metrics = json.loads(Path(folder, "run/metrics.json").read_text())
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            errors = pool.submit(_errors, Path(folder, "run/model.ckpt"), problem).result()
+    row = {"cells": " × ".join(map(str, problem.cells)), "ℓ": metrics["ell"], "q": problem.experiments}
+    row |= {key: metrics[key] for key in ("status", "steps")}
+    return row | {"fit s": metrics["seconds"], "seconds": elapsed, "peak GB": gigabytes(usage), **errors}
+
+
+def against_first_release(problem: Problem, *words: str, repeats: int = 1) -> list[Row]:
+    """The two take turns, and each gives its median run."""
+    sources = {FIRST_RELEASE: _checkout(FIRST_RELEASE), "now": _ROOT}
+    runs = [{name: train(problem, *words, source=path) for name, path in sources.items()} for _ in range(repeats)]
+    medians = {
+        name: sorted((run[name] for run in runs), key=lambda row: row["seconds"])[repeats // 2] for name in sources
+    }
+    return _with_speed([{"code": name, **row} for name, row in medians.items()])
+
+
+def ranks(problem: Problem) -> list[Row]:
+    """With one thread each. The peak memory is that of the larger process."""
+    words = {1: (), 2: ("trainer.devices=2", "trainer.strategy=ddp")}
+    return _with_speed([{"ranks": count, **train(problem, *own, threads=1)} for count, own in words.items()])
+
+
+def scaling(problems: list[Problem], ell: int) -> list[Row]:
+    """The last row has the exponents, fitted without the time and the memory that the process takes to start."""
+    rows, idle = [train(problem, f"model.ell={ell}") for problem in problems], _idle_gigabytes()
+    cells = np.log([np.prod(problem.cells) for problem in problems])
+    exponents = {
+        key: float(np.polyfit(cells, np.log([row[key] - offset for row in rows]), 1)[0])
+        for key, offset in (("fit s", 0), ("peak GB", idle))
+    }
+    return [*rows, {"cells": "exponent", **exponents}]
+
+
+def _with_speed(rows: list[Row]) -> list[Row]:
+    return [row | {"speed": rows[0]["seconds"] / row["seconds"]} for row in rows]
+
+
+def _errors(checkpoint: Path, problem: Problem) -> dict[str, float]:
+    model, errors = lodlearn.load(checkpoint), {}
+    with np.load(problem.folder / "unseen.npz") as unseen, warnings.catch_warnings(action="ignore"):
+        for kind in (name.removesuffix("_u") for name in unseen.files if name.endswith("_u")):
+            u, free = unseen[f"{kind}_u"], model.grid.free
+            misfit = (model.simulate(u, unseen[f"{kind}_f"]) - u)[:, free]
+            errors[f"{kind} %"] = float(100 * np.linalg.norm(misfit) / np.linalg.norm(u[:, free] - unseen["level"]))
+    return errors
+
+
+def _idle_gigabytes() -> float:
+    return gigabytes(os.wait4(subprocess.Popen([sys.executable, "-c", "import lodlearn.fit"]).pid, 0)[2])
+
+
+def _checkout(commit: str) -> Path:
+    folder = CACHE.resolve() / commit
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, check=True, capture_output=True).stdout
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
+    return folder
