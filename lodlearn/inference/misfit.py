@@ -28,16 +28,22 @@ from lodlearn.optim.problem import NormalEquations, flatten
 
 # Up to this contrast and size, float32 products are twice as fast and give equally good search directions.
 _SINGLE_PRECISION_RANGE = 1e8
+# Sparse products in float32 are off by about 1e-9 times `_cancellation`. From 1e-3 on, CG breaks down.
+_LARGEST_CANCELLATION = 2e5
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The (nodes, b) fields and the predictions for one value of the parameters."""
+    """The (nodes, b) fields and the predictions for one value of the parameters.
+
+    With `precise_fields`, the sparse products have their precision, and only the solves that of `fields`.
+    """
 
     operator: SteadyOperator | DynamicOperator
     fields: Tensor
     observation: Observation | ListedObservation
     bulk: BulkMotion | None = None
+    precise_fields: Tensor | None = None
 
     @cached_property
     def predictions(self) -> Tensor:
@@ -49,7 +55,13 @@ class Solution:
 
     def decrease(self, direction: Tensor) -> Tensor:
         """−J · direction."""
-        return self.response.observe(self.operator.derivative(direction, self.fields))
+        fields = self.fields if self.precise_fields is None else self.precise_fields
+        return self.response.observe(self.operator.derivative(direction, fields).to(self.fields.dtype))
+
+    def gradient(self, residuals: Tensor) -> Tensor:
+        """−Jᵀ · residuals, in the coefficients."""
+        fields = self.fields if self.precise_fields is None else self.precise_fields
+        return self.operator.gradient(self.response.adjoint(residuals).to(fields.dtype), fields)
 
     def field_pairs(self, readings: np.ndarray) -> tuple[Tensor, Tensor]:
         """The (nodes, ·) adjoint field and the field of each of these listed readings."""
@@ -188,6 +200,8 @@ class Misfit:
             self.experiments.observation.needed_columns(weights),
         )
         solution, weights = self._weighted_solution().to(dtype, used), weights.to(dtype)[:, used]
+        if dtype == torch.float32 and self._cancellation() > _LARGEST_CANCELLATION:
+            solution = replace(solution, precise_fields=self._weighted_solution().fields[:, used])
         projection = None if solution.bulk is None else solution.bulk.projection(weights)
 
         def decrease(direction: Tensor) -> Tensor:
@@ -243,8 +257,12 @@ class Misfit:
 
     def _pull_back(self, solution: Solution, residuals: Tensor) -> Tensor:
         """−Jᵀ · residuals, summed over the processes."""
-        gradient = solution.operator.gradient(solution.response.adjoint(residuals), solution.fields)
-        return solution.operator.to_parameters(self.experiments.share.total(gradient))
+        return solution.operator.to_parameters(self.experiments.share.total(solution.gradient(residuals)))
+
+    def _cancellation(self) -> float:
+        """Where S is large, the fields and their adjoints hardly differ from node to node."""
+        diagonal = self.solution().operator.entries[self.stiffness.pattern.num_edges :].abs()
+        return float(diagonal.max() / diagonal.median()) * max(self.stiffness.grid.cells) ** 2
 
     def _product_precision(self, exact: bool) -> torch.dtype:
         diagonal = self.solution().operator.entries[self.stiffness.pattern.num_edges :].abs()

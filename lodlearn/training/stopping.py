@@ -11,6 +11,8 @@ from lodlearn.training.state import FitState
 _MAX_FAILURES = 10
 # Where steps are costly: the factors on the tolerance in the last stage and before it, and on what a step may promise.
 _HASTE_AT_LAST, _HASTE, _PROMISE = 2, 8, 2.5
+# More damping than this shortens the steps.
+_PRIOR_PRECISION = 1.0
 # No gain is expected to be less than this share of the one before.
 _FASTEST_FALL = 0.1
 # Scores vary by this share from step to step, and all further steps gain about this share of what the latest one did.
@@ -32,7 +34,7 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earli
     threshold = recipe.tolerance * max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
     if not _is_hurried(setup, problem):
         return gain < threshold and promised < 10 * threshold
-    if _went_as_planned(report) and gain < earlier_gain:
+    if _went_as_planned(report) and report.damping <= _PRIOR_PRECISION and gain < earlier_gain:
         # The gains then fall geometrically, and the next one is what counts.
         gain = promised = gain * max(gain / earlier_gain, _FASTEST_FALL)
     threshold *= _HASTE_AT_LAST if problem.stage.is_last else _HASTE
