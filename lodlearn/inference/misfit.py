@@ -24,6 +24,7 @@ from lodlearn.nn.dynamics import LearnedDynamics
 from lodlearn.nn.observation import ListedObservation, ListedResponse, Observation, Response
 from lodlearn.nn.operator import SteadyOperator
 from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.optim.preconditioner import BlockJacobi
 from lodlearn.optim.problem import NormalEquations, flatten
 
 # Up to this contrast and size, float32 products are twice as fast and give equally good search directions.
@@ -215,7 +216,8 @@ class Misfit:
             return -self._pull_back(solution, nonlinear.mul_(weights))
 
         preconditioner, is_listed = self._preconditioning(solution, weights), self.experiments.readings is not None
-        return NormalEquations(gradient, product, preconditioner, defect if is_listed else None)
+        diagonal = preconditioner.diagonal if isinstance(preconditioner, BlockJacobi) else None
+        return NormalEquations(gradient, product, preconditioner, defect if is_listed else None, diagonal)
 
     @torch.no_grad()
     def _require_margin(self) -> None:

@@ -20,6 +20,7 @@ _ARMIJO = 1e-4
 _MAX_HALVINGS = 12
 _MAX_CORRECTIONS = 4
 _FEW_PRODUCTS = 3
+_METRIC_POWER, _LEAST_METRIC = 0.75, 0.1
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ class GaussNewton(torch.optim.Optimizer):
             raise InputError("The loss is not finite at the start of the step. Check the data and the initial matrix.")
 
         equations = problem.normal_equations()
-        solve, defect = self._solver(equations), equations.defect
+        metric = self._metric(equations)
+        solve, defect = self._solver(equations, damping * metric), equations.defect
         direction, cg_steps, cg_residual = solve(-equations.gradient, self._unfinished(start))
         # What a truncated solve has left undone lies much along its result, so the next one begins there.
         is_cut_short = cg_residual > group["cg_tolerance"] and cg_steps > _FEW_PRODUCTS
@@ -125,11 +127,11 @@ class GaussNewton(torch.optim.Optimizer):
         # Only corrections still need the preconditioner, which is large.
         del solve
         # For an iterate of CG, the undamped quadratic model falls by this much.
-        predicted = 0.5 * float(direction @ (damping * direction - equations.gradient))
+        predicted = 0.5 * float(direction @ (damping * metric * direction - equations.gradient))
 
         step_size, reached = self._backtrack(problem, start, loss, problem.gradient(), direction, correction)
         if group["adaptive"] and predicted > 0:
-            curvature = 2 * predicted / float(direction @ direction) - damping
+            curvature = 2 * predicted / float(direction @ (metric * direction)) - damping
             group["damping"] = _adapted(damping, curvature, step_size, (loss - reached) / predicted)
         self.last_step = StepReport(loss, reached, step_size, predicted, damping, cg_steps, cg_residual)
         return reached
@@ -164,13 +166,21 @@ class GaussNewton(torch.optim.Optimizer):
         parts = zip(values.split([parameter.numel() for parameter in group["params"]]), group["params"], strict=True)
         return flatten([part for part, parameter in parts if parameter.requires_grad])
 
-    def _solver(self, equations: NormalEquations) -> Solver:
-        group = self.param_groups[0]
-        damping = group["damping"]
-        preconditioner = equations.preconditioner(torch.full_like(equations.gradient, damping))
+    def _metric(self, equations: NormalEquations) -> Tensor:
+        """The factors on an adaptive damping. Steps leave the linear range first where the data are sensitive.
+
+        The same damping for all would then halt the rest.
+        """
+        diagonal = equations.diagonal() if equations.diagonal and self.param_groups[0]["adaptive"] else None
+        if diagonal is None or not (typical := diagonal.median()) > 0:
+            return torch.ones_like(equations.gradient)
+        return (diagonal / typical).pow(_METRIC_POWER).clamp(min=_LEAST_METRIC).to(equations.gradient)
+
+    def _solver(self, equations: NormalEquations, damping: Tensor) -> Solver:
+        group, preconditioner = self.param_groups[0], equations.preconditioner(damping)
 
         def product(vector: Tensor) -> Tensor:
-            return equations.product(vector).add(vector, alpha=damping)
+            return equations.product(vector).addcmul(damping, vector)
 
         limits = group["cg_steps"], group["cg_tolerance"]
         return lambda side, guess: conjugate_gradients(product, side, preconditioner, *limits, guess)

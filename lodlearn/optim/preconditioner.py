@@ -7,6 +7,7 @@ operator and contrast. Within a tile, each experiment has one weight.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -113,20 +114,23 @@ class BlockJacobi:
     ) -> None:
         self._tiles, self._sketch, self._fields, self._node_weights = tiles, sketch, fields, node_weights
         self._slopes, self._total = tiles.gather(slopes).to(fields.dtype), total
-        self._blocks = self._edge_blocks if edge_form else self._entry_blocks
+        self._edge_form, self._chunk = edge_form, max(1, _CHUNK_VALUES // tiles.size**2)
+
+    def diagonal(self) -> Tensor:
+        """That of JᵀJ."""
+        tiled = self._blocks.diagonal(dim1=1, dim2=2) * self._slopes**2
+        return self._tiles.summed(tiled) / self._tiles.summed(torch.ones_like(tiled))
 
     def __call__(self, shift: Tensor) -> LinearMap:
-        tiles, dtype = self._tiles, self._fields.dtype
-        shifts = tiles.gather(shift, fill=1.0).to(dtype)
-        inverses, scales = shifts.new_empty(*shifts.shape, tiles.size), torch.empty_like(shifts)
-        step = max(1, _CHUNK_VALUES // tiles.size**2)
-        for start in range(0, len(shifts), step):
-            chunk = slice(start, start + step)
-            blocks, slopes = self._blocks(tiles.first[chunk], tiles.second[chunk]), self._slopes[chunk]
-            diagonal = blocks.diagonal(dim1=1, dim2=2) * slopes**2 + shifts[chunk]
-            scales[chunk] = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
-            scaling = slopes * scales[chunk]
-            inverses[chunk] = _invert_with_unit_diagonal(blocks.mul_(scaling[:, :, None]).mul_(scaling[:, None]))
+        tiles, dtype, inverses = self._tiles, self._fields.dtype, self._blocks
+        # The blocks are large, so their inverses take their place.
+        del self._blocks
+        diagonal = inverses.diagonal(dim1=1, dim2=2) * self._slopes**2 + tiles.gather(shift, fill=1.0).to(dtype)
+        scales = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
+        for blocks, scaling in zip(
+            inverses.split(self._chunk), (self._slopes * scales).split(self._chunk), strict=True
+        ):
+            blocks.copy_(_invert_with_unit_diagonal(blocks.mul_(scaling[:, :, None]).mul_(scaling[:, None])))
 
         def apply(vectors: Tensor) -> Tensor:
             # Residuals can be too small for single precision.
@@ -142,24 +146,33 @@ class BlockJacobi:
 
         return apply
 
+    @cached_property
+    def _blocks(self) -> Tensor:
+        """Without the slopes."""
+        tiles, fill = self._tiles, self._edge_blocks if self._edge_form else self._entry_blocks
+        blocks = self._fields.new_empty(*tiles.members.shape, tiles.size)
+        for chunks in zip(*(each.split(self._chunk) for each in (tiles.first, tiles.second, blocks)), strict=True):
+            fill(*chunks)
+        return self._total(blocks)
+
     def _root_weights(self, first: Tensor) -> Tensor:
         return _rows(self._node_weights, first[:, ::4]).mean(dim=1, keepdim=True).sqrt()
 
-    def _edge_blocks(self, first: Tensor, second: Tensor) -> Tensor:
+    def _edge_blocks(self, first: Tensor, second: Tensor, out: Tensor) -> None:
         def differences(nodal: Tensor) -> Tensor:
             # A diagonal entry is an edge to a node that holds zero.
             return _rows(nodal, first).addcmul_(_rows(nodal, second), (first != second)[..., None].to(nodal), value=-1)
 
         sketch, fields = differences(self._sketch), differences(self._fields).mul_(self._root_weights(first))
-        return self._total(fields @ fields.mT).mul_(sketch @ sketch.mT)
+        torch.mul(fields @ fields.mT, sketch @ sketch.mT, out=out)
 
-    def _entry_blocks(self, first: Tensor, second: Tensor) -> Tensor:
+    def _entry_blocks(self, first: Tensor, second: Tensor, out: Tensor) -> None:
         # An entry stands for e_i e_jᵀ + e_j e_iᵀ, or half of that on the diagonal.
         ends, size = torch.cat([first, second], dim=1), first.shape[1]
         sketch, fields = _rows(self._sketch, ends), _rows(self._fields, ends.roll(size, 1)) * self._root_weights(first)
-        terms = self._total(fields @ fields.mT).mul_(sketch @ sketch.mT)
+        terms = (fields @ fields.mT).mul_(sketch @ sketch.mT)
         half = torch.where(first == second, 0.5, 1.0).to(terms)
-        return terms.view(-1, 2, size, 2, size).sum(dim=(1, 3)) * half[:, :, None] * half[:, None]
+        torch.mul(terms.view(-1, 2, size, 2, size).sum(dim=(1, 3)), half[:, :, None] * half[:, None], out=out)
 
 
 def _rows(matrix: Tensor, indices: Tensor) -> Tensor:

@@ -20,12 +20,14 @@ class NormalEquations:
     for one vector or for rows of them.
     `defect` takes the change that the parameters have made since, and gives Jᵀ times the part of the residuals'
     change that is not linear in it. A problem supplies it if its steps need a second-order correction.
+    `diagonal` estimates that of the product, if that comes with the preconditioner.
     """
 
     gradient: Tensor
     product: LinearMap
     preconditioner: Callable[[Tensor], LinearMap]
     defect: LinearMap | None = None
+    diagonal: Callable[[], Tensor] | None = None
 
 
 class LeastSquares(Protocol):
@@ -132,13 +134,14 @@ class Penalized:
 
     def normal_equations(self) -> NormalEquations:
         inner, penalty = self._problem.normal_equations(), self._penalty
-        pull = penalty.product(self._offset())
+        pull, diagonal = penalty.product(self._offset()), inner.diagonal
         curvature = (-pull).clamp(min=0) / self._units
         return NormalEquations(
             inner.gradient + pull,
             lambda direction: (inner.product(direction) + penalty.product(direction)).addcmul_(curvature, direction),
             lambda shift: inner.preconditioner(shift + penalty.diagonal + curvature),
             inner.defect,
+            None if diagonal is None else lambda: diagonal() + penalty.diagonal,
         )
 
     def _offset(self) -> Tensor:
