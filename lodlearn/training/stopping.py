@@ -11,6 +11,7 @@ from lodlearn.training.state import FitState
 _MAX_FAILURES = 10
 # Where steps are costly: the factors on the tolerance in the last stage and before it, and on what a step may promise.
 _HASTE_AT_LAST, _HASTE, _PROMISE = 2, 8, 2.5
+_LOSS_PER_NODE = 60
 # More damping than this shortens the steps.
 _PRIOR_PRECISION = 1.0
 # No gain is expected to be less than this share of the one before.
@@ -37,7 +38,9 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earli
     if _went_as_planned(report) and report.damping <= _PRIOR_PRECISION and gain < earlier_gain:
         # The gains then fall geometrically, and the next one is what counts.
         gain = promised = gain * max(gain / earlier_gain, _FASTEST_FALL)
-    threshold *= _HASTE_AT_LAST if problem.stage.is_last else _HASTE
+    # Many experiments make the loss large, but not the gain that it takes to improve the model.
+    at_most = recipe.tolerance * _LOSS_PER_NODE * problem.stiffness.pattern.num_free
+    threshold = max(threshold, min(threshold, at_most) * (_HASTE_AT_LAST if problem.stage.is_last else _HASTE))
     return gain < threshold and promised < _PROMISE * threshold
 
 

@@ -31,7 +31,7 @@ SECTIONS: dict[str, list[Measurement]] = {
     "large3d": [partial(processes.against_first_release, Problem("channels", (24, 24, 24), 64), "model.ell=1")],
     "scaling2d": [partial(processes.scaling, _SQUARES, 1)],
     "scaling3d": [partial(processes.scaling, _CUBES, 0)],
-    "camera": [partial(processes.train, Problem("camera", (319, 255), 12))],
+    "camera": [partial(processes.train, Problem("camera", (255, 319), 12))],
     "survey": [partial(runs.survey, layout) for layout in ("line", "area")],
     "scan": [runs.scan],
     "film": [partial(runs.film, frames) for frames in (40, 400)],

@@ -52,7 +52,7 @@ class Problem:
         )
         if self.kind == "camera":
             u = level + 5 * solver.simulate(_smooth(grid, self.experiments, random))
-            tifffile.imwrite(self.data, (u + random.normal(0, 0.05, u.shape)).transpose(0, 2, 1)[:, ::-1].astype("f4"))
+            tifffile.imwrite(self.data, (u + random.normal(0, 0.05, u.shape)).astype("f4"))
         else:
             u = solver.simulate(_rough(grid, self.experiments, random) if self.kind == "channels" else _hats(grid), f)
             np.savez(self.data, u=u + grid.free * 0.05 * u * random.uniform(-1, 1, u.shape), f=f)

@@ -6,8 +6,10 @@ import pytest
 import torch
 from support import dense_solution, small_data
 
+import lodlearn
 from lodlearn import DirichletElimination, GaussNewton, InputError, Recipe, SparseStiffness
 from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.optim.gauss_newton import LogarithmicGaussNewton
 from lodlearn.training.fitting import advance, begin
 from lodlearn.training.setup import set_up
 
@@ -143,3 +145,36 @@ def test_frozen_parameters_stay_and_a_copy_goes_on():
     free.requires_grad_(False)
     with pytest.raises(InputError, match="frozen"):
         optimizer.step(lambda: free)
+
+
+def test_logarithmic_steps_solve_what_is_linear_in_the_exponentials_at_once():
+    x, wanted = torch.zeros(3, dtype=torch.float64, requires_grad=True), torch.tensor([0.6, 7.0, -4.0]).double()
+    optimizer = LogarithmicGaussNewton([x], torch.tensor([0.5, 0.5, np.inf]).double(), damping=0.0, cg_tolerance=1e-12)
+    assert optimizer.step(lambda: torch.cat([(2 * x[:2]).exp(), x[2:]]) - wanted) < 1e-20
+
+
+@pytest.mark.parametrize("cells", [(300,), (12, 9), (5, 5, 6)])
+def test_overlapping_tiles_give_a_symmetric_preconditioner_and_the_diagonal(cells, monkeypatch):
+    monkeypatch.setattr("lodlearn.inference.preconditioning._SKETCH_RANK", 4000)
+    data = lodlearn.Measurements(np.random.default_rng(0).normal(size=(3, *lodlearn.Grid(cells).shape)))
+    misfit = begin(set_up(data, Recipe(ell=0, holdout=0))).problem.misfit
+    equations = misfit.normal_equations(exact=True)
+    identity = torch.eye(len(equations.gradient)).double()
+    exact = torch.stack([equations.product(column) @ column for column in identity[::20]])
+    np.testing.assert_allclose(equations.diagonal()[::20], exact, rtol=0.15)
+    inverse = equations.preconditioner(identity.diagonal())(identity)
+    torch.testing.assert_close(inverse, inverse.T)
+    assert torch.linalg.eigvalsh(inverse).min() > 0 and (inverse != 0).sum(dim=1).max() > 64
+
+
+@pytest.mark.parametrize(("limit", "is_accurate"), [(None, True), (np.inf, False)])
+def test_products_keep_their_digits_on_a_fine_grid_with_a_good_conductor(limit, is_accurate, monkeypatch):
+    if limit:
+        monkeypatch.setattr("lodlearn.inference.misfit._LARGEST_CANCELLATION", limit)
+    grid, random = lodlearn.Grid([400]), np.random.default_rng(0)
+    start = stiffness_matrix(grid, np.where(np.arange(400) < 300, 1.0, 300.0))
+    data = lodlearn.Measurements(random.normal(size=(4, 401)))
+    misfit = begin(set_up(data, Recipe(ell=0, holdout=0, start=start, log_stage=False))).problem.misfit
+    direction = torch.tensor(random.normal(size=400) * (np.arange(400) > 300))
+    found, exact = (misfit.normal_equations(exact).product(direction)[301:] for exact in (False, True))
+    assert bool((found - exact).norm() < 1e-3 * exact.norm()) == is_accurate
