@@ -7,7 +7,6 @@ operator and contrast. Within a tile, each experiment has one weight.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -115,16 +114,17 @@ class BlockJacobi:
         self._tiles, self._sketch, self._fields, self._node_weights = tiles, sketch, fields, node_weights
         self._slopes, self._total = tiles.gather(slopes).to(fields.dtype), total
         self._edge_form, self._chunk = edge_form, max(1, _CHUNK_VALUES // tiles.size**2)
+        self._known: Tensor | None = None
 
     def diagonal(self) -> Tensor:
         """That of JᵀJ."""
-        tiled = self._blocks.diagonal(dim1=1, dim2=2) * self._slopes**2
+        tiled = self._blocks().diagonal(dim1=1, dim2=2) * self._slopes**2
         return self._tiles.summed(tiled) / self._tiles.summed(torch.ones_like(tiled))
 
     def __call__(self, shift: Tensor) -> LinearMap:
-        tiles, dtype, inverses = self._tiles, self._fields.dtype, self._blocks
+        tiles, dtype, inverses = self._tiles, self._fields.dtype, self._blocks()
         # The blocks are large, so their inverses take their place.
-        del self._blocks
+        self._known = None
         diagonal = inverses.diagonal(dim1=1, dim2=2) * self._slopes**2 + tiles.gather(shift, fill=1.0).to(dtype)
         scales = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
         for blocks, scaling in zip(
@@ -146,14 +146,16 @@ class BlockJacobi:
 
         return apply
 
-    @cached_property
     def _blocks(self) -> Tensor:
-        """Without the slopes."""
+        """Without the slopes. A `cached_property` would hold a lock while it waits for the other processes."""
+        if self._known is not None:
+            return self._known
         tiles, fill = self._tiles, self._edge_blocks if self._edge_form else self._entry_blocks
         blocks = self._fields.new_empty(*tiles.members.shape, tiles.size)
         for chunks in zip(*(each.split(self._chunk) for each in (tiles.first, tiles.second, blocks)), strict=True):
             fill(*chunks)
-        return self._total(blocks)
+        self._known = self._total(blocks)
+        return self._known
 
     def _root_weights(self, first: Tensor) -> Tensor:
         return _rows(self._node_weights, first[:, ::4]).mean(dim=1, keepdim=True).sqrt()
