@@ -10,7 +10,8 @@ from scipy import sparse
 from lodlearn.data.measurements import Measurements
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix
-from lodlearn.report.panels import Panel, label_logarithms, panels
+from lodlearn.report.charts import Chart
+from lodlearn.report.panels import Panel, panels
 
 MAX_PANELS = 12
 
@@ -65,11 +66,12 @@ def convergence_figure(history: list[dict[str, Any]]) -> Figure:
     titles = {"functional": "J_H", "held_out_error": "held-out error", "damping": "damping"}
     known = [(key, title) for key, title in titles.items() if any(record.get(key) for record in history)]
     for panel, (key, title) in zip(axes[0], known, strict=False):
-        for stage in sorted({record["stage"] for record in history}):
-            steps = [step for step, record in enumerate(history) if record["stage"] == stage and record.get(key)]
-            panel.axes.plot(steps, [history[step][key] for step in steps], ".-", color=f"C{stage}")
-        panel.axes.set(xlabel="step", yscale="log")
-        label_logarithms(panel.axes.yaxis)
+        values, stages = (np.array([record.get(name) for record in history], float) for name in (key, "stage"))
+        chart = Chart(panel, [0, len(history) - 1], values, logarithmic="y")
+        for stage in np.unique(stages):
+            chart.line(np.flatnonzero(stages == stage), values[stages == stage], marker=".", color=f"C{stage:.0f}")
+        chart.label_x("step", whole=True)
+        chart.label_y()
         panel.entitle(title)
     return figure
 
@@ -81,9 +83,14 @@ def decay_figure(grid: Grid, matrix: sparse.sparray) -> Figure:
     rows, columns = entries.row[kept], entries.col[kept]
     distances = np.abs(grid.positions(rows) - grid.positions(columns)).max(axis=1)
     sizes, present = np.abs(entries.data[kept] / diagonal[rows]), np.unique(distances)
-    axes[0, 0].axes.boxplot([sizes[distances == distance] for distance in present], positions=present, showfliers=False)
-    axes[0, 0].axes.set(yscale="log", xlabel="distance in cells")
-    label_logarithms(axes[0, 0].axes.yaxis)
+    quantiles = [np.quantile(sizes[distances == distance], [0.05, 0.25, 0.5, 0.75, 0.95]) for distance in present]
+    chart = Chart(axes[0, 0], [-0.5, present.max() + 0.5], quantiles, logarithmic="y")
+    for distance, (low, lower, median, upper, high) in zip(present, quantiles, strict=True):
+        chart.line([distance] * 2, [low, high], color="C0", linewidth=1)
+        chart.band(distance + np.array([-0.25, 0.25]), lower, upper, color="C0", alpha=0.35)
+        chart.line(distance + np.array([-0.25, 0.25]), [median] * 2, color="C1")
+    chart.label_x("distance in cells", whole=True)
+    chart.label_y()
     axes[0, 0].entitle("|Sᵢⱼ| / |Sᵢᵢ|")
     centre = np.flatnonzero(grid.free)[np.abs(np.argwhere(grid.free) - np.array(grid.cells) / 2).sum(axis=1).argmin()]
     row = np.abs(sparse.csr_array(matrix)[[centre]].toarray()).reshape(grid.shape)

@@ -62,7 +62,10 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
         _stage_table(metrics["stages"]),
     ]
     if simulator.ell or not is_listed(data):
-        explanation = "A quasi-local matrix has entries that fall quickly with the distance between their nodes."
+        explanation = (
+            "A quasi-local matrix has entries that fall quickly with the distance between their nodes. "
+            "A box holds half of them, and its line nine tenths."
+        )
         decay = figures.decay_figure(simulator.grid, simulator.matrix)
         sections.append(_section("Decay of the entries with distance", explanation, decay))
     return (

@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import BboxImage
-from matplotlib.ticker import Locator, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.transforms import Bbox, TransformedBbox
 
 from lodlearn.mesh.grid import Grid
@@ -23,7 +22,7 @@ from lodlearn.report.sections import cell_edges, draw_section
 
 # In inches: a column, and the room for labels to the left and right of its panels, above and below.
 _WIDTH, _LEFT, _RIGHT, _ABOVE, _BELOW = 3.7, 0.7, 0.8, 0.3, 0.5
-_GAP, _BAR = 0.06, 0.11
+GAP, _BAR = 0.06, 0.11
 _PIXELS, _NO_VALUE = 256, (204, 204, 204, 255)
 
 
@@ -44,7 +43,7 @@ class Panel:
         return axes
 
     def entitle(self, title: str) -> None:
-        self._write(self.box.intervalx.mean(), self.box.y1 + _GAP, title, ha="center", va="bottom")
+        self.write(self.box.intervalx.mean(), self.box.y1 + GAP, title, ha="center", va="bottom")
 
     def draw_field(self, grid: Grid, field: np.ndarray, title: str, **style: Any) -> None:
         """Values on the nodes or on the cells of `grid`. The `style` may have a cmap, and a norm or vmin and vmax."""
@@ -60,13 +59,11 @@ class Panel:
         self.entitle(title)
 
     def draw_bar(self, colours: ScalarMappable) -> None:
-        box, (lowest, highest) = self.box, colours.get_clim()
-        bar = Bbox.from_bounds(box.x1 + _GAP, box.y0, _BAR, box.height)
+        box = self.box
+        bar = Bbox.from_bounds(box.x1 + GAP, box.y0, _BAR, box.height)
         self._paint(bar, colours.cmap(np.linspace(0, 1, 256)[:, None], bytes=True))
-        locator = _logarithmic_ticks(lowest, highest) if isinstance(colours.norm, LogNorm) else MaxNLocator(4)
-        ticks = np.array([each for each in locator.tick_values(lowest, highest) if lowest <= each <= highest])
-        for share, label in zip(np.asarray(colours.norm(ticks)), _labels(ticks), strict=True):
-            self._write(bar.x1, box.y0 + box.height * share, f"‐ {label}", va="center")
+        for share, label in labelled_ticks(*colours.get_clim(), isinstance(colours.norm, LogNorm)):
+            self.write(bar.x1, box.y0 + box.height * share, f"‐ {label}", va="center")
 
     def _draw_map(self, grid: Grid, plane: np.ndarray, cmap: Any = None, norm: Any = None, **limits: Any) -> None:
         values, ratio, box = np.ma.masked_invalid(plane), grid.extent[0] / grid.extent[1], self.box
@@ -81,10 +78,10 @@ class Panel:
         pixels[pixels[..., 3] == 0] = _NO_VALUE
         self._paint(box, pixels[x[None], y[:, None]])
         (left, right), (bottom, top) = (_labels(axis[[0, -1]]) for axis in grid.axes[:2])
-        self._write(box.x0, box.y0 - _GAP, left, va="top")
-        self._write(box.x1, box.y0 - _GAP, right, ha="right", va="top")
-        self._write(box.x0 - _GAP, box.y0, bottom, ha="right", va="bottom")
-        self._write(box.x0 - _GAP, box.y1, top, ha="right", va="top")
+        self.write(box.x0, box.y0 - GAP, left, va="top")
+        self.write(box.x1, box.y0 - GAP, right, ha="right", va="top")
+        self.write(box.x0 - GAP, box.y0, bottom, ha="right", va="bottom")
+        self.write(box.x0 - GAP, box.y1, top, ha="right", va="top")
         self.draw_bar(colours)
 
     def _paint(self, box: Bbox, pixels: np.ndarray) -> None:
@@ -92,7 +89,7 @@ class Panel:
         image.set_data(pixels)
         self.figure.add_artist(image)
 
-    def _write(self, x: float, y: float, text: str, **alignment: Any) -> None:
+    def write(self, x: float, y: float, text: str, **alignment: Any) -> None:
         self.figure.text(x, y, text, transform=self.figure.dpi_scale_trans, fontsize=10, **alignment)
 
 
@@ -108,16 +105,14 @@ def panels(rows: int, columns: int, height: float = 2.9) -> tuple[Figure, np.nda
     return figure, places
 
 
-def label_logarithms(axis: Axis) -> None:
-    """Plain numbers along a logarithmic axis, once it has its range."""
-    axis.set_major_locator(_logarithmic_ticks(*axis.get_view_interval()))
-    axis.set_major_formatter("{x:.4g}")
-    axis.set_minor_locator(NullLocator())
-
-
-def _logarithmic_ticks(lowest: float, highest: float) -> Locator:
-    decades = np.log10(highest / lowest)
-    return MaxNLocator(3) if decades < 0.7 else LogLocator(subs=(1, 2, 5) if decades < 2 else (1,), numticks=6)
+def labelled_ticks(lowest: float, highest: float, logarithmic: bool) -> list[tuple[float, str]]:
+    """A few round values: the share of the range at which each lies, and its label."""
+    decades, scale = (np.log10(highest / lowest), np.log) if logarithmic else (0, np.asarray)
+    evenly, multiples = MaxNLocator(5, steps=(1, 2, 5, 10)), (1, 2, 5) if decades < 2 else (1,)
+    locator = evenly if decades < 0.7 else LogLocator(subs=multiples, numticks=6)
+    ticks = np.array([each for each in locator.tick_values(lowest, highest) if lowest <= each <= highest])
+    shares = (scale(ticks) - scale(lowest)) / (scale(highest) - scale(lowest))
+    return list(zip(shares.tolist(), _labels(ticks), strict=True))
 
 
 def _labels(values: np.ndarray) -> list[str]:

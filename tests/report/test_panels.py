@@ -1,14 +1,20 @@
 import numpy as np
+import pytest
 from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import lodlearn
+from lodlearn.report.charts import Chart
 from lodlearn.report.panels import panels
 
 
 def drawn(grid, field, **style):
     figure, ((panel,),) = panels(1, 1)
     panel.draw_field(grid, field, "title", **style)
+    return rendered(figure, panel)
+
+
+def rendered(figure, panel):
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     pixels, box = np.asarray(canvas.buffer_rgba())[::-1], panel.box.transformed(figure.dpi_scale_trans)
@@ -32,3 +38,27 @@ def test_labels_tell_close_values_apart_and_odd_fields_still_draw():
     assert len(set(ticks)) == len(ticks) > 2
     for field in (np.zeros((3, 3)), np.full((3, 3), np.nan)):
         assert "title" in drawn(grid, field)[1]
+
+
+def test_a_chart_puts_values_where_its_labels_say_and_leaves_gaps():
+    figure, ((panel,),) = panels(1, 1)
+    chart = Chart(panel, [0, 4], [1, 1000], logarithmic="y")
+    chart.band([0, 1, 2, 3, 4], 10, [100, 100, np.nan, 100, 100], color="red")
+    chart.label_x("x", whole=True)
+    chart.label_y()
+    colour_at, texts = rendered(figure, panel)
+    heights = {text.get_text(): (text.get_position()[1] - panel.box.y0) / panel.box.height for text in figure.texts}
+    low, high, red = heights["10 ‐"], heights["100 ‐"], (255, 0, 0, 255)
+    assert [colour_at(0.15, y) == red for y in (low - 0.02, low + 0.02, high - 0.02, high + 0.02)] == [0, 1, 1, 0]
+    assert [colour_at(x, 0.5) == red for x in (0.15, 0.5, 0.85)] == [1, 0, 1]
+    assert {"0", "4"} <= set(texts)
+
+
+@pytest.mark.parametrize("values", [[0.0, 0.0], [np.nan, np.nan], [293.0, 293.0], [1.0, 1.0 + 2e-16]])
+@pytest.mark.parametrize("logarithmic", ["", "y"])
+def test_a_chart_without_a_range_still_draws(values, logarithmic):
+    figure, ((panel,),) = panels(1, 1)
+    chart = Chart(panel, [0, 1], values, logarithmic)
+    chart.line([0, 1], values)
+    chart.label_y("name")
+    assert len(rendered(figure, panel)[1]) > 1
