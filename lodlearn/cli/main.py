@@ -1,8 +1,10 @@
 """The `lodlearn` command. It imports nothing heavy before it knows what to run."""
 
 import gc
+import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any, NoReturn
 
 COMMANDS = {
@@ -60,6 +62,9 @@ def run() -> NoReturn:
     """As a process of its own."""
     # The imports make a million objects, which the collector would go through again and again, and twice at the end.
     gc.set_threshold(10_000, 10, 1000)
+    # Torch maps large arrays afresh each time, which costs a tenth of a large fit with small pages.
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     status = main()
     gc.freeze()
     sys.exit(status)

@@ -18,6 +18,7 @@ from lodlearn.inference.bulk import BulkMotion
 from lodlearn.inference.experiments import Experiments
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError
+from lodlearn.mesh.pattern import has_costly_factor
 from lodlearn.nn.drive import DynamicDrive
 from lodlearn.nn.dynamic_operator import DynamicOperator
 from lodlearn.nn.dynamics import LearnedDynamics
@@ -130,6 +131,7 @@ class Misfit:
         self.parameters: list[Tensor] = [stiffness.weights, *([] if dynamics is None else [dynamics.weights])]
         self.stiffness, self.experiments, self._preconditioning = stiffness, experiments, preconditioning
         self._definite, self._exact_products, self._margin = definite, exact_products, margin
+        self._quick = not exact_products and has_costly_factor(stiffness.grid, stiffness.ell)
         self._solution: Solution | None = None
         self._with_margin: Tensor | None = None
         self.reweight(experiments.measured.double())
@@ -228,13 +230,14 @@ class Misfit:
         excess = form.coefficients(weights) - self._margin * form.centre
         if form.num_edges is None or (excess < 0).any():
             self.forget_solution()
-            self.stiffness.factorize(form.to_entries(self.stiffness.structure, excess), definite=True)
+            entries = form.to_entries(self.stiffness.structure, excess)
+            self.stiffness.factorize(entries.float() if self._quick else entries, definite=True)
         self._with_margin = weights.detach().clone()
 
     def _solve(self) -> Solution:
         experiments, drive, observation = self.experiments, self.experiments.drive, self.experiments.observation
         if self.dynamics is None:
-            steady = SteadyOperator(self.stiffness, self._definite)
+            steady = SteadyOperator(self.stiffness, self._definite, self._quick)
             return Solution(steady, steady.fields(drive), observation)
         assert isinstance(drive, DynamicDrive)
         operator = DynamicOperator(self.stiffness, self.dynamics, drive, self._definite and not self._margin)

@@ -97,7 +97,8 @@ def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Penalty:
 
     def product(weights: Tensor) -> Tensor:
         means, result = node_sums(stiffness, weights[:count]) / degree, weights.clone()
-        result[:count] += strength * (weights[:count] - (means[first] + means[second]) / 2)
+        at_ends = means.index_select(0, first).add_(means.index_select(0, second))
+        result[:count].add_(weights[:count], alpha=strength).sub_(at_ends, alpha=strength / 2)
         # The overall scale is the data's alone: thousands of edges would otherwise all vote for the start.
         result[:count] -= (1 - 1 / count) * weights[:count].mean()
         return result

@@ -161,9 +161,10 @@ class _Layout:
         self._slot, self._update, size = slots.stop, updates.stop, nodes.shape[1]
         keys = (np.arange(count)[:, None] * len(self.slots) + nodes).ravel()
         ordered = np.argsort(keys, kind="stable")
+        keys = keys[ordered]
 
         def rows_of(fronts: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            found = np.searchsorted(keys[ordered], fronts * len(self.slots) + wanted)
+            found = np.searchsorted(keys, fronts * len(self.slots) + wanted)
             return np.where(wanted < 0, 0, ordered[found.clip(max=len(keys) - 1)])
 
         front, row = np.nonzero(owns >= 0)

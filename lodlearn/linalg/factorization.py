@@ -13,6 +13,8 @@ from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.sparse import SymmetricStructure
 
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+
 
 class Factor(Protocol):
     def solve(self, right_sides: Tensor) -> Tensor: ...
@@ -54,43 +56,39 @@ class _RefinedFactor:
         return first + self._roughly(right_sides - self.structure.product(self.entries, padded, len(first)))
 
     def to(self, dtype: torch.dtype) -> Factor:
-        return self.single if dtype == torch.complex64 else self
+        return self.single if dtype == _SINGLE[self.entries.dtype] else self
 
     def _roughly(self, right_sides: Tensor) -> Tensor:
-        return self.single.solve(right_sides.to(torch.complex64)).to(right_sides.dtype)
+        return self.single.solve(right_sides.to(_SINGLE[self.entries.dtype])).to(right_sides.dtype)
 
 
 @torch.no_grad()
-def factorize(structure: SymmetricStructure, plan: Dissection, entries: Tensor, definite: bool = False) -> Factor:
-    """Factorise the leading block that `plan` covers. With `definite`, an indefinite block raises."""
-    _require_finite(entries)
-    try:
-        return plan.factorize(entries, definite=True)
-    except FactorizationError:
-        if definite:
-            raise
-    with suppress(FactorizationError):
-        if _is_accurate(factor := plan.factorize(entries), structure, entries, plan.size):
-            return factor
-    return PivotedFactor(structure, entries, plan.size)
+def factorize(
+    structure: SymmetricStructure, plan: Dissection, entries: Tensor, definite: bool = False, quick: bool = False
+) -> Factor:
+    """Factorise the leading block that `plan` covers. With `definite`, a real block that is indefinite raises.
 
-
-@torch.no_grad()
-def factorize_complex(structure: SymmetricStructure, plan: Dissection, entries: Tensor, quick: bool = False) -> Factor:
-    """The same for complex entries. A `quick` factor takes half the time and memory, and twice as long to solve."""
-    _require_finite(entries)
-    for is_single in (True, False)[not quick :]:
-        with suppress(FactorizationError):
-            factor: Factor = plan.factorize(entries.to(torch.complex64) if is_single else entries)
-            factor = _RefinedFactor(factor, structure, entries) if is_single else factor
-            if _is_accurate(factor, structure, entries, plan.size):
-                return factor
-    return PivotedFactor(structure, entries, plan.size)
-
-
-def _require_finite(entries: Tensor) -> None:
+    A `quick` factor takes half the time and memory, and twice as long to solve.
+    """
     if not entries.isfinite().all():
         raise FactorizationError("The matrix has entries that are not finite.")
+    is_real, factor = not entries.is_complex(), None
+    if quick and entries.dtype in _SINGLE:
+        with suppress(FactorizationError):
+            factor = _RefinedFactor(plan.factorize(entries.to(_SINGLE[entries.dtype]), is_real), structure, entries)
+            if _is_accurate(factor, structure, entries, plan.size):
+                return factor
+        del factor
+    if is_real:
+        try:
+            return plan.factorize(entries, definite=True)
+        except FactorizationError:
+            if definite:
+                raise
+    with suppress(FactorizationError):
+        if _is_accurate(general := plan.factorize(entries), structure, entries, plan.size):
+            return general
+    return PivotedFactor(structure, entries, plan.size)
 
 
 def _is_accurate(factor: Factor, structure: SymmetricStructure, entries: Tensor, size: int) -> bool:

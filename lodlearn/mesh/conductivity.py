@@ -42,7 +42,7 @@ def _tensors_from_edges(grid: Grid, matrices: Sequence[sparse.sparray]) -> np.nd
     basis[np.arange(len(first)), first, second] = basis[np.arange(len(first)), second, first] = 1
     # Edges between Dirichlet nodes are never learned. Calibrating on constant tensors makes up for them.
     constants = [stiffness_matrix(grid, tensor[(None,) * grid.dim]) for tensor in basis]
-    stacked = np.stack([each[:, first, second] for each in _moments(grid, [*matrices, *constants])], axis=2)
+    stacked = np.stack(list(_moments(grid, [*matrices, *constants])), axis=2)
     moments, calibration = np.split(stacked, [len(matrices)], axis=2)
     # A corner cell has too few edges to determine a tensor, so the cells around it settle what is left open.
     pooled = _solve(_with_neighbours(grid, calibration), _with_neighbours(grid, moments))
@@ -73,24 +73,36 @@ def _tensors_from_nodes(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
 
 
 def _moments(grid: Grid, matrices: list[sparse.sparray]) -> Iterator[np.ndarray]:
-    """For each matrix, the (cells, d, d) sums of c δ δᵀ."""
+    """For each matrix, the sums of c δ δᵀ over each cell, as the (cells, ·) components of their upper triangles."""
     edges, free = sparse.triu(sum(map(abs, matrices)), 1, format="coo"), grid.free.ravel()
-    learned = free[edges.row] | free[edges.col]
-    start, end = grid.positions(edges.row[learned]), grid.positions(edges.col[learned])
-    numbers, padded = np.arange(len(start)), np.pad(grid.active, 1)
-    shares = sparse.csr_array((grid.active.size, len(start)))
-    for fraction in (np.arange(_POINTS_PER_EDGE) + 0.5) / _POINTS_PER_EDGE:
-        # A point on a face belongs to the active cells on both sides.
-        for nudge in itertools.product((-1e-6, 1e-6), repeat=grid.dim):
-            cell = np.floor(start + fraction * (end - start) + nudge).astype(int)
-            inside = padded[tuple(cell.T + 1)]
-            places = np.ravel_multi_index(tuple(cell[inside].T), grid.cells), numbers[inside]
-            shares = shares + sparse.csr_array((np.ones(inside.sum()), places), shape=shares.shape)
-    span = (end - start) * grid.spacing
-    products = np.einsum("e,ea,eb->eab", -1 / np.maximum(shares.sum(axis=0), 1), span, span).reshape(len(span), -1)
+    rows, columns = (nodes[free[edges.row] | free[edges.col]] for nodes in edges.coords)
+    start, (first, second) = grid.positions(rows), np.triu_indices(grid.dim)
+    steps = grid.positions(columns) - start
+    shares, span = _shares_of_cells(grid, start, steps), steps * grid.spacing
+    products = span[:, first] * span[:, second] / -np.maximum(shares.sum(axis=0), 1)[:, None]
     for matrix in matrices:
-        entries = sparse.csr_array(matrix)[edges.row[learned], edges.col[learned]]
-        yield (shares @ (entries[:, None] * products)).reshape(-1, grid.dim, grid.dim)
+        yield shares @ (sparse.csr_array(matrix)[rows, columns][:, None] * products)
+
+
+def _shares_of_cells(grid: Grid, start: np.ndarray, steps: np.ndarray) -> sparse.csc_array:
+    """(cells, edges) counts of the points along each edge that lie in each active cell."""
+    numbers = np.pad(np.where(grid.active, np.arange(grid.active.size).reshape(grid.cells), -1), 1, constant_values=-1)
+    strides = np.cumprod([1, *numbers.shape[:0:-1]])[::-1]
+    # A point on a face belongs to the cells on both sides.
+    nudges = np.array(list(itertools.product((-1e-6, 1e-6), repeat=grid.dim)))
+    fractions = (np.arange(_POINTS_PER_EDGE)[:, None, None] + 0.5) / _POINTS_PER_EDGE
+    # All edges with the same step cross the same cells, as seen from their start.
+    keys = np.ravel_multi_index(tuple((steps + grid.shape).T), 2 * np.array(grid.shape))
+    _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    offsets = np.floor(fractions * steps[examples, None, None] + nudges).astype(int) @ strides
+    known, places = np.unique(offsets, return_inverse=True)
+    counts = sparse.csr_array((np.ones(offsets.size), (np.indices(offsets.shape)[0].ravel(), places.ravel())))
+    crossed = counts[kinds].tocoo()
+    cells = numbers.ravel()[((start + 1) @ strides)[crossed.row] + known[crossed.col]]
+    inside = cells >= 0
+    return sparse.csc_array(
+        (crossed.data[inside], (cells[inside], crossed.row[inside])), (grid.active.size, len(start))
+    )
 
 
 def _with_neighbours(grid: Grid, values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ from lodlearn.limits import MAX_ELL, require_memory
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import assemble
 
-_USUAL_LEAF = 80
+# The nodes in a leaf of the dissection, and the values of a factor that takes about a second.
+_USUAL_LEAF, _COSTLY_FACTOR = 80, 3e6
 
 
 class Pattern:
@@ -106,6 +107,11 @@ def factor_values(grid: Grid, ell: int) -> float:
         if is_leaf:
             return float(values * grid.free.mean())
         sides[axis], pieces[axis] = (sides[axis] - reach) / 2, 2 * pieces[axis]
+
+
+def has_costly_factor(grid: Grid, ell: int) -> bool:
+    """Whether a factorisation costs as much as many solves."""
+    return grid.dim == 3 and factor_values(grid, ell) > _COSTLY_FACTOR
 
 
 def matrix_bytes(grid: Grid, ell: int) -> float:

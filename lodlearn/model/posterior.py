@@ -1,6 +1,6 @@
 """What a model keeps of its own uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
 
@@ -79,10 +79,7 @@ class Posterior:
 
     def changes(self, grid: Grid, dynamics: Dynamics | None, count: int) -> Iterator[Change]:
         """Up to `count` samples."""
-        (first, second), edges = self.ends, np.arange(len(self.sizes))
-        signs, places = np.append(np.ones(len(edges)), -1.0 * (first != second)), (np.tile(edges, 2), self.ends.ravel())
-        differences = sparse.csr_array((signs, places), shape=(len(edges), grid.num_nodes))
-        sums = sparse.csr_array(differences.T)
+        matrix_of = _assembly(self.ends, grid.num_nodes)
         capacities = (
             repeat(None)
             if self.capacities is None or dynamics is None
@@ -90,7 +87,22 @@ class Posterior:
         )
         waves = np.zeros((len(self), 2)) if self.waves is None else self.waves
         for own, capacity, (loss, power) in zip(self.conductances[:count], capacities, waves.tolist(), strict=False):
-            yield Change(sums @ sparse.diags_array(self.sizes * own) @ differences, capacity, loss, power)
+            yield Change(matrix_of(self.sizes * own), capacity, loss, power)
+
+
+def _assembly(ends: np.ndarray, size: int) -> Callable[[np.ndarray], sparse.csr_array]:
+    """From the conductances of these edges to their matrix, whose structure is found only once."""
+    (first, second), nodes, count = ends, np.arange(size), ends.shape[1]
+    edges = np.flatnonzero(first != second)
+    places = [np.concatenate([one[edges], other[edges], nodes]) for one, other in (ends, ends[::-1])]
+    numbered = sparse.csr_array((np.concatenate([edges, edges, count + nodes]), places), shape=(size, size))
+
+    def matrix_of(conductances: np.ndarray) -> sparse.csr_array:
+        diagonal = np.bincount(first, conductances, size) + np.bincount(second[edges], conductances[edges], size)
+        values = np.append(-conductances, diagonal)[numbered.data]
+        return sparse.csr_array((values, numbered.indices, numbered.indptr), shape=(size, size))
+
+    return matrix_of
 
 
 def _of_capacity(grid: Grid, dynamics: Dynamics, shares: np.ndarray) -> Iterator[sparse.csr_array]:

@@ -13,15 +13,15 @@ from lodlearn.nn.stiffness import SparseStiffness
 class SteadyOperator:
     """K = S on the free nodes, factorised at the weights that `stiffness` has now. Fields are (nodes, b).
 
-    With `definite`, a matrix that is not positive definite raises a `FactorizationError`.
+    See `factorize` for `definite` and `quick`.
     """
 
     @torch.no_grad()
-    def __init__(self, stiffness: SparseStiffness, definite: bool = False) -> None:
+    def __init__(self, stiffness: SparseStiffness, definite: bool = False, quick: bool = False) -> None:
         self._structure, self._form = stiffness.structure, stiffness.parametrization
         self._num_free = stiffness.pattern.num_free
         self.parameters, self.entries = stiffness.weights.clone(), stiffness()
-        self.factor = stiffness.factorize(self.entries, definite)
+        self.factor = stiffness.factorize(self.entries, definite, quick)
         self.slopes = self._form.slopes(self.parameters)
 
     def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "SteadyOperator":

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from lodlearn.errors import InputError
 from lodlearn.linalg.dissection import Dissection
-from lodlearn.linalg.factorization import Factor, factorize, factorize_complex
+from lodlearn.linalg.factorization import Factor, factorize
 from lodlearn.linalg.sparse import SymmetricStructure
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
@@ -81,13 +81,10 @@ class SparseStiffness(nn.Module):
         self.parametrization, self.weights = parametrization, nn.Parameter(weights)
 
     def factorize(self, entries: Tensor, definite: bool = False, quick: bool = False) -> Factor:
-        """`definite` is for real entries, and `quick` for complex ones."""
         if self._dissection is None or self._dissection.order.device != entries.device:
             positions = self.grid.positions(self.pattern.free_nodes)
             self._dissection = Dissection(self.pattern.rows, self.pattern.columns, positions, entries.device)
-        if not entries.is_complex():
-            return factorize(self.structure, self._dissection, entries.detach(), definite)
-        return factorize_complex(self.structure, self._dissection, entries.detach(), quick)
+        return factorize(self.structure, self._dissection, entries.detach(), definite, quick)
 
     def extra_repr(self) -> str:
         return f"{self.grid}, ell={self.ell}, weights={len(self.weights)}"

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 import lodlearn
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.dissection import Dissection
-from lodlearn.linalg.factorization import PivotedFactor, factorize_complex
+from lodlearn.linalg.factorization import PivotedFactor, factorize
 from lodlearn.mesh.pattern import factor_values
 
 
@@ -29,7 +29,7 @@ def test_solves_agree_with_dense_algebra(grid, ell, quick):
     # Indefinite in the real part, as for waves.
     real, imaginary = random.normal(size=len(pattern)), 1.0 * (pattern.distance == 0)
     plan = Dissection(pattern.rows, pattern.columns, grid.positions(free))
-    factor = factorize_complex(stiffness.structure, plan, torch.tensor(real + 1j * imaginary), quick)
+    factor = factorize(stiffness.structure, plan, torch.tensor(real + 1j * imaginary), quick=quick)
     sides = random.normal(size=(len(free), 3)) + 1j
     expected = np.linalg.solve(pattern.matrix_of(real + 1j * imaginary)[free][:, free].toarray(), sides)
     assert len(plan.batches) > 2 and not isinstance(factor, PivotedFactor)
