@@ -230,8 +230,7 @@ class Misfit:
         excess = form.coefficients(weights) - self._margin * form.centre
         if form.num_edges is None or (excess < 0).any():
             self.forget_solution()
-            entries = form.to_entries(self.stiffness.structure, excess)
-            self.stiffness.factorize(entries.float() if self._quick else entries, definite=True)
+            self.stiffness.factorize(form.to_entries(self.stiffness.structure, excess), True, self._quick)
         self._with_margin = weights.detach().clone()
 
     def _solve(self) -> Solution:

@@ -51,7 +51,8 @@ class Chart:
 
     def _ticks(self, axis: str, limits: np.ndarray) -> list[tuple[float, str]]:
         is_logarithmic = axis in self._logarithmic
-        return labelled_ticks(*(10**limits if is_logarithmic else limits), is_logarithmic)
+        lowest, highest = 10**limits if is_logarithmic else limits
+        return labelled_ticks(lowest, highest, is_logarithmic)
 
     def _scaled(self, axis: str, values: ArrayLike) -> np.ndarray:
         array = np.asarray(values, float)

@@ -90,3 +90,16 @@ def test_the_size_of_a_factor_is_estimated_beforehand(cells, ell):
     stiffness = lodlearn.SparseStiffness(lodlearn.Grid(cells), ell)
     actual = sum(panels.numel() for panels in stiffness.factorize(stiffness()).panels)
     assert 0.7 < factor_values(stiffness.grid, ell) / actual < 1.4
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e60])
+def test_a_quick_real_factor_is_accurate_or_gives_way_to_double_precision(unit):
+    stiffness = lodlearn.SparseStiffness(lodlearn.Grid((7, 6, 5)), 1)
+    entries, free = unit * stiffness().detach(), stiffness.pattern.free_nodes
+    loads = np.random.default_rng(0).normal(size=(len(free), 3))
+    factor = stiffness.factorize(entries, definite=True, quick=True)
+    expected = np.linalg.solve(unit * stiffness.to_scipy()[free][:, free].toarray(), loads)
+    np.testing.assert_allclose(factor.solve(torch.tensor(loads)), expected, atol=1e-10 * np.abs(expected).max())
+    assert hasattr(factor, "single") == (unit == 1)
+    with pytest.raises(FactorizationError):
+        stiffness.factorize(-entries, definite=True, quick=True)

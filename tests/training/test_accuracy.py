@@ -188,3 +188,16 @@ def test_a_fit_that_is_too_large_suggests_the_binning_that_fits(monkeypatch):
     with pytest.raises(InputError, match=r"data\.bin=3 it would fit, on \(132, 99\) cells"):
         lodlearn.fit(lodlearn.read_measurements("images.npy"))
     assert affordable_ell(lodlearn.read_measurements("images.npy", bin=3), lodlearn.Recipe(), 1) == 0
+
+
+def test_factors_in_single_precision_take_the_same_steps(monkeypatch):
+    def after_two_steps():
+        fitting = advance(advance(begin(set_up(data, lodlearn.Recipe(ell=0)))))
+        return fitting.state.history[-1].functional, hasattr(
+            fitting.problem.misfit.solution().operator.factor, "single"
+        )
+
+    data = small_data((5, 4, 4))[0]
+    usual, is_single = after_two_steps()
+    monkeypatch.setattr("lodlearn.mesh.pattern._COSTLY_FACTOR", 0)
+    assert not is_single and after_two_steps() == (pytest.approx(usual, rel=1e-2), True)
