@@ -63,10 +63,8 @@ class ByTilesWithDynamics:
         assert isinstance(observation, Observation) and isinstance(operator, DynamicOperator)
         summed, factor = total(weights.sum(dim=1, keepdim=True)), operator.factor
         # One sketch serves all rates, each with a part of its columns. Its real and imaginary parts count alike.
-        used = total(weights.new_zeros(len(factor.factors)).index_add_(0, factor.groups, weights.sum(dim=0))).nonzero()[
-            :, 0
-        ]
-        rank = _SKETCH_RANK // 2
+        by_rate = total(weights.new_zeros(len(factor.factors)).index_add_(0, factor.groups, weights.sum(dim=0)))
+        used, rank = by_rate.nonzero()[:, 0], _SKETCH_RANK // 2
         loads = _random_loads(observation, summed, rank)
         groups = used[torch.arange(rank) * len(used) // rank] if len(used) else used.new_zeros(rank)
         sketch = side_by_side(replace(factor, groups=groups).solve(loads))

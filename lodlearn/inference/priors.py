@@ -199,5 +199,5 @@ def typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
 
 def node_sums(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
     structure = stiffness.structure
-    sums = edges.new_zeros(structure.size).index_add_(0, structure.rows[: len(edges)], edges)
-    return sums.index_add_(0, structure.columns[: len(edges)], edges)
+    sums = edges.new_zeros(structure.size).scatter_add_(0, structure.rows[: len(edges)], edges)
+    return sums.scatter_add_(0, structure.columns[: len(edges)], edges)

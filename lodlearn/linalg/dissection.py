@@ -16,7 +16,7 @@ from torch import Tensor
 
 from lodlearn.linalg.dense import definite_inverse, general_inverse
 from lodlearn.linalg.fronts import Group, dissect, ranges
-from lodlearn.linalg.sparse import csr_tensor, side_by_side
+from lodlearn.linalg.sparse import csr_tensor, numbered_entries, side_by_side
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class _Batch:
     Attributes:
         slots, updates: the rows of a solve's two arrays that hold the own nodes, and what is passed to the halos.
         nodes: the slots of each front's own and halo nodes.
-        sources, targets: the entries that enter here, and their flat places in the fronts' square matrices.
+        sources, targets: the entries that enter here, and their flat places in the fronts' matrices. Those are
+            square, but a leaf needs only its own rows.
         padding: the flat places of the padded part of the diagonal.
         children: for each batch below, the (count, halo) rows of its halos among those of all fronts here.
         incoming: the CSR indices of the updates that each own node receives.
@@ -95,10 +96,8 @@ class Dissection:
     def __init__(
         self, rows: np.ndarray, columns: np.ndarray, positions: np.ndarray, device: torch.device | str = "cpu"
     ) -> None:
-        self.size = size = len(positions)
-        used = np.flatnonzero(columns < size)
-        upper = sparse.csr_array((used + 1, (rows[used], columns[used])), shape=(size, size))
-        numbered = sparse.csr_array(upper + sparse.triu(upper, 1).T)
+        self.size = len(positions)
+        numbered = numbered_entries(rows, columns, self.size)
         groups = list(dissect(numbered, positions).children_first())
         layout = _Layout(groups, numbered, device)
         self.batches = [layout.batch(group) for group in groups]
@@ -111,7 +110,7 @@ class Dissection:
         updates: list[Tensor] = []
         for batch in self.batches:
             own, size = batch.own, batch.own + batch.halo
-            matrices = entries.new_zeros(batch.count, size, size)
+            matrices = entries.new_zeros(batch.count, size if batch.children else own, size)
             matrices.view(-1).index_copy_(0, batch.targets, entries.index_select(0, batch.sources))
             matrices.view(-1).index_fill_(0, batch.padding, 1)
             for rows in reversed(batch.children):
@@ -119,7 +118,8 @@ class Dissection:
             inverses = (definite_inverse if definite else general_inverse)(matrices[:, :own, :own])
             couplings = matrices[:, :own, own:]
             multipliers = (inverses @ couplings).neg_()
-            updates.append(torch.baddbmm(matrices[:, own:, own:], couplings.mT, multipliers))
+            passed = matrices[:, own:, own:]
+            updates.append(passed.baddbmm(couplings.mT, multipliers) if batch.children else couplings.mT @ multipliers)
             panels.append(torch.cat([inverses, multipliers], dim=2))
         return DissectedFactor(self, panels)
 
@@ -174,7 +174,7 @@ class _Layout:
         is_new = self.slots[numbered.indices[places]] >= slots.start
         places, front, row = places[is_new], front[is_new], row[is_new]
         padded_front, padded_row = np.nonzero(owns < 0)
-        incoming = self._incoming[slots]
+        incoming, height = self._incoming[slots], size if group.children else own
         return _Batch(
             count,
             own,
@@ -183,8 +183,8 @@ class _Layout:
             updates,
             self.tensor(self.slots[nodes.ravel()]),
             self.tensor(numbered.data[places] - 1),
-            self.tensor((front * size + row) * size + rows_of(front, numbered.indices[places]) % size),
-            self.tensor(padded_front * size**2 + padded_row * (size + 1)),
+            self.tensor((front * height + row) * size + rows_of(front, numbered.indices[places]) % size),
+            self.tensor(padded_front * height * size + padded_row * (size + 1)),
             tuple(self.tensor(rows_of(np.c_[child.parents], self._halos[id(child)])) for child in group.children),
             (self.tensor(incoming.indptr, torch.int32), self.tensor(incoming.indices, torch.int32)),
         )

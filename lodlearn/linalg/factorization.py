@@ -72,14 +72,9 @@ def factorize(
     """
     if not entries.isfinite().all():
         raise FactorizationError("The matrix has entries that are not finite.")
-    is_real, factor = not entries.is_complex(), None
-    if quick and entries.dtype in _SINGLE:
-        with suppress(FactorizationError):
-            factor = _RefinedFactor(plan.factorize(entries.to(_SINGLE[entries.dtype]), is_real), structure, entries)
-            if _is_accurate(factor, structure, entries, plan.size):
-                return factor
-        del factor
-    if is_real:
+    if quick and entries.dtype in _SINGLE and (refined := _refined(structure, plan, entries)) is not None:
+        return refined
+    if not entries.is_complex():
         try:
             return plan.factorize(entries, definite=True)
         except FactorizationError:
@@ -89,6 +84,16 @@ def factorize(
         if _is_accurate(general := plan.factorize(entries), structure, entries, plan.size):
             return general
     return PivotedFactor(structure, entries, plan.size)
+
+
+def _refined(structure: SymmetricStructure, plan: Dissection, entries: Tensor) -> Factor | None:
+    """None where single precision does not suffice."""
+    try:
+        single = plan.factorize(entries.to(_SINGLE[entries.dtype]), definite=not entries.is_complex())
+    except FactorizationError:
+        return None
+    factor = _RefinedFactor(single, structure, entries)
+    return factor if _is_accurate(factor, structure, entries, plan.size) else None
 
 
 def _is_accurate(factor: Factor, structure: SymmetricStructure, entries: Tensor, size: int) -> bool:

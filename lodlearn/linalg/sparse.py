@@ -36,6 +36,13 @@ def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_
     return sparse.csr_array((entries.data[copies.row] * copies.data, places), shape=shape)
 
 
+def numbered_entries(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+    """The symmetric matrix that holds k + 1 where entry k stands. Entries beyond `size` are left out."""
+    used = np.flatnonzero(columns < size)
+    upper = sparse.csr_array((used + 1, (rows[used], columns[used])), shape=(size, size))
+    return sparse.csr_array(upper + sparse.triu(upper, 1).T).sorted_indices()
+
+
 class ConstantMatrix(WithConstants):
     """A SciPy matrix as a differentiable linear map of (columns, q) tensors."""
 
@@ -74,8 +81,7 @@ class SymmetricStructure(WithConstants):
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, leading: int) -> None:
         super().__init__()
         self.size = size
-        upper = sparse.csr_array((np.arange(1, len(rows) + 1), (rows, columns)), shape=(size, size))
-        numbered = sparse.csr_array(upper + sparse.triu(upper, 1).T).sorted_indices()
+        numbered = numbered_entries(rows, columns, size)
         self._row_starts, corner = numbered.indptr, numbered[:leading, leading:]
         for name, indices, dtype in (
             ("rows", rows, torch.int64),
@@ -106,7 +112,7 @@ class SymmetricStructure(WithConstants):
         sampled = self._leading_rows(left.new_zeros(count), len(left))
         if left.numel():
             sampled = torch.sparse.sampled_addmm(sampled, left.contiguous(), right.contiguous().T, beta=0)
-        return left.new_zeros(len(self.rows)).index_add_(0, self.csr_entries[:count], sampled.values())
+        return left.new_zeros(len(self.rows)).scatter_add_(0, self.csr_entries[:count], sampled.values())
 
     def _leading_rows(self, values: Tensor, num_rows: int) -> Tensor:
         row_starts, columns = self.csr_row_starts[: num_rows + 1], self.csr_columns[: len(values)]

@@ -195,9 +195,11 @@ class DirichletElimination(WithConstants):
             position = tuple(self.stiffness.grid.positions(np.array(int(nodes[node]))).tolist())
             raise InputError(f"{name}: NaN or infinity at node {position} of experiment {experiment}. Give a value.")
 
-        values = fields.reshape(-1, len(self.grid_order)).index_select(1, nodes)
+        # `index_select` along rows and the transposition of a plain matrix would each run on one thread.
+        rows = fields.reshape(-1, len(self.grid_order))
+        values = rows.gather(1, nodes.expand(len(rows), -1))
         RequireFinite.apply(values.detach(), refuse)
-        return values.T.contiguous()
+        return values.T[None].contiguous()[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_factorized": None}

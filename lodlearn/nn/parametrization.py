@@ -79,7 +79,7 @@ class Parametrization(nn.Module):
         edges, reaction = coefficients[: self.num_edges], coefficients[self.num_edges :]
         diagonal = torch.cat([reaction, reaction.new_zeros(structure.size - len(reaction))])
         for ends in (structure.rows, structure.columns):
-            diagonal = diagonal.index_add(0, ends[: self.num_edges], edges)
+            diagonal = diagonal.scatter_add(0, ends[: self.num_edges], edges)
         return torch.cat([-edges, diagonal[: len(structure.rows) - self.num_edges]])
 
     def from_entries_gradient(self, structure: SymmetricStructure, gradient: Tensor) -> Tensor:

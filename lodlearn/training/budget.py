@@ -27,7 +27,7 @@ def training_bytes(data: Measurements, ell: int, processes: int = 1) -> float:
     return processes * (_matrix_bytes(grid, ell) + 100.0 * grid.num_nodes * drives + 20 * jacobian)
 
 
-def has_costly_products(data: Measurements, entries: int) -> bool:
+def has_costly_products(data: Measurements, entries: float) -> bool:
     """Whether the products of a step with so many entries take a good part of a second."""
     return entries * len(data) > _COSTLY_PRODUCT
 

@@ -7,6 +7,7 @@ from lodlearn.inference.evidence import first_beliefs
 from lodlearn.mesh.pattern import entries_per_node
 from lodlearn.training.budget import is_costly
 from lodlearn.training.dynamic_schedule import schedule_for_dynamics
+from lodlearn.training.haste import is_rushed
 from lodlearn.training.recipe import AUTO
 from lodlearn.training.schedule import Result, Stage, schedule, schedule_for_readings
 from lodlearn.training.setup import Setup
@@ -34,9 +35,9 @@ def work_of_step(setup: Setup, stage: Stage) -> float:
 def work_left(setup: Setup, state: FitState) -> float:
     """In the same unit, if no further trial beats the best so far."""
     recipe, work = setup.recipe, 0.0
-    is_steady = recipe.method == "gauss_newton"
+    slowness = 1 if recipe.method == "gauss_newton" else 5
     for place, stage in enumerate(_likely_stages(setup, state)):
-        steps = (_LATER_STEPS if place or state.stages else _FIRST_STEPS) * (1 if is_steady else 5)
+        steps = (_LATER_STEPS if place or state.stages else _FIRST_STEPS) * slowness
         steps = min(steps, recipe.max_steps) if recipe.tolerance else recipe.max_steps
         steps = steps if place else max(steps - state.steps, 1)
         has_posterior = stage.is_last and recipe.prior and recipe.posterior_samples != 0
@@ -50,7 +51,7 @@ def _likely_stages(setup: Setup, state: FitState) -> Iterator[Stage]:
     with suppress(StopIteration):
         while not has_ended:
             yield stage
-            stage = plan.send(Result(stage, len(state.stages), best))
+            stage = plan.send(Result(stage, len(state.stages), best, was_rushed=is_rushed(setup, stage)))
 
 
 def _plan(setup: Setup) -> Plan:
@@ -68,7 +69,7 @@ def _replay(plan: Plan, state: FitState) -> tuple[Stage, bool, StageRecord | Non
     try:
         for index, record in enumerate(state.stages):
             value_error = record.held_out.value_error if record.held_out else 0.0
-            stage = plan.send(Result(stage, index, record.score, record.beliefs, value_error))
+            stage = plan.send(Result(stage, index, record.score, record.beliefs, value_error, record.was_rushed))
     except StopIteration as stop:
         return stage, True, None if stop.value is None else state.stages[stop.value.index]
     return stage, False, None

@@ -29,6 +29,7 @@ from lodlearn.optim.gauss_newton import LogarithmicGaussNewton
 from lodlearn.optim.problem import LeastSquares, Penalized, flatten
 from lodlearn.training.course import current_stage
 from lodlearn.training.dynamic_setup import learned_dynamics
+from lodlearn.training.haste import is_rushed
 from lodlearn.training.schedule import Stage
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState, StageRecord
@@ -145,7 +146,7 @@ def _misfit(
     return Misfit(
         stiffness,
         experiments,
-        _preconditioning(setup, stiffness),
+        _preconditioning(setup, stage, stiffness),
         definite=recipe.definite,
         # A listed reading is a small difference of large potentials, which float32 would lose.
         exact_products=experiments.readings is not None or recipe.cg_tolerance < 1e-4,
@@ -155,11 +156,14 @@ def _misfit(
     )
 
 
-def _preconditioning(setup: Setup, stiffness: SparseStiffness) -> Preconditioning:
+def _preconditioning(setup: Setup, stage: Stage, stiffness: SparseStiffness) -> Preconditioning:
     form, total = stiffness.parametrization, setup.experiments.share.total
     if setup.experiments.readings is not None:
         return InDataSpace(form.field)
-    tiles, edge_form = setup.patterns.tiles(stiffness.ell, len(stiffness.weights)), form.num_edges is not None
+    edge_form = form.num_edges is not None
+    # Four in five edges are long in 3D, and the prior all but decides on those.
+    only_near = edge_form and stiffness.grid.dim == 3 and is_rushed(setup, stage)
+    tiles = setup.patterns.tiles(stiffness.ell, len(stiffness.weights), only_near)
     if setup.dynamics is None:
         return ByTiles(tiles, edge_form, total)
     return ByTilesWithDynamics(tiles, setup.patterns.node_tiles, edge_form, total)

@@ -10,6 +10,7 @@ from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import Noise, robust_loss
 from lodlearn.inference.weighting import Assessment
 from lodlearn.optim.gauss_newton import StepReport
+from lodlearn.training.haste import is_rushed
 from lodlearn.training.problem import StageProblem
 from lodlearn.training.recipe import AUTO
 from lodlearn.training.setup import Setup
@@ -80,6 +81,7 @@ def stage_record(
         beliefs,
         None if problem.form.field is None else state.weights,
         state.dynamic_weights,
+        is_rushed(setup, stage),
     )
 
 

@@ -59,7 +59,8 @@ class Stage:
 class Result:
     """A finished stage, its number, its held-out score (lower is better), and the beliefs that it suggests.
 
-    `value_error` is that of the single values which were held out of the fitted experiments.
+    `value_error` is that of the single values which were held out of the fitted experiments. After a trial that
+    `was_rushed`, widths are tried in one direction only.
     """
 
     stage: Stage
@@ -67,6 +68,7 @@ class Result:
     score: float
     beliefs: Beliefs | None = None
     value_error: float = 0.0
+    was_rushed: bool = False
 
 
 def restrained(recipe: Recipe) -> Recipe:
@@ -164,7 +166,7 @@ def _search_width(first: Result, overfits: bool) -> Generator[Stage, Result, tup
             clearly_better, best = improves(trial, best), min(best, trial, key=_score)
             if not clearly_better:
                 break
-        if best is not first:
+        if best is not first or first.was_rushed:
             break
     trials.sort(key=lambda trial: trial.stage.width)
     place, width = trials.index(best), best.stage.width

@@ -35,17 +35,17 @@ class Patterns:
     grid: Grid
     device: torch.device
     modules: dict[int, SparseStiffness]
-    _tiles: dict[tuple[int, int], Tiles] = field(default_factory=dict)
+    _tiles: dict[tuple[int, int, bool], Tiles] = field(default_factory=dict)
 
     def stiffness(self, ell: int) -> SparseStiffness:
         if ell not in self.modules:
             self.modules[ell] = SparseStiffness(self.grid, ell).to(self.device)
         return self.modules[ell]
 
-    def tiles(self, ell: int, count: int) -> Tiles:
-        if (ell, count) not in self._tiles:
-            self._tiles[ell, count] = Tiles.of_entries(self.stiffness(ell).pattern, count, self.device)
-        return self._tiles[ell, count]
+    def tiles(self, ell: int, count: int, only_near: bool) -> Tiles:
+        if (key := (ell, count, only_near and ell > 0)) not in self._tiles:
+            self._tiles[key] = Tiles.of_entries(self.stiffness(ell).pattern, count, self.device, key[2])
+        return self._tiles[key]
 
     @cached_property
     def node_tiles(self) -> Tiles:

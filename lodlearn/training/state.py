@@ -44,7 +44,8 @@ class StageRecord:
     """A finished stage: why it ended, its held-out score, its `Assessment`, and the entries of its matrix.
 
     A log stage of listed readings adds its `weights`, which do not follow from the entries, and perhaps the
-    `beliefs` that the evidence favours at its end. `dynamic_weights` are those beside S.
+    `beliefs` that the evidence favours at its end. `dynamic_weights` are those beside S. The schedule follows
+    `was_rushed` as it is recorded, so a run that was saved without it keeps its sequence of stages.
     """
 
     stage: Stage
@@ -58,6 +59,7 @@ class StageRecord:
     beliefs: Beliefs | None = None
     weights: Tensor | None = None
     dynamic_weights: Tensor | None = None
+    was_rushed: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """When a step has gained too little, and when a stage ends."""
 
 from lodlearn.optim.gauss_newton import StepReport
-from lodlearn.training.budget import has_costly_products
+from lodlearn.training.haste import is_hurried, is_rushed
 from lodlearn.training.problem import StageProblem
 from lodlearn.training.recipe import Recipe
 from lodlearn.training.schedule import Stage
@@ -11,7 +11,7 @@ from lodlearn.training.state import FitState
 _MAX_FAILURES = 10
 # Where steps are costly: the factors on the tolerance in the last stage and before it, and on what a step may promise.
 _HASTE_AT_LAST, _HASTE, _PROMISE = 2, 8, 2.5
-_LOSS_PER_NODE = 60
+_LOSS_PER_NODE, _LOSS_PER_ENTRY = 60, 20
 # More damping than this shortens the steps.
 _PRIOR_PRECISION = 1.0
 # No gain is expected to be less than this share of the one before.
@@ -33,7 +33,7 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earli
     scale = max(report.loss, 0.5e-4 * problem.misfit.size_of_data())
     # With few experiments, the uncertainty of the parameters is the larger yardstick.
     threshold = recipe.tolerance * max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
-    if not _is_hurried(setup, problem):
+    if not is_hurried(setup, len(problem.stiffness.weights)):
         return gain < threshold and promised < 10 * threshold
     if _went_as_planned(report) and report.damping <= _PRIOR_PRECISION and gain < earlier_gain:
         # The gains then fall geometrically, and the next one is what counts.
@@ -41,30 +41,27 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earli
     # Many experiments make the loss large, but not the gain that it takes to improve the model.
     at_most = recipe.tolerance * _LOSS_PER_NODE * problem.stiffness.pattern.num_free
     threshold = max(threshold, min(threshold, at_most) * (_HASTE_AT_LAST if problem.stage.is_last else _HASTE))
+    if is_rushed(setup, problem.stage) and (earlier_gain or not problem.stage.is_last):
+        # Any correction gains something by fitting the noise. The damping shortens a first step.
+        per_entry = _LOSS_PER_ENTRY * (1 if problem.stage.is_last else 2)
+        threshold = max(threshold, recipe.tolerance * per_entry * len(problem.stiffness.weights))
     return gain < threshold and promised < _PROMISE * threshold
 
 
 def end_of_stage(setup: Setup, problem: StageProblem, state: FitState, report: StepReport) -> str | None:
     """Why the stage ends after the latest step, or None if it goes on."""
-    recipe, stage, is_hurried = setup.recipe, problem.stage, _is_hurried(setup, problem)
-    is_careful = stage.is_last and stage.beliefs is None and not is_hurried
+    recipe, stage, hurries = setup.recipe, problem.stage, is_hurried(setup, len(problem.stiffness.weights))
+    is_careful = stage.is_last and stage.beliefs is None and not hurries
     patience = 1 + is_careful if recipe.method == "gauss_newton" else 4
     # A step that overshoots can spoil the score of a trial that would win.
     can_judge = recipe.method == "gauss_newton" and _went_as_planned(report)
-    has_lost = can_judge and (_is_falling_behind(state) or (is_hurried and _is_beaten(state, stage)))
+    has_lost = can_judge and (_is_falling_behind(state) or (hurries and _is_beaten(state, stage)))
     if state.calm >= patience or has_lost or _has_levelled_off(state, recipe):
         return "converged"
     if state.steps >= min(recipe.max_steps, stage.step_limit or recipe.max_steps):
         return "step limit"
     # A direction from half of the data need not descend on all of them.
     return "stalled" if state.failures >= _MAX_FAILURES and recipe.method != "half_batch" else None
-
-
-def _is_hurried(setup: Setup, problem: StageProblem) -> bool:
-    """The last few percent of accuracy take half of the steps, which only small problems do not notice."""
-    recipe, is_field = setup.recipe, setup.experiments.readings is None
-    is_usual = recipe.method == "gauss_newton" and recipe.prior and is_field
-    return is_usual and has_costly_products(setup.data, len(problem.stiffness.weights))
 
 
 def _went_as_planned(report: StepReport) -> bool:

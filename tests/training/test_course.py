@@ -33,3 +33,40 @@ def test_a_costly_fit_takes_fewer_steps_for_nearly_the_same_model_and_resumes_to
     with pytest.warns(UserWarning):
         lodlearn.fit(data, output_dir="run", trainer={"max_epochs": hurried.metrics["steps"] - 1})
     assert (lodlearn.fit(data, output_dir="run", resume=True).matrix != hurried.matrix).nnz == 0
+
+
+def rush(monkeypatch):
+    monkeypatch.setattr("lodlearn.training.budget._COSTLY_PRODUCT", 0)
+    monkeypatch.setattr("lodlearn.training.haste._RUSHED_PRODUCT", 0)
+
+
+def test_a_rushed_fit_in_3d_gives_nearly_the_same_model_and_resumes_to_it(monkeypatch):
+    (data, medium), settings = small_data((5, 5, 4)), {"ell": 1, "posterior_samples": 0}
+    careful = lodlearn.fit(data, **settings)
+    rush(monkeypatch)
+    rushed = lodlearn.fit(data, **settings)
+    assert rushed.metrics["converged"] and rushed.metrics["steps"] < careful.metrics["steps"]
+    assert unseen_error(rushed, medium) < 1.15 * unseen_error(careful, medium)
+    with pytest.warns(UserWarning):
+        lodlearn.fit(data, output_dir="run", trainer={"max_epochs": rushed.metrics["steps"] - 1}, **settings)
+    assert (lodlearn.fit(data, output_dir="run", resume=True, **settings).matrix != rushed.matrix).nnz == 0
+
+
+def test_a_run_that_was_saved_without_rush_keeps_its_sequence_of_stages(monkeypatch):
+    data, settings = small_data()[0], {"ell": 1, "posterior_samples": 0}
+    stages = lodlearn.fit(data, **settings).metrics["stages"]
+    with pytest.warns(UserWarning):
+        lodlearn.fit(data, output_dir="run", trainer={"max_epochs": sum(s["steps"] for s in stages[:-2])}, **settings)
+    rush(monkeypatch)
+    resumed = lodlearn.fit(data, output_dir="run", resume=True, **settings).metrics["stages"]
+    assert len(stages) > 6 and [s["width"] for s in resumed] == [s["width"] for s in stages]
+
+
+def test_a_rushed_search_does_not_turn_to_narrower_priors(monkeypatch):
+    def trials():
+        stages = lodlearn.fit(small_data()[0], ell=1, posterior_samples=0).metrics["stages"]
+        return [stage["width"] for stage in stages if not (stage["logarithmic"] or stage["all_data"])]
+
+    careful = trials()
+    rush(monkeypatch)
+    assert careful == pytest.approx([0.15, 0.45, 0.05]) and trials() == careful[:2]
