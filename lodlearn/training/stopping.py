@@ -35,15 +35,17 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earli
     threshold = recipe.tolerance * max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
     if not is_hurried(setup, len(problem.stiffness.weights)):
         return gain < threshold and promised < 10 * threshold
-    if _went_as_planned(report) and report.damping <= _PRIOR_PRECISION and gain < earlier_gain:
+    is_undisturbed, is_last = _went_as_planned(report) and report.damping <= _PRIOR_PRECISION, problem.stage.is_last
+    if is_undisturbed and gain < earlier_gain:
         # The gains then fall geometrically, and the next one is what counts.
         gain = promised = gain * max(gain / earlier_gain, _FASTEST_FALL)
     # Many experiments make the loss large, but not the gain that it takes to improve the model.
     at_most = recipe.tolerance * _LOSS_PER_NODE * problem.stiffness.pattern.num_free
-    threshold = max(threshold, min(threshold, at_most) * (_HASTE_AT_LAST if problem.stage.is_last else _HASTE))
-    if is_rushed(setup, problem.stage) and (earlier_gain or not problem.stage.is_last):
-        # Any correction gains something by fitting the noise. The damping shortens a first step.
-        per_entry = _LOSS_PER_ENTRY * (1 if problem.stage.is_last else 2)
+    threshold = max(threshold, min(threshold, at_most) * (_HASTE_AT_LAST if is_last else _HASTE))
+    # A step that was cut short, or damped as a first one is, does not show what the last stage has left to gain.
+    if is_rushed(setup, problem.stage) and (not is_last or (is_undisturbed and earlier_gain)):
+        # Any correction gains something by fitting the noise.
+        per_entry = _LOSS_PER_ENTRY * (1 if is_last else 2)
         threshold = max(threshold, recipe.tolerance * per_entry * len(problem.stiffness.weights))
     return gain < threshold and promised < _PROMISE * threshold
 
