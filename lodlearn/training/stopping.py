@@ -18,6 +18,10 @@ _PRIOR_PRECISION = 1.0
 _FASTEST_FALL = 0.1
 # Scores vary by this share from step to step, and all further steps gain about this share of what the latest one did.
 _SCATTER, _STILL_TO_GAIN = 0.01, 0.7
+# The share by which two steps lower the held-out error of a stage that is far from its end.
+_CLEAR_FALL = 0.02
+# Exact data would never stop improving, so they are held to the standard of this noise.
+_LEAST_NOISE = 0.01
 
 
 def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earlier_gain: float) -> bool:
@@ -29,8 +33,7 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earli
         # The loss of a thousand readings is itself uncertain by a few percent, and a trial only has to be close.
         threshold = recipe.tolerance * max(report.loss, noise_alone) * (50 if problem.stage.is_last else 200)
         return gain < threshold and promised < 3 * threshold
-    # Exact data would never stop improving, so they are held to the standard of 1 % noise.
-    scale = max(report.loss, 0.5e-4 * problem.misfit.size_of_data())
+    scale = max(report.loss, 0.5 * _LEAST_NOISE**2 * problem.misfit.size_of_data())
     # With few experiments, the uncertainty of the parameters is the larger yardstick.
     threshold = recipe.tolerance * max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
     if not is_hurried(setup, len(problem.stiffness.weights)):
@@ -58,7 +61,8 @@ def end_of_stage(setup: Setup, problem: StageProblem, state: FitState, report: S
     # A step that overshoots can spoil the score of a trial that would win.
     can_judge = recipe.method == "gauss_newton" and _went_as_planned(report)
     has_lost = can_judge and (_is_falling_behind(state) or (hurries and _is_beaten(state, stage)))
-    if state.calm >= patience or has_lost or _has_levelled_off(state, recipe):
+    is_calm = state.calm >= patience and not (hurries and _is_still_learning(state, stage))
+    if is_calm or has_lost or _has_levelled_off(state, recipe):
         return "converged"
     if state.steps >= min(recipe.max_steps, stage.step_limit or recipe.max_steps):
         return "step limit"
@@ -78,6 +82,15 @@ def _is_beaten(state: FitState, stage: Stage) -> bool:
     before = state.history[-2].score if state.steps > 1 else state.stages[start].score
     best = min(record.score for record in state.stages)
     return before is not None and score - best > max(_SCATTER * best, _STILL_TO_GAIN * (before - score))
+
+
+def _is_still_learning(state: FitState, stage: Stage) -> bool:
+    """Whether the first trial of steady fields still predicts better with each step. Later stages would make up for
+    an early end with wide priors, whose steps are slow and often cut short."""
+    if state.stages or state.steps < 2 or not stage.logarithmic or stage.terms is not None:
+        return False
+    before, error = state.history[-3].held_out_error, state.history[-1].held_out_error
+    return before is not None and error is not None and before - error > _CLEAR_FALL * max(error, _LEAST_NOISE)
 
 
 def _is_falling_behind(state: FitState) -> bool:

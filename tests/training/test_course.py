@@ -70,3 +70,12 @@ def test_a_rushed_search_does_not_turn_to_narrower_priors(monkeypatch):
     careful = trials()
     rush(monkeypatch)
     assert careful == pytest.approx([0.15, 0.45, 0.05]) and trials() == careful[:2]
+
+
+def test_a_hurried_first_trial_goes_on_while_its_held_out_error_falls(monkeypatch):
+    rush(monkeypatch)
+    monkeypatch.setattr("lodlearn.training.fitting.is_negligible", lambda *arguments: True)
+    monkeypatch.setattr("lodlearn.inference.field_weighting._ANNEALING_STEPS", 2)
+    history = lodlearn.fit(small_data(kind="channels")[0], ell=0, posterior_samples=0).metrics["history"]
+    errors = [record["held_out_error"] for record in history if record["stage"] == 0]
+    assert len(errors) > 5 and errors[-3] < 1.02 * errors[-1] and errors[-4] > 1.02 * errors[-2]
