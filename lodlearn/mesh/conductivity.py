@@ -75,7 +75,8 @@ def _tensors_from_nodes(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
 def _moments(grid: Grid, matrices: list[sparse.sparray]) -> Iterator[np.ndarray]:
     """For each matrix, the sums of c δ δᵀ over each cell, as the (cells, ·) components of their upper triangles."""
     edges, free = sparse.triu(sum(map(abs, matrices)), 1, format="coo"), grid.free.ravel()
-    rows, columns = (nodes[free[edges.row] | free[edges.col]] for nodes in edges.coords)
+    is_learned = free[edges.row] | free[edges.col]
+    rows, columns = edges.row[is_learned], edges.col[is_learned]
     start, (first, second) = grid.positions(rows), np.triu_indices(grid.dim)
     steps = grid.positions(columns) - start
     shares, span = _shares_of_cells(grid, start, steps), steps * grid.spacing

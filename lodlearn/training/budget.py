@@ -27,9 +27,14 @@ def training_bytes(data: Measurements, ell: int, processes: int = 1) -> float:
     return processes * (_matrix_bytes(grid, ell) + 100.0 * grid.num_nodes * drives + 20 * jacobian)
 
 
-def has_costly_products(data: Measurements, entries: float) -> bool:
-    """Whether the products of a step with so many entries take a good part of a second."""
-    return entries * len(data) > _COSTLY_PRODUCT
+def product_size(data: Measurements, ell: int) -> float:
+    """Entries times experiments."""
+    return int(data.grid.free.sum()) * entries_per_node(data.grid, ell) * len(data)
+
+
+def has_costly_products(data: Measurements, ell: int) -> bool:
+    """Whether the products of a step take a good part of a second."""
+    return product_size(data, ell) > _COSTLY_PRODUCT
 
 
 def is_costly(data: Measurements) -> bool:

@@ -1,7 +1,6 @@
 """When a fit gives up some accuracy for time. The last few percent would take half of the steps."""
 
-from lodlearn.mesh.pattern import entries_per_node
-from lodlearn.training.budget import has_costly_products
+from lodlearn.training.budget import has_costly_products, product_size
 from lodlearn.training.schedule import Stage
 from lodlearn.training.setup import Setup
 
@@ -9,15 +8,13 @@ from lodlearn.training.setup import Setup
 _RUSHED_PRODUCT = 1.6e7
 
 
-def is_hurried(setup: Setup, entries: float) -> bool:
+def is_hurried(setup: Setup, stage: Stage) -> bool:
     recipe, is_field = setup.recipe, setup.experiments.readings is None
     is_usual = recipe.method == "gauss_newton" and recipe.prior and is_field
-    return is_usual and has_costly_products(setup.data, entries)
+    return is_usual and has_costly_products(setup.data, stage.ell)
 
 
 def is_rushed(setup: Setup, stage: Stage) -> bool:
     """Whether the stage corrects a log stage of steady fields, in steps that take several seconds each."""
-    grid = setup.data.grid
-    entries = int(grid.free.sum()) * entries_per_node(grid, stage.ell)
     corrects = stage.centre is not None and stage.terms is None
-    return corrects and is_hurried(setup, entries) and entries * len(setup.data) > _RUSHED_PRODUCT
+    return corrects and is_hurried(setup, stage) and product_size(setup.data, stage.ell) > _RUSHED_PRODUCT

@@ -162,7 +162,7 @@ def _preconditioning(setup: Setup, stage: Stage, stiffness: SparseStiffness) -> 
         return InDataSpace(form.field)
     edge_form = form.num_edges is not None
     # Four in five edges are long in 3D, and the prior all but decides on those.
-    only_near = edge_form and stiffness.grid.dim == 3 and is_rushed(setup, stage)
+    only_near = edge_form and stage.ell > 0 and stiffness.grid.dim == 3 and is_rushed(setup, stage)
     tiles = setup.patterns.tiles(stiffness.ell, len(stiffness.weights), only_near)
     if setup.dynamics is None:
         return ByTiles(tiles, edge_form, total)

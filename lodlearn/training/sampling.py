@@ -56,7 +56,7 @@ def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace
 def _is_costly(fitting: Fitting) -> bool:
     if fitting.setup.experiments.readings is not None:
         return has_many_readings(fitting)
-    return has_costly_products(fitting.setup.data, len(fitting.problem.stiffness.weights))
+    return has_costly_products(fitting.setup.data, fitting.problem.stage.ell)
 
 
 def _effort(fitting: Fitting) -> tuple[int, int]:

@@ -43,8 +43,8 @@ class Patterns:
         return self.modules[ell]
 
     def tiles(self, ell: int, count: int, only_near: bool) -> Tiles:
-        if (key := (ell, count, only_near and ell > 0)) not in self._tiles:
-            self._tiles[key] = Tiles.of_entries(self.stiffness(ell).pattern, count, self.device, key[2])
+        if (key := (ell, count, only_near)) not in self._tiles:
+            self._tiles[key] = Tiles.of_entries(self.stiffness(ell).pattern, count, self.device, only_near)
         return self._tiles[key]
 
     @cached_property

@@ -36,7 +36,7 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earli
     scale = max(report.loss, 0.5 * _LEAST_NOISE**2 * problem.misfit.size_of_data())
     # With few experiments, the uncertainty of the parameters is the larger yardstick.
     threshold = recipe.tolerance * max(scale, noise_alone, 30 * problem.stiffness.pattern.num_free * recipe.weighted)
-    if not is_hurried(setup, len(problem.stiffness.weights)):
+    if not is_hurried(setup, problem.stage):
         return gain < threshold and promised < 10 * threshold
     is_undisturbed, is_last = _went_as_planned(report) and report.damping <= _PRIOR_PRECISION, problem.stage.is_last
     if is_undisturbed and gain < earlier_gain:
@@ -55,7 +55,7 @@ def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earli
 
 def end_of_stage(setup: Setup, problem: StageProblem, state: FitState, report: StepReport) -> str | None:
     """Why the stage ends after the latest step, or None if it goes on."""
-    recipe, stage, hurries = setup.recipe, problem.stage, is_hurried(setup, len(problem.stiffness.weights))
+    recipe, stage, hurries = setup.recipe, problem.stage, is_hurried(setup, problem.stage)
     is_careful = stage.is_last and stage.beliefs is None and not hurries
     patience = 1 + is_careful if recipe.method == "gauss_newton" else 4
     # A step that overshoots can spoil the score of a trial that would win.

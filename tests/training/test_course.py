@@ -23,6 +23,12 @@ def test_the_work_left_is_estimated_within_a_factor_of_two(settings):
     assert ratios.min() > 0.5 and ratios.max() < 2 and work_left(fitting.setup, fitting.state) == 0
 
 
+def resumes_to(model, data, **settings):
+    with pytest.warns(UserWarning):
+        lodlearn.fit(data, output_dir="run", trainer={"max_epochs": model.metrics["steps"] - 1}, **settings)
+    return (lodlearn.fit(data, output_dir="run", resume=True, **settings).matrix != model.matrix).nnz == 0
+
+
 def test_a_costly_fit_takes_fewer_steps_for_nearly_the_same_model_and_resumes_to_it(monkeypatch):
     data, medium = small_data()
     careful = lodlearn.fit(data)
@@ -30,9 +36,7 @@ def test_a_costly_fit_takes_fewer_steps_for_nearly_the_same_model_and_resumes_to
     hurried = lodlearn.fit(data)
     assert hurried.metrics["converged"] and hurried.metrics["steps"] < careful.metrics["steps"]
     assert unseen_error(hurried, medium) < 1.15 * unseen_error(careful, medium)
-    with pytest.warns(UserWarning):
-        lodlearn.fit(data, output_dir="run", trainer={"max_epochs": hurried.metrics["steps"] - 1})
-    assert (lodlearn.fit(data, output_dir="run", resume=True).matrix != hurried.matrix).nnz == 0
+    assert resumes_to(hurried, data)
 
 
 def rush(monkeypatch):
@@ -47,9 +51,7 @@ def test_a_rushed_fit_in_3d_gives_nearly_the_same_model_and_resumes_to_it(monkey
     rushed = lodlearn.fit(data, **settings)
     assert rushed.metrics["converged"] and rushed.metrics["steps"] < careful.metrics["steps"]
     assert unseen_error(rushed, medium) < 1.15 * unseen_error(careful, medium)
-    with pytest.warns(UserWarning):
-        lodlearn.fit(data, output_dir="run", trainer={"max_epochs": rushed.metrics["steps"] - 1}, **settings)
-    assert (lodlearn.fit(data, output_dir="run", resume=True, **settings).matrix != rushed.matrix).nnz == 0
+    assert resumes_to(rushed, data, **settings)
 
 
 def test_a_run_that_was_saved_without_rush_keeps_its_sequence_of_stages(monkeypatch):
