@@ -32,6 +32,8 @@ from lodlearn.optim.problem import NormalEquations, flatten
 _SINGLE_PRECISION_RANGE = 1e8
 # Sparse products in float32 are off by about 1e-9 times `_cancellation`. From 1e-3 on, CG breaks down.
 _LARGEST_CANCELLATION = 2e5
+# A smaller change of the scale is not worth a costly factorisation.
+_LEAST_STRETCH = 5e-4
 
 
 @dataclass(frozen=True)
@@ -170,7 +172,7 @@ class Misfit:
         excess = total(weighted * (self.experiments.values - self.solution().predictions)) / (
             total(weighted * response) + 1
         )
-        return 1 / (1 + min(max(excess, -0.2), 0.2))
+        return 1.0 if self._quick and abs(excess) < _LEAST_STRETCH else 1 / (1 + min(max(excess, -0.2), 0.2))
 
     def forget_solution(self) -> None:
         self._solution = self._weighted = self._gradient = None

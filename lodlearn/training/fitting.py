@@ -61,9 +61,9 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     problem.misfit.reweight(weights, _half_batch(setup, state) if recipe.method == "half_batch" else None)
     report, stretch = _descend(problem, optimizer or problem.optimizer), state.stretch
     has_free_scale = recipe.equation != "wave" and not recipe.gamma and problem.form.field is None
-    if recipe.prior and problem.stage.is_last and has_free_scale:
-        # A smaller S needs smaller corrections, so the prior alone would bias the scale downwards.
-        stretch *= problem.misfit.best_stretch()
+    # A smaller S needs smaller corrections, so the prior alone would bias the scale downwards.
+    if recipe.prior and problem.stage.is_last and has_free_scale and (factor := problem.misfit.best_stretch()) != 1:
+        stretch *= factor
         problem.stretch(stretch)
 
     assessment, dynamics = assess(setup, state, problem, state.total_steps + 1), problem.misfit.dynamics
