@@ -201,3 +201,14 @@ def test_factors_in_single_precision_take_the_same_steps(monkeypatch):
     usual, is_single = after_two_steps()
     monkeypatch.setattr("lodlearn.mesh.pattern._COSTLY_FACTOR", 0)
     assert not is_single and after_two_steps() == (pytest.approx(usual, rel=1e-2), True)
+
+
+def test_a_costly_factor_is_kept_unless_the_scale_is_clearly_off(monkeypatch):
+    monkeypatch.setattr("lodlearn.mesh.pattern._COSTLY_FACTOR", 0)
+    problem = begin(set_up(small_data((5, 4, 4))[0], lodlearn.Recipe(ell=0))).problem
+    problem.misfit.reweight(1e6 * problem.mask().double())
+    best = problem.misfit.best_stretch()
+    problem.stretch(1.01 * best)
+    assert problem.misfit.best_stretch() == pytest.approx(1 / 1.01, rel=1e-3)
+    problem.stretch(1.0002 * best)
+    assert problem.misfit.best_stretch() == 1
