@@ -1,5 +1,6 @@
 """Whole `lodlearn train` processes, of this checkout and of an earlier commit."""
 
+import compileall
 import json
 import multiprocessing
 import os
@@ -28,6 +29,8 @@ def train(problem: Problem, *words: str, source: Path = _ROOT, threads: int | No
     # A child's peak memory starts from that of its parent.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pool.submit(problem.write).result()
+    # As after an installation, even where Python is told to write no bytecode.
+    compileall.compile_dir(source / "lodlearn", quiet=1)
     environment = os.environ | {"PYTHONPATH": str(source)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     command = [sys.executable, "-m", "lodlearn", "train", f"data.path={problem.data}", "output_dir=run", *words]
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w+", encoding="utf-8") as log:
