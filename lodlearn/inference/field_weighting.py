@@ -15,6 +15,8 @@ from lodlearn.nn.drive import DynamicDrive
 
 _QUIET_SHARE = 0.2
 _ANNEALING_STEPS = 9
+# The share by which a coarse model may miss the height of a peak. Far more would let true outliers pass there.
+_PEAK_ERROR = 0.15
 _ROUNDS, _STEPS_PER_ROUND = 4, 3
 
 
@@ -46,7 +48,9 @@ class FieldWeighting(Weighting):
         squares, variance = (predictions - experiments.values).square_(), self.variance(noise, predictions)
         share = 1.0 if self.noise_is_given else self._share_of_noise(squares / variance, used)
         variance *= share
-        surroundings = self._surroundings(squares + 0.01 * variance, used) if self.options.robust else None
+        surroundings = None
+        if self.options.robust:
+            surroundings = self._surroundings(squares + 0.01 * variance, used).add_(self._at_peaks(predictions))
         trust, misfit, count = torch.ones_like(squares), 0.0, experiments.sum(used)
         excess, total = (squares - variance).mul_(used), count
         if self.stated is not None:
@@ -91,6 +95,14 @@ class FieldWeighting(Weighting):
         typical = torch.fmax(nearby, elsewhere).nan_to_num_(nan=-torch.inf, posinf=-torch.inf, neginf=-torch.inf)
         # The geometric mean of squared Gaussian noise is 0.28 times its variance.
         return typical.exp_().mul_(6)
+
+    def _at_peaks(self, predictions: Tensor) -> Tensor:
+        """The squared misfit to expect where a prediction stands out from its neighbours, as next to a boundary hat.
+
+        Such misfit is isolated too, and once it passed for an outlier the fit would drift further from the value.
+        """
+        counts = self._neighbours(torch.ones_like(predictions[:, :1]))
+        return self._neighbours(predictions).div_(counts).sub_(predictions).mul_(_PEAK_ERROR).square_().nan_to_num_()
 
     def _sums_over_experiments(self, values: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         total = self.experiments.share.total

@@ -9,6 +9,7 @@ from support import dense_solution, notched_grid, small_data, unseen_error
 
 import lodlearn
 from lodlearn import Grid, InputError, Measurements
+from lodlearn.inference.noise import Noise
 from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.training.budget import affordable_ell
 from lodlearn.training.fitting import advance, begin, next_stage
@@ -92,6 +93,19 @@ def test_one_percent_of_gross_outliers_does_not_double_the_error(size):
     model = lodlearn.fit(data)
     assert unseen_error(model, medium) < 2 * clean
     assert model.metrics["outliers"] == pytest.approx(spoilt.sum(), rel=0.25)
+
+
+def test_a_missed_peak_next_to_a_hat_is_no_outlier():
+    setup = set_up(small_data((12, 12), None, noise=0.0)[0], lodlearn.Recipe())
+    values, random = setup.experiments.values, np.random.default_rng(0)
+    predictions = values * torch.from_numpy(random.normal(1, 0.02, values.shape))
+    spoilt = torch.from_numpy(random.uniform(size=values.shape) < 0.01)
+    predictions[spoilt] += 20 * values.std()
+    heights, rows = values.max(dim=0)
+    missed, gross = ((rows[column], column) for column in heights.argsort()[-2:])
+    predictions[missed], predictions[gross] = 0.75 * values[missed], 0.1 * values[gross]
+    trust = setup.weighting.assess(predictions, setup.experiments.measured, Noise(1e-3, 0.02)).trust
+    assert trust[missed] == 1 and trust[gross] < 0.1 and trust[spoilt].median() < 0.1
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.2])
