@@ -1,11 +1,11 @@
 """The `lodlearn` command. It imports nothing heavy before it knows what to run."""
 
 import gc
-import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Any, NoReturn
+
+from lodlearn.cli.process import tune_memory
 
 COMMANDS = {
     "train": "learn a model: [data.path=FILE] [output_dir=DIR] [recipe=paper] [model.ell=2]",
@@ -60,12 +60,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """As a process of its own."""
-    # The imports make a million objects, which the collector would go through again and again, and twice at the end.
-    gc.set_threshold(10_000, 10, 1000)
-    # Torch maps large arrays afresh each time, which costs a tenth of a large fit with small pages.
-    if Path("/sys/kernel/mm/transparent_hugepage").exists():
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    tune_memory()
     status = main()
+    # Spares the last two collections.
     gc.freeze()
     sys.exit(status)
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lodlearn.cli.inputs import DYNAMIC_KEYS, GENERATE_KEYS, Settings, measurements_from, synthetic_from, truth_from
+from lodlearn.cli.process import import_lightning
 from lodlearn.data.summary import headline
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
@@ -34,6 +35,7 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
         raise InputError("resume=true needs the output_dir of the run to continue.")
 
     # Importing Lightning takes seconds, which bad input should not have to wait for.
+    import_lightning()
     from omegaconf import OmegaConf
 
     from lodlearn.fit import fit
