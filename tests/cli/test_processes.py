@@ -93,3 +93,16 @@ def test_sweep_runs_each_job_in_its_own_folder():
     words = "data.path=data.npz", "recipe=paper", "recipe.max_steps=1", "output_dir=my sweep", "hydra.launcher.n_jobs=2"
     run("train", "--multirun", "model.ell=0,1", *words)
     assert [json.loads(Path(f"my sweep/{job}/metrics.json").read_text())["ell"] for job in (0, 1)] == [0, 1]
+
+
+def test_lightning_is_imported_without_scipy_signal_which_stays_usable():
+    script = """
+import gc, sys
+from lodlearn.cli.process import import_lightning, tune_memory
+tune_memory()
+import_lightning()
+assert gc.isenabled() and "lightning" in sys.modules and "scipy.stats" not in sys.modules
+import scipy
+assert scipy.signal.convolve([1, 1], [1, 1]).tolist() == [1, 2, 1]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
