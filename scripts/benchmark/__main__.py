@@ -38,7 +38,7 @@ SECTIONS: dict[str, list[Measurement]] = {
     "reading": [partial(runs.reading, count) for count in (20, 200)],
     "simulate": [runs.simulation],
     "lod": [partial(runs.lod, refinement) for refinement in (2, 4)],
-    "ranks": [partial(processes.ranks, Problem("channels", (64, 64), 1024))],
+    "ranks": [partial(processes.ranks, Problem("channels", (64, 64), 1024), repeats=3)],
 }
 
 

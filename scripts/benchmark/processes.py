@@ -9,7 +9,9 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -49,19 +51,14 @@ def train(problem: Problem, *words: str, source: Path = _ROOT, threads: int | No
 
 
 def against_first_release(problem: Problem, *words: str, repeats: int = 1) -> list[Row]:
-    """The two take turns, and each gives its median run."""
     sources = {FIRST_RELEASE: _checkout(FIRST_RELEASE), "now": _ROOT}
-    runs = [{name: train(problem, *words, source=path) for name, path in sources.items()} for _ in range(repeats)]
-    medians = {
-        name: sorted((run[name] for run in runs), key=lambda row: row["seconds"])[repeats // 2] for name in sources
-    }
-    return _with_speed([{"code": name, **row} for name, row in medians.items()])
+    return _in_turns("code", {name: partial(train, problem, *words, source=sources[name]) for name in sources}, repeats)
 
 
-def ranks(problem: Problem) -> list[Row]:
+def ranks(problem: Problem, repeats: int) -> list[Row]:
     """With one thread each. The peak memory is that of the larger process."""
-    words = {1: (), 2: ("trainer.devices=2", "trainer.strategy=ddp")}
-    return _with_speed([{"ranks": count, **train(problem, *own, threads=1)} for count, own in words.items()])
+    one = partial(train, problem, threads=1)
+    return _in_turns("ranks", {"1": one, "2": partial(one, "trainer.devices=2", "trainer.strategy=ddp")}, repeats)
 
 
 def scaling(problems: list[Problem], ell: int) -> list[Row]:
@@ -75,7 +72,14 @@ def scaling(problems: list[Problem], ell: int) -> list[Row]:
     return [*rows, {"cells": "exponent", **exponents}]
 
 
-def _with_speed(rows: list[Row]) -> list[Row]:
+def _in_turns(heading: str, rivals: dict[str, Callable[[], Row]], repeats: int) -> list[Row]:
+    """The median run of each, and its speed against the first. Taking turns evens out a shared machine's drift."""
+    turns, rows = [{name: run() for name, run in rivals.items()} for _ in range(repeats)], []
+    for name in rivals:
+        runs = sorted((turn[name] for turn in turns), key=lambda row: row["seconds"])
+        rows.append(
+            {heading: name, **runs[repeats // 2], "fastest": runs[0]["seconds"], "slowest": runs[-1]["seconds"]}
+        )
     return [row | {"speed": rows[0]["seconds"] / row["seconds"]} for row in rows]
 
 
