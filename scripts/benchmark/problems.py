@@ -12,8 +12,8 @@ from lodlearn import FineSolver, Grid
 CACHE = Path("runs/benchmark/cache")
 
 
-def channel_medium(cells: tuple[int, ...]) -> np.ndarray:
-    return lodlearn.random_medium("channels", [(4 if len(cells) == 2 else 2) * count for count in cells])
+def fine_medium(cells: tuple[int, ...], kind: str = "channels") -> np.ndarray:
+    return lodlearn.random_medium(kind, [(4 if len(cells) == 2 else 2) * count for count in cells])
 
 
 def example1_medium() -> tuple[Grid, np.ndarray]:
@@ -22,7 +22,7 @@ def example1_medium() -> tuple[Grid, np.ndarray]:
 
 @dataclass(frozen=True)
 class Problem:
-    """`kind` is "channels", with random boundary data and 5 % noise; the paper's "example1"; or "camera".
+    """`kind` is a `random_medium`, with random boundary data and 5 % noise; the paper's "example1"; or "camera".
 
     A camera's pixels, those of the rim included, hold temperatures with a noise of 50 mK. It knows no source.
     """
@@ -45,16 +45,13 @@ class Problem:
             return
         self.folder.mkdir(parents=True, exist_ok=True)
         random, solver = np.random.default_rng(0), self._solver()
-        grid, level, f = (
-            solver.grid,
-            20.0 * (self.kind == "camera"),
-            {"channels": 5.0, "example1": 1.0}.get(self.kind, 0),
-        )
+        grid, level = solver.grid, 20.0 * (self.kind == "camera")
+        f = {"camera": 0.0, "example1": 1.0}.get(self.kind, 5.0)
         if self.kind == "camera":
             u = level + 5 * solver.simulate(_smooth(grid, self.experiments, random))
             tifffile.imwrite(self.data, (u + random.normal(0, 0.05, u.shape)).astype("f4"))
         else:
-            u = solver.simulate(_rough(grid, self.experiments, random) if self.kind == "channels" else _hats(grid), f)
+            u = solver.simulate(_hats(grid) if self.kind == "example1" else _rough(grid, self.experiments, random), f)
             np.savez(self.data, u=u + grid.free * 0.05 * u * random.uniform(-1, 1, u.shape), f=f)
         offsets = grid.coordinates() - random.uniform(0.2, 0.8, (self.unseen, grid.dim, *[1] * grid.dim))
         sources = 20 * np.exp(-20 * np.square(offsets).sum(axis=1))
@@ -66,8 +63,8 @@ class Problem:
     def _solver(self) -> FineSolver:
         if self.kind == "example1":
             return FineSolver(*example1_medium(), 4)
-        if self.kind == "channels":
-            return FineSolver(Grid(self.cells), channel_medium(self.cells))
+        if self.kind != "camera":
+            return FineSolver(Grid(self.cells), fine_medium(self.cells, self.kind))
         medium = lodlearn.random_medium("lognormal", [2 * count for count in self.cells])
         return FineSolver(Grid(self.cells, np.array(self.cells) / max(self.cells)), medium)
 

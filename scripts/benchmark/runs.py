@@ -13,7 +13,7 @@ from lightning.pytorch import Callback
 
 import lodlearn
 from lodlearn import Grid
-from scripts.benchmark.problems import CACHE, channel_medium, example1_medium
+from scripts.benchmark.problems import CACHE, example1_medium, fine_medium
 from scripts.benchmark.timing import seconds
 
 # The noise alone accounts for 2.9 %.
@@ -112,7 +112,7 @@ class _Stopwatch(Callback):
 def time_to_error(method: str) -> dict[str, Any]:
     # The stopwatch starts after the data and Lightning have loaded.
     data, fit = (
-        lodlearn.generate(Grid((32, 32)), channel_medium((32, 32)), experiments=64, f=5.0, cache=CACHE),
+        lodlearn.generate(Grid((32, 32)), fine_medium((32, 32)), experiments=64, f=5.0, cache=CACHE),
         lodlearn.fit,
     )
     watch = _Stopwatch()
