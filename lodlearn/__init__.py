@@ -4,15 +4,12 @@ The names in ``__all__`` are the public interface. They load on first use, so th
 ``lodlearn --help`` does not wait for torch.
 """
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lodlearn.data.measurements import Measurements as Measurements
     from lodlearn.errors import InputError as InputError
-    from lodlearn.fit import fit as fit
     from lodlearn.io.reading import read_measurements as read_measurements
     from lodlearn.mesh.grid import Grid as Grid
     from lodlearn.model.dynamics import Dynamics as Dynamics
@@ -26,8 +23,9 @@ if TYPE_CHECKING:
     from lodlearn.nn.elimination import DirichletElimination as DirichletElimination
     from lodlearn.nn.stiffness import SparseStiffness as SparseStiffness
     from lodlearn.optim.gauss_newton import GaussNewton as GaussNewton
-    from lodlearn.training.datamodule import MeasurementsDataModule as MeasurementsDataModule
-    from lodlearn.training.module import StiffnessLearner as StiffnessLearner
+    from lodlearn.run import fit as fit
+    from lodlearn.training.lightning.datamodule import MeasurementsDataModule as MeasurementsDataModule
+    from lodlearn.training.lightning.module import StiffnessLearner as StiffnessLearner
     from lodlearn.training.recipe import Recipe as Recipe
 
 _MODULES = {
@@ -39,12 +37,12 @@ _MODULES = {
     "InputError": "errors",
     "LOD": "multiscale.lod",
     "Measurements": "data.measurements",
-    "MeasurementsDataModule": "training.datamodule",
+    "MeasurementsDataModule": "training.lightning.datamodule",
     "Recipe": "training.recipe",
     "Simulator": "model.simulator",
     "SparseStiffness": "nn.stiffness",
-    "StiffnessLearner": "training.module",
-    "fit": "fit",
+    "StiffnessLearner": "training.lightning.module",
+    "fit": "run",
     "generate": "multiscale.synthetic",
     "load": "model.simulator",
     "operator_distance": "multiscale.distance",
@@ -62,13 +60,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
-
-
-class _Package(ModuleType):
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the submodule `fit` would otherwise hide the function of that name.
-        if not (name in _MODULES and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-
-sys.modules[__name__].__class__ = _Package

@@ -5,11 +5,8 @@ import gc
 import os
 import platform
 import sys
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 
 # The numbers of two parameters of glibc's `mallopt`.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
@@ -35,22 +32,7 @@ def import_lightning() -> None:
         return
     gc.disable()
     try:
-        _import_torchmetrics()
         import_module("lightning")
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _import_torchmetrics() -> None:
-    """Lightning needs it, and it would load scipy.signal and scipy.stats only to look for one name."""
-    if "scipy.signal" in sys.modules:
-        return
-    scipy: Any = import_module("scipy")
-    sys.modules["scipy.signal"] = scipy.signal = SimpleNamespace(hamming=None)  # type: ignore[assignment]
-    try:
-        # A version that needs more is imported again by Lightning, with the real module.
-        with suppress(ImportError, AttributeError):
-            import_module("torchmetrics")
-    finally:
-        del sys.modules["scipy.signal"], scipy.signal

@@ -38,8 +38,8 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
     import_lightning()
     from omegaconf import OmegaConf
 
-    from lodlearn.fit import fit
-    from lodlearn.training.trainer_options import checked_options, with_flags
+    from lodlearn.run import fit
+    from lodlearn.training.lightning.trainer_options import checked_options, with_flags
 
     trainer = checked_options(with_flags(settings["trainer"]))
     is_first = os.environ.get("LOCAL_RANK", "0") == os.environ.get("SLURM_PROCID", "0") == "0"

@@ -94,7 +94,7 @@ def _errors(checkpoint: Path, problem: Problem) -> dict[str, float]:
 
 
 def _idle_gigabytes() -> float:
-    return gigabytes(os.wait4(subprocess.Popen([sys.executable, "-c", "import lodlearn.fit"]).pid, 0)[2])
+    return gigabytes(os.wait4(subprocess.Popen([sys.executable, "-c", "import lodlearn.run"]).pid, 0)[2])
 
 
 def _checkout(commit: str) -> Path:

@@ -95,14 +95,13 @@ def test_sweep_runs_each_job_in_its_own_folder():
     assert [json.loads(Path(f"my sweep/{job}/metrics.json").read_text())["ell"] for job in (0, 1)] == [0, 1]
 
 
-def test_lightning_is_imported_without_scipy_signal_which_stays_usable():
+def test_the_command_leaves_the_collector_on_and_fit_stays_a_function():
     script = """
-import gc, sys
+import gc, types
 from lodlearn.cli.process import import_lightning, tune_memory
 tune_memory()
 import_lightning()
-assert gc.isenabled() and "lightning" in sys.modules and "scipy.stats" not in sys.modules
-import scipy
-assert scipy.signal.convolve([1, 1], [1, 1]).tolist() == [1, 2, 1]
+import lodlearn.run
+assert gc.isenabled() and type(lodlearn) is types.ModuleType and isinstance(lodlearn.fit, types.FunctionType)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

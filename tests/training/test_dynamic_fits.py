@@ -104,7 +104,7 @@ class StopAt(Callback):
 @pytest.mark.parametrize(("kind", "settings"), [("film", {}), ("wave", {"equation": "wave", "bulk_motion": True})])
 def test_a_stopped_run_resumes_to_the_same_model(kind, settings, monkeypatch):
     monkeypatch.setattr("lodlearn.report.page.report_page", lambda *arguments: "")
-    monkeypatch.setattr("lodlearn.training.images.FieldImages.on_train_epoch_end", lambda *arguments: None)
+    monkeypatch.setattr("lodlearn.training.lightning.images.FieldImages.on_train_epoch_end", lambda *arguments: None)
     data, settings = dynamic_data(kind, (6, 5)), settings | {"ell": 1, "max_steps": 2, "roughness": 0.5, "width": 0.1}
     whole = lodlearn.fit(data, **settings)
     steps = [1, 4, whole.metrics["steps"] - 1]

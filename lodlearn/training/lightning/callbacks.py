@@ -12,13 +12,27 @@ from lodlearn.model.checkpoint import KEY, write_checkpoint
 from lodlearn.training.course import work_left, work_of_step
 
 
-class Checkpoints(Callback):
+class AfterEachStep(Callback):
+    """Skips the idle epochs between the end of the recipe and the trainer's min_steps or min_epochs."""
+
+    _latest: object = None
+
+    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+        if learner.fitting.state is not self._latest:
+            self._latest = learner.fitting.state
+            self.after_step(trainer, learner)
+
+    def after_step(self, trainer: Trainer, learner: Any) -> None:
+        raise NotImplementedError
+
+
+class Checkpoints(AfterEachStep):
     """Replaces the checkpoint after every step. `replace_run` follows the first, so a failed start loses nothing."""
 
     def __init__(self, path: Path, replace_run: Callable[[], None]) -> None:
         self._path, self._replace_run = path, replace_run
 
-    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+    def after_step(self, trainer: Trainer, learner: Any) -> None:
         checkpoint: dict[str, Any] = {}
         learner.on_save_checkpoint(checkpoint)
         if learner.fitting.problem.finished:
@@ -29,7 +43,7 @@ class Checkpoints(Callback):
             self._replace_run = lambda: None
 
 
-class StepBar(Callback):
+class StepBar(AfterEachStep):
     """Lightning's own bar would start afresh with every step."""
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
@@ -38,7 +52,7 @@ class StepBar(Callback):
         self._bar = tqdm(bar_format=layout, unit="", initial=done, disable=not trainer.is_global_zero, mininterval=0.5)
         self._start, self._work = time.perf_counter(), 0.0
 
-    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+    def after_step(self, trainer: Trainer, learner: Any) -> None:
         fitting, record = learner.fitting, learner.fitting.state.history[-1]
         self._work += work_of_step(fitting.setup, fitting.problem.stage)
         left = (time.perf_counter() - self._start) / self._work * work_left(fitting.setup, fitting.state)

@@ -12,15 +12,15 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
 from lodlearn.model.checkpoint import KEY, StoredModel, content_of, decoding
 from lodlearn.model.simulator import Simulator
-from lodlearn.training.datamodule import MeasurementsDataModule
 from lodlearn.training.fitting import Fitting, advance, begin, next_stage
+from lodlearn.training.lightning.datamodule import MeasurementsDataModule
+from lodlearn.training.lightning.ranks import share_of
+from lodlearn.training.lightning.trainer_options import require_usable
 from lodlearn.training.origin import describe_origin, require_same_origin
 from lodlearn.training.outcome import model_of
-from lodlearn.training.ranks import share_of
 from lodlearn.training.recipe import Recipe
 from lodlearn.training.setup import Setup, set_up
 from lodlearn.training.state import FitState
-from lodlearn.training.trainer_options import require_usable
 
 
 class StiffnessLearner(LightningModule):
@@ -44,6 +44,8 @@ class StiffnessLearner(LightningModule):
         self._fitting: Fitting | None = None
         self._outcome: StoredModel | None = None
         self._predictor: Simulator | None = None
+        # Lightning goes on until its min_steps are counted, so a finished fit takes steps that change nothing.
+        self._idle = torch.optim.SGD([torch.zeros(1)], lr=0.0)
 
     @property
     def fitting(self) -> Fitting:
@@ -84,7 +86,7 @@ class StiffnessLearner(LightningModule):
             self._adopt(begin(setup))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.fitting.problem.optimizer
+        return self._idle if self.fitting.problem.finished else self.fitting.problem.optimizer
 
     def on_train_start(self) -> None:
         if self.fitting.state.total_steps == 0:
@@ -93,15 +95,18 @@ class StiffnessLearner(LightningModule):
     def training_step(self, batch: Measurements, index: int) -> None:
         if self.fitting.is_between_stages:
             self._adopt(next_stage(self.fitting))
-        if self.fitting.problem.optimizer is not self.trainer.optimizers[0]:
+        if self.configure_optimizers() is not self.trainer.optimizers[0]:
             self.trainer.strategy.setup_optimizers(self.trainer)
-        if not self.fitting.problem.finished:
-            # Lightning only counts, and checkpoints, steps that pass through its wrapper.
-            self._adopt(advance(self.fitting, self.optimizers()))
+        # Lightning only counts, and checkpoints, steps that pass through its wrapper.
+        wrapper: Any = self.optimizers()
+        if self.fitting.problem.finished:
+            wrapper.step()
+        else:
+            self._adopt(advance(self.fitting, wrapper))
             # Lightning would keep an earlier step's value, and file it with these weights.
             outdated = dict.fromkeys(self.trainer.callback_metrics.keys() & {"held_out_error", "score"}, math.nan)
             self.log_dict(outdated | self._send_to_loggers(), logger=False, batch_size=1)
-        if self.fitting.problem.finished:
+        if self.fitting.problem.finished and not self.trainer.should_stop:
             self._stop()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -128,9 +133,10 @@ class StiffnessLearner(LightningModule):
     def _stop(self) -> None:
         trainer = self.trainer
         if (trainer.min_steps or 0) > trainer.global_step or (trainer.min_epochs or 0) > trainer.current_epoch + 1:
-            warnings.warn("The recipe has ended before trainer.min_steps or trainer.min_epochs.", stacklevel=2)
-        # No further step can come, so Lightning would wait for ever.
-        trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
+            warnings.warn(
+                "The recipe has ended before trainer.min_steps or trainer.min_epochs. The rest change nothing.",
+                stacklevel=2,
+            )
         trainer.should_stop = True
 
     def _adopt(self, fitting: Fitting) -> None:

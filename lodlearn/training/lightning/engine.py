@@ -20,11 +20,11 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
 from lodlearn.model.checkpoint import KEY
 from lodlearn.model.migrations import Content
-from lodlearn.training.callbacks import Checkpoints, StepBar
-from lodlearn.training.datamodule import MeasurementsDataModule
-from lodlearn.training.images import FieldImages
-from lodlearn.training.module import StiffnessLearner
-from lodlearn.training.trainer_options import checked_options, require_usable
+from lodlearn.training.lightning.callbacks import Checkpoints, StepBar
+from lodlearn.training.lightning.datamodule import MeasurementsDataModule
+from lodlearn.training.lightning.images import FieldImages
+from lodlearn.training.lightning.module import StiffnessLearner
+from lodlearn.training.lightning.trainer_options import checked_options, require_usable
 
 CHECKPOINT_NAME = "model.ckpt"
 
@@ -45,7 +45,8 @@ def make_trainer(
         trainer = Trainer(**{"logger": logger} | defaults | options | {"callbacks": callbacks + options["callbacks"]})
     except (MisconfigurationException, TypeError, ValueError, LookupError, ImportError, RuntimeError) as error:
         raise _refusal(given, error) from error
-    if getattr(trainer.strategy, "_start_method", "popen") != "popen":
+    # Only a launcher that spawns or forks has results to fetch from its processes.
+    if hasattr(trainer.strategy.launcher, "get_extra_results"):
         raise InputError("A strategy that spawns or forks would keep the model to itself. Use trainer.strategy=ddp.")
     if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
         raise InputError("trainer.strategy would split the model, which every process needs whole. Use ddp.")

@@ -3,26 +3,27 @@
 from typing import Any
 
 import numpy as np
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from lodlearn.data.selection import selected
 from lodlearn.mesh.q1 import mean_weights, stiffness_matrix
 from lodlearn.model.transient import sketched_films, time_courses
 from lodlearn.training.fitting import Fitting
+from lodlearn.training.lightning.callbacks import AfterEachStep
 from lodlearn.training.outcome import matrices_of
 
 _IMAGE_SIZE = 256
 
 
-class FieldImages(Callback):
+class FieldImages(AfterEachStep):
     """The first experiment's measured and predicted field and their difference, every tenth step and after a stage.
 
     Listed readings have no field to compare, so they show how the conductances have changed. Oscillating
     experiments show amplitude and phase, and with films the maps of the material. Time courses follow at the end.
     """
 
-    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+    def after_step(self, trainer: Trainer, learner: Any) -> None:
         fitting, logger = learner.fitting, trainer.logger
         if fitting.state.steps % 10 or not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
             return

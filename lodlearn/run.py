@@ -14,8 +14,8 @@ from lodlearn.errors import InputError, require_flag
 from lodlearn.io.atomic import PARTIAL_PREFIX, atomic_path
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint
 from lodlearn.model.simulator import Simulator
-from lodlearn.training.engine import CHECKPOINT_NAME, make_trainer, quiet_lightning, train
-from lodlearn.training.module import StiffnessLearner
+from lodlearn.training.lightning.engine import CHECKPOINT_NAME, make_trainer, quiet_lightning, train
+from lodlearn.training.lightning.module import StiffnessLearner
 from lodlearn.training.origin import describe_origin, require_same_origin
 from lodlearn.training.recipe import Recipe
 
