@@ -1,3 +1,4 @@
+effort: auto  # quick or thorough
 start: constant
 rescale: true
 edge_form: true

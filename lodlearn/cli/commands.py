@@ -126,7 +126,10 @@ def inspect(settings: Settings) -> None:
     data = measurements_from(settings["input"], settings)
     print(*summarize(data), sep="\n")
     _save_figure(
-        output, layout_figure(data) if is_listed(data) else data_figure(data if data.is_steady else snapshot(data))
+        output,
+        layout_figure(data)
+        if is_listed(data) and data.is_steady
+        else data_figure(data if data.is_steady else snapshot(data)),
     )
     print(f"Drew {output}")
 

@@ -60,7 +60,7 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
 
 def _stated_and_true(model: "Simulator", settings: Settings) -> list[str]:
     from lodlearn.model.evaluation import interval_radii
-    from lodlearn.model.outlook import percent
+    from lodlearn.model.expected_error import percent
     from lodlearn.model.probes import KINDS, errors_by_kind, predict_probes
 
     predicted, kinds = predict_probes(model)

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
+from lodlearn.data.blocks import measured_blocks
 from lodlearn.data.measurements import Measurements
 from lodlearn.mesh.network import network_matrix
-from lodlearn.mesh.q1 import cell_average_matrix
 
 # A reading outweighs the smoothness around it by this factor. More would bring out the noise of cell averages.
 _READING_WEIGHT = 30.0
@@ -46,10 +46,11 @@ def completed_frame(data: Measurements, film: int, frame: int) -> np.ndarray:
     missing = np.isnan(field)
     if not missing.any():
         return field
-    readings = [(matrix @ data.sensor_matrix(), values[film, frame]) for matrix, values in data.sensor_readings()]
-    if data.cell_averages is not None:
-        readings.append((cell_average_matrix(grid), np.where(grid.active, data.cell_averages[film, frame], np.nan)))
-    readings = [(matrix[np.flatnonzero(~np.isnan(values))], values[~np.isnan(values)]) for matrix, values in readings]
+    readings = []
+    for block, table in measured_blocks(data):
+        if block.key != "u":
+            places = np.flatnonzero(block.counted & ~np.isnan(table[film, frame]))
+            readings.append((block.matrix[places], table[film, frame].ravel()[places]))
     known = [
         field[grid.in_sample.ravel() & ~missing],
         *(values[matrix.sum(axis=1) > 0.5] for matrix, values in readings),

@@ -7,17 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lodlearn.data.blocks import KINDS, SensorBlock, measured_blocks
 from lodlearn.data.deviations import checked_deviations
 from lodlearn.data.loads import as_rows, checked_flux, checked_source, require_balance
-from lodlearn.data.sensors import checked_pairs, difference_matrix
+from lodlearn.data.sensors import checked_pairs
 from lodlearn.data.survey import Survey
 from lodlearn.data.timing import checked_property, checked_timing, field_values, per_experiment
 from lodlearn.errors import InputError, number_array, real_array
 from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
-from lodlearn.mesh.q1 import cell_average_matrix, flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
+from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
 
 GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES)
-DEVIATION_KEYS = ("u_std", "cell_averages_std", "sensor_values_std", "pair_values_std")
+DEVIATION_KEYS = tuple(f"{key}_std" for key in KINDS)
 # The order enters the digest by which a run is resumed, so new keys go last.
 KEYS = (
     *("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values"),
@@ -25,7 +26,7 @@ KEYS = (
     *("frequency", "density", "time"),
 )
 # These are complex beside a frequency, and may have an axis of frames beside times.
-VALUE_KEYS = ("u", "f", "flux", "injections", "cell_averages", "sensor_values", "pair_values")
+VALUE_KEYS = ("f", "flux", "injections", *KINDS)
 
 
 class Measurements:
@@ -158,12 +159,10 @@ class Measurements:
 
     def shows_fields(self) -> bool:
         """Whether values were measured at free nodes or over cells, rather than at sensors alone."""
-        has_cells = self.cell_averages is not None and not np.isnan(self.cell_averages).all()
-        return has_cells or self._shows_nodes()
-
-    def _shows_nodes(self) -> bool:
-        # The first frame of a film is its initial state, whatever is measured.
-        return self.has_u and not np.isnan((self.u if self.time is None else self.u[:, 1:])[..., self.grid.free]).all()
+        return any(
+            block.is_informative and not isinstance(block, SensorBlock) and not np.isnan(values).all()
+            for block, values in measured_blocks(self)
+        )
 
     def spread_loads(self) -> np.ndarray:
         """The (m, q) loads of the source and the flux, or (m, 1) if all experiments share them."""
@@ -172,17 +171,7 @@ class Measurements:
 
     def loads(self) -> np.ndarray:
         """All loads as a (q, m) or (q, T, m) array, with the length 1 along the axes that they do not vary along."""
-        grid, total = self.grid, np.zeros(())
-        terms = [(self.f, mass_matrix(grid), grid.dim)]
-        if self.flux is not None:
-            terms.append((self.flux, flux_matrix(grid), grid.dim))
-        if self.injections is not None and self.sensor_positions is not None:
-            terms.append((self.injections, injection_matrix(grid, self.sensor_positions), 1))
-        for values, matrix, dim in terms:
-            rows = np.broadcast_to(values, values.shape or grid.shape).reshape(-1, matrix.shape[1])
-            leading = (*values.shape[:-dim], 1, 1)[: len(self.leading)]
-            total = total + (matrix @ rows.T).T.reshape(*leading, -1)
-        return total
+        return loads_of(self, with_injections=True)
 
     def sensor_matrix(self) -> sparse.csr_array:
         """The (k, m) operator from a nodal field to its values at the sensors."""
@@ -192,24 +181,15 @@ class Measurements:
 
     def sensor_readings(self) -> list[tuple[sparse.csr_array, np.ndarray]]:
         """For sensor values and for pairs, if given: the (r, k) operator on the sensors, and the (q, r) readings."""
-        parts, count = [], 0 if self.sensor_positions is None else len(self.sensor_positions)
-        if self.sensor_values is not None:
-            parts.append((sparse.eye_array(count, format="csr"), self.sensor_values))
-        if self.sensor_pairs is not None and self.pair_values is not None:
-            parts.append((difference_matrix(self.sensor_pairs, count), self.pair_values))
-        return parts
+        return [(block.weights, values) for block, values in measured_blocks(self) if isinstance(block, SensorBlock)]
 
     def observations(self, free_nodes: np.ndarray | None = None) -> tuple[sparse.csr_array, np.ndarray]:
         """The (k, m) operator from a nodal field to all that was observed, and the (*leading, k) values."""
-        grid = self.grid
-        nodes = np.flatnonzero(grid.free) if free_nodes is None else free_nodes
         parts = []
-        if self._shows_nodes():
-            nodal = self.u.reshape(*self.leading, -1)[..., nodes]
-            parts.append((sparse.eye_array(grid.num_nodes, format="csr")[nodes], nodal))
-        if self.cell_averages is not None:
-            parts.append((cell_average_matrix(grid)[np.flatnonzero(grid.active)], self.cell_averages[..., grid.active]))
-        parts += [(matrix @ self.sensor_matrix(), values) for matrix, values in self.sensor_readings()]
+        for block, table in measured_blocks(self):
+            if block.is_informative:
+                places = np.flatnonzero(block.counted) if free_nodes is None or block.key != "u" else free_nodes
+                parts.append((block.matrix[places], table.reshape(*self.leading, -1)[..., places]))
         require_values(self, [values for _, values in parts])
         operators, values = zip(*parts, strict=True)
         return sparse.csr_array(sparse.vstack(operators, format="csr")), np.concatenate(values, axis=-1)
@@ -219,11 +199,8 @@ class Measurements:
         arrays, stated = self.arrays(), {}
         if not any(name in arrays for name in DEVIATION_KEYS):
             return None
-        for name in DEVIATION_KEYS:
-            key = name.removesuffix("_std")
-            if key not in arrays:
-                continue
-            measured = ~np.isnan(arrays[key]) & {"u": self.grid.free, "cell_averages": self.grid.active}.get(key, True)
+        for block, values in measured_blocks(self):
+            key, name, measured = block.key, f"{block.key}_std", ~np.isnan(values) & block.counted
             if name not in arrays and measured.any():
                 raise InputError(f"Some values have a standard deviation, but {key} has none. Give {name} too.")
             stated[key] = np.where(measured, np.square(arrays.pop(name, 0.0)), 0 * arrays[key].real)
@@ -239,6 +216,21 @@ def measurements_on(grid: Grid, survey: Survey | None, arrays: dict[str, Any]) -
     data = Measurements(**{key: array for key, array in arrays.items() if key not in GRID_KEYS}, **own)
     data.grid, data.survey = grid, survey
     return data
+
+
+def loads_of(data: Measurements, with_injections: bool) -> np.ndarray:
+    """See `Measurements.loads`."""
+    grid, total = data.grid, np.zeros(())
+    terms = [(data.f, mass_matrix(grid), grid.dim)]
+    if data.flux is not None:
+        terms.append((data.flux, flux_matrix(grid), grid.dim))
+    if with_injections and data.injections is not None and data.sensor_positions is not None:
+        terms.append((data.injections, injection_matrix(grid, data.sensor_positions), 1))
+    for values, matrix, dim in terms:
+        rows = np.broadcast_to(values, values.shape or grid.shape).reshape(-1, matrix.shape[1])
+        leading = (*values.shape[:-dim], 1, 1)[: len(data.leading)]
+        total = total + (matrix @ rows.T).T.reshape(*leading, -1)
+    return total
 
 
 def require_values(data: Measurements, observed: list[np.ndarray]) -> None:

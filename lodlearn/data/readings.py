@@ -1,47 +1,77 @@
-"""The readings at sensors as one list, without the gaps of their (q, r) tables."""
+"""The readings at sensors as one list of real numbers, without the gaps of their tables."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from lodlearn.data.blocks import SensorBlock, measured_blocks
 from lodlearn.data.measurements import Measurements, require_values
 
 
 @dataclass(frozen=True)
 class ReadingList:
-    """n readings: their `experiments`, the (n, k) `weights` of the sensors in each, and their `values`.
+    """n readings. A complex value is two of them, and the first frame of a film is none, as it is the initial state.
 
-    `errors` are the relative errors that a survey file states, and 0 where it states none.
+    Attributes:
+        weights: the (n, k) weights of the sensors in each.
+        series: the number that the readings of one place in one experiment share. They follow one another.
+        experiments, frames, is_imaginary: where each comes from. Without a time axis, the frame is 0.
+        errors: the relative errors that a survey file states, and 0 where it states none.
     """
 
-    experiments: np.ndarray
     weights: sparse.csr_array
+    series: np.ndarray
+    experiments: np.ndarray
+    frames: np.ndarray
+    is_imaginary: np.ndarray
     values: np.ndarray
     errors: np.ndarray
 
 
 def is_listed(data: Measurements) -> bool:
-    """Whether the data are readings of an instrument that feeds currents or reads differences, and no more.
-
-    Only steady ones count, as only they need no more than one solve per sensor.
-    """
-    has_instrument = data.injections is not None or data.pair_values is not None
-    return has_instrument and data.is_steady and not data.shows_fields()
+    """Whether the data are readings of an instrument that feeds currents or reads differences, and no more."""
+    return (data.injections is not None or data.pair_values is not None) and not data.shows_fields()
 
 
-def list_readings(data: Measurements) -> ReadingList:
-    tables = data.sensor_readings()
-    require_values(data, [table for _, table in tables])
-    parts = []
-    for matrix, table in tables:
-        experiments, columns = np.nonzero(~np.isnan(table))
-        errors = np.zeros(len(columns))
-        if table is data.pair_values and data.survey is not None and data.survey.errors is not None:
-            layout = data.survey.layout
-            stated = np.abs(np.nan_to_num(data.survey.errors[layout.kept], posinf=1.0, neginf=1.0))
-            errors = sparse.csr_array((stated, layout.places), shape=table.shape)[experiments, columns]
-        parts.append((experiments, matrix[columns], table[experiments, columns], errors))
-    experiments_of, weights, values, errors_of = zip(*parts, strict=True)
-    stacked = sparse.csr_array(sparse.vstack(weights, format="csr"))
-    return ReadingList(np.concatenate(experiments_of), stacked, np.concatenate(values), np.concatenate(errors_of))
+def list_readings(data: Measurements, suffix: str = "") -> ReadingList:
+    """With the suffix "_std", the values are the stated deviations of the same readings."""
+    blocks = [(block, table) for block, table in measured_blocks(data) if isinstance(block, SensorBlock)]
+    first = int(data.time is not None)
+    require_values(data, [table[:, first:] for _, table in blocks])
+    oscillates, parts = np.zeros(len(data), bool) if data.frequency is None else data.frequency > 0, []
+    for block, table in blocks:
+        # (q, r, frames) tables put the frames of a place next to each other.
+        table, wanted = (
+            np.broadcast_to(np.nan if each is None else each, table.shape)
+            .reshape(len(data), -1, table.shape[-1])
+            .swapaxes(1, 2)
+            for each in (table, getattr(data, block.key + suffix))
+        )
+        experiments, places, frames = np.nonzero(~np.isnan(table) & (np.arange(table.shape[2]) >= first))
+        repeats = 1 + oscillates[experiments]
+        is_imaginary = np.diff(np.repeat(np.arange(len(repeats)), repeats), prepend=-1) == 0
+        experiments, places, frames = (np.repeat(each, repeats) for each in (experiments, places, frames))
+        values = wanted[experiments, places, frames]
+        values = values.real if suffix else np.where(is_imaginary, values.imag, values.real)
+        starts = np.diff(experiments * table.shape[1] + places, prepend=-1) != 0
+        errors = _stated_errors(data, block, experiments, places)
+        parts.append((block.weights[places], starts, experiments, frames, is_imaginary, values, errors))
+    weights, *columns = zip(*parts, strict=True)
+    starts, *others = map(np.concatenate, columns)
+    return ReadingList(sparse.csr_array(sparse.vstack(weights, format="csr")), starts.cumsum() - 1, *others)
+
+
+def series_errors(predicted: np.ndarray, measured: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """The relative error of each series that these readings belong to."""
+    numbers = np.unique(series, return_inverse=True)[1]
+    errors, sizes = (np.bincount(numbers, np.square(each)) for each in (predicted - measured, measured))
+    return np.sqrt(errors) / np.maximum(np.sqrt(sizes), 1e-300)
+
+
+def _stated_errors(data: Measurements, block: SensorBlock, experiments: np.ndarray, places: np.ndarray) -> np.ndarray:
+    if block.key != "pair_values" or data.survey is None or data.survey.errors is None:
+        return np.zeros(len(places))
+    layout = data.survey.layout
+    stated = np.abs(np.nan_to_num(data.survey.errors[layout.kept], posinf=1.0, neginf=1.0))
+    return sparse.csr_array((stated, layout.places), shape=(len(data), len(block.counted)))[experiments, places]

@@ -11,14 +11,13 @@ from torch import Tensor
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.q1 import mass_matrix, quadratics
-from lodlearn.nn.dynamic_operator import DynamicOperator
 from lodlearn.nn.observation import ListedObservation, Observation
+from lodlearn.nn.operator import GroupedFactor
 
 
 def bulk_loads(pattern: Pattern) -> Tensor:
     """The (solved nodes, n) loads that an experiment may have any complex multiples of."""
-    return torch.from_numpy((mass_matrix(pattern.grid) @ quadratics(pattern.grid))[pattern.solved_nodes] + 0j)
+    return torch.from_numpy(pattern.space.smooth_loads()[pattern.solved_nodes] + 0j)
 
 
 @dataclass(frozen=True)
@@ -30,14 +29,21 @@ class BulkMotion:
     groups: Tensor
 
     @classmethod
-    def of(cls, operator: DynamicOperator, loads: Tensor, observation: Observation | ListedObservation) -> "BulkMotion":
+    def of(
+        cls, factor: GroupedFactor, rates: Tensor, loads: Tensor, observation: Observation | ListedObservation
+    ) -> "BulkMotion":
         fields = []
-        for factor, on_mass in zip(operator.factor.factors, operator.pencil.on_mass, strict=True):
-            own = factor.solve(loads)
+        for at_rate, rate in zip(factor.factors, rates, strict=True):
+            own = at_rate.solve(loads)
             # Nothing shakes in a steady experiment.
-            own *= (on_mass != 0) / own.abs().amax(dim=0)
+            own *= (rate != 0) / own.abs().amax(dim=0)
             fields.append(torch.cat([own, 1j * own], dim=1))
-        return cls(fields, [observation.of_free(own) for own in fields], operator.factor.groups)
+        return cls(fields, [observation.of_free(own) for own in fields], factor.groups)
+
+    def conjugate(self, observation: Observation | ListedObservation) -> "BulkMotion":
+        """With the other sign of i."""
+        fields = [own.conj_physical() for own in self.fields]
+        return BulkMotion(fields, [observation.of_free(own) for own in fields], self.groups)
 
     def part(self, columns: Tensor | slice) -> "BulkMotion":
         return replace(self, groups=self.groups[columns])

@@ -2,35 +2,46 @@
 
 import numpy as np
 import torch
-from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.inference.misfit import Solution
+from lodlearn.inference.equations import TermOptions, equation_about
+from lodlearn.inference.forms import coefficients_of
+from lodlearn.inference.jacobian import Rows, jacobian_chunks
 from lodlearn.inference.preparation import prepare_experiments
-from lodlearn.mesh.q1 import mean_weights
-from lodlearn.nn.operator import SteadyOperator
+from lodlearn.inference.solution import Solution
+from lodlearn.model.simulator import Simulator
+from lodlearn.nn.operator import Operator
+from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.stiffness import SparseStiffness
 
-_MOST_READINGS, _CHUNK = 512, 32
+_MOST_READINGS = 512
 
 
 @torch.no_grad()
-def coverage(data: Measurements, matrix: sparse.sparray, offset: float) -> np.ndarray:
-    """(*cells) mean relative change of a reading per relative change of the conductivity, per share of the sample."""
-    stiffness, grid = SparseStiffness.from_scipy(data.grid, matrix), data.grid
-    pattern, operator = stiffness.pattern, SteadyOperator(stiffness)
-    experiments = prepare_experiments(data, pattern, holdout=0, seed=0, rescale=True, ambient=offset)
-    solution = Solution(operator, operator.fields(experiments.drive), experiments.observation)
-    sizes = torch.maximum(solution.predictions.abs(), experiments.values.abs())[0].clamp(min=1e-12).numpy()
-    readings = np.random.default_rng(0).permutation(len(sizes))[:_MOST_READINGS]
+def readings_and_coverage(data: Measurements, model: Simulator) -> tuple[np.ndarray, np.ndarray]:
+    """The model's values of `list_readings`, as a fit sees them, and their (*cells) coverage.
 
-    edges = np.flatnonzero((operator.entries.numpy() != 0) & (pattern.distance == 1))
-    first, second, conductances = pattern.rows[edges], pattern.columns[edges], operator.entries.numpy()[edges]
-    sums = np.zeros(len(edges))
-    for chunk in np.array_split(readings, -(-len(readings) // _CHUNK)):
-        adjoints, fields = (part.numpy() for part in solution.field_pairs(chunk))
-        sums += np.abs((adjoints[first] - adjoints[second]) * (fields[first] - fields[second])) @ (1 / sizes[chunk])
-    ends = pattern.nodes[np.concatenate([first, second])]
-    nodal = np.bincount(ends, np.tile(np.abs(conductances) * sums, 2), grid.num_nodes) / (2 * len(readings))
-    densities = nodal / np.maximum(mean_weights(grid), 1e-300)
-    return np.where(grid.active, densities[grid.cell_nodes].mean(axis=1).reshape(grid.cells), np.nan)
+    That is the mean relative change of a reading per relative change of the conductivity, per share of the sample.
+    """
+    stiffness, grid, dynamics = SparseStiffness(data.grid, model.ell), data.grid, model.dynamics
+    pattern, space = stiffness.pattern, stiffness.pattern.space
+    centre = coefficients_of(stiffness, model.matrix, True, reaction=not grid.floating)
+    form = Parametrization(centre, torch.ones_like(centre), centre != 0, pattern.num_edges)
+    stiffness.reparametrize(form, form.zero_weights())
+    experiments = prepare_experiments(data, pattern, listed=True, ambient=model.offset)
+    assert experiments.readings is not None
+    drive = experiments.with_sign(1 if dynamics is None or dynamics.is_wave else dynamics.sign).drive
+    operator = Operator(equation_about(stiffness, dynamics, TermOptions(dispersive=True)), drive)
+    solution = Solution(operator, operator.fields(drive), experiments.observation)
+    squares = experiments.readings.series_means(torch.maximum(solution.predictions**2, experiments.values**2))[0]
+    readings = np.random.default_rng(0).permutation(len(squares))[:_MOST_READINGS]
+    edges = np.flatnonzero((centre.numpy() != 0) & (pattern.distance[: len(centre)] == 1))
+    chosen = [torch.from_numpy(edges), *[torch.zeros(0, dtype=torch.int64)] * (len(operator.derivatives) - 1)]
+    rows = Rows.of(solution, readings, squares[readings].clamp(min=1e-24).rsqrt())
+    sums = np.sum([chunk[0].abs().sum(dim=1).numpy() for chunk in jacobian_chunks(solution, rows, chosen)], axis=0)
+    ends = pattern.nodes[np.concatenate([pattern.rows[edges], pattern.columns[edges]])]
+    nodal = np.bincount(ends, np.tile(sums, 2), space.size) / (2 * len(readings))
+    densities = nodal / np.maximum(space.volumes / space.volumes.sum(), 1e-300)
+    listed, units = experiments.readings, experiments.units
+    predicted = units.offset * listed.levels + units.field * solution.predictions[0].numpy() / listed.gains
+    return predicted, np.where(grid.active, densities[grid.cell_nodes].mean(axis=1).reshape(grid.cells), np.nan)

@@ -6,8 +6,8 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from lodlearn.inference.experiments import Experiments
-from lodlearn.inference.misfit import Solution
 from lodlearn.inference.noise import SMALLEST_DEVIATION
+from lodlearn.inference.solution import Solution
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.variation import neighbour_means, squared_variation
 from lodlearn.nn.observation import Observation

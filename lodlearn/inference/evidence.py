@@ -4,7 +4,6 @@ Linearised about the current model, y = residual + J θ is Gaussian with the cov
 of fixed matrices times squared widths, which a few Cholesky factorisations in data space optimise.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -12,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.inference.jacobian import affordable_readings, transposed_jacobian
+from lodlearn.inference.jacobian import Rows, affordable, transposed_jacobian
 from lodlearn.inference.misfit import Misfit
 from lodlearn.inference.noise import SMALLEST_DEVIATION, Noise
 from lodlearn.inference.weighting import Weighting
-from lodlearn.nn.correlated import Covariance
+from lodlearn.nn.random_field import Covariance, RandomField
 from lodlearn.optim.data_space import gram_matrix
 
-# More readings than this hardly sharpen seven numbers.
+# More readings than this hardly sharpen a handful of widths.
 _MOST_READINGS = 1000
 _LENGTH_FACTOR, _LENGTH_MOVES = 3.0, 2
 # A factor of e in the likelihood decides nothing.
@@ -27,7 +26,14 @@ _NEWTON_STEPS, _NEGLIGIBLE_GAIN = 15, 1.0
 # Each width has a log-normal prior with this deviation about its usual value, which matters for few readings only.
 _HYPERPRIOR = 2.0
 # Wider priors and lower noise than these fit no better, and make the steps very short.
-_WIDTH_RANGES, _SMALLEST_RELATIVE = ((0.1, 1.5), (0.05, 0.4), (0.03, 1.0), (0.05, 1.0)), 1e-3
+_WIDTH_RANGES = {
+    "smooth": (0.1, 1.5),
+    "anisotropy": (0.05, 0.4),
+    "edge": (0.03, 1.0),
+    "sensor": (0.05, 1.0),
+    "capacity": (0.1, 1.5),
+}
+_SMALLEST_RELATIVE, _USUAL_CAPACITY = 1e-3, 0.5
 # A reading is an outlier if the others predict it this many deviations away.
 _OUTLIER, _OUTLIER_ROUNDS = 4.0, 4
 
@@ -38,11 +44,11 @@ class Beliefs:
     noise: Noise
 
 
-def first_beliefs(weighting: Weighting, roughness: float | None) -> Beliefs:
+def first_beliefs(weighting: Weighting, roughness: float | None, has_capacity: bool) -> Beliefs:
     """`roughness`, if given, fixes the width of the independent part of each edge."""
     experiments = weighting.experiments
     assert experiments.readings is not None
-    covariance = Covariance(experiments.readings.span / 6)
+    covariance = Covariance(experiments.readings.span / 6, capacity=_USUAL_CAPACITY if has_capacity else None)
     return Beliefs(replace(covariance, edge=roughness or covariance.edge), weighting.noise(experiments.values, 0))
 
 
@@ -50,56 +56,79 @@ def first_beliefs(weighting: Weighting, roughness: float | None) -> Beliefs:
 def likeliest_beliefs(
     misfit: Misfit, weighting: Weighting, mask: Tensor, trust: Tensor, current: Beliefs, keep_edge: bool
 ) -> Beliefs:
-    """The beliefs under which the readings in `mask` are likeliest. `misfit` has a correlated parametrisation."""
-    stiffness, solution, experiments = misfit.stiffness, misfit.solution(), misfit.experiments
-    field, usual = stiffness.parametrization.field, first_beliefs(weighting, None)
-    assert field is not None
-    readings = affordable_readings(mask, 2 * len(stiffness.weights), _MOST_READINGS)
+    """The beliefs under which the readings in `mask` are likeliest. S is parametrised by a random field."""
+    solution, experiments = misfit.solution(), misfit.experiments
+    readings = np.flatnonzero(mask[0].cpu().numpy())
+    readings = readings[affordable(len(readings), 2 * len(solution.operator.parameters), _MOST_READINGS)]
     scale = weighting.variance(current.noise, solution.predictions)[0, readings].rsqrt()
-    jacobian = transposed_jacobian(solution, readings, scale, None)
     residuals = (experiments.values - solution.predictions)[0, readings] * scale
+    prior = _PriorInDataSpace(misfit, transposed_jacobian(solution, Rows.of(solution, readings, scale), False))
 
     def variances(noise: Noise) -> Tensor:
         return weighting.variance(noise, solution.predictions)[0, readings] * scale**2
 
-    def smooth_gram(length: float) -> Tensor:
-        return gram_matrix(field.smoothed(nodal, length).double())
-
-    values = residuals + field(stiffness.weights).float() @ jacobian
-    nodal, *parts = field.unit_parts(jacobian)
-    *varied, level, reaction = smooth_gram(current.covariance.length), *(gram_matrix(part.double()) for part in parts)
-    *_, level_width, reaction_width = current.covariance.widths()
     is_given, stated = weighting.noise_is_given, variances(Noise(0.0))
     noises = [] if is_given else [variances(Noise(1.0)) - stated, variances(Noise(0.0, 1.0)) - stated]
-    noises = noises[: 1 + weighting.options.weighted]
-    fixed = (
-        level * level_width**2
-        + reaction * reaction_width**2
-        + torch.diag(variances(current.noise) if is_given else stated)
-    )
-    model = _LinearModel(values, fixed, varied, noises)
+    noises, grams = noises[: 1 + weighting.options.weighted], prior.grams(current.covariance.length)
+    fixed, names = prior.fixed + torch.diag(variances(current.noise) if is_given else stated), list(grams)
+    model = _LinearModel(residuals + prior.explained, fixed, list(grams.values()), noises)
     model.extra = residuals.square() * (1 - trust[0, readings]) * (trust[0, readings] < 0.5)
 
     def logarithms(beliefs: Beliefs) -> np.ndarray:
-        return np.log(
-            [*beliefs.covariance.widths()[:4], *(beliefs.noise.absolute, beliefs.noise.relative)[: len(noises)]]
-        )
+        widths = [getattr(beliefs.covariance, name) for name in names]
+        return np.log([*widths, *(beliefs.noise.absolute, beliefs.noise.relative)[: len(noises)]])
 
-    bounds = np.log([*_WIDTH_RANGES, *((SMALLEST_DEVIATION, 10.0), (_SMALLEST_RELATIVE, 1.0))[: len(noises)]])
-    if keep_edge:
-        bounds[2] = math.log(current.covariance.edge)
+    ranges = _WIDTH_RANGES | ({"edge": (current.covariance.edge,) * 2} if keep_edge else {})
+    bounds = np.log(
+        [*(ranges[name] for name in names), *((SMALLEST_DEVIATION, 10.0), (_SMALLEST_RELATIVE, 1.0))[: len(noises)]]
+    )
+    usual = logarithms(first_beliefs(weighting, None, "capacity" in names))
 
     def optimise(start: np.ndarray) -> tuple[float, np.ndarray]:
-        return model.optimise(start, logarithms(usual), bounds)
+        return model.optimise(start, usual, bounds)
 
     cost, found = optimise(logarithms(current))
     for _ in range(_OUTLIER_ROUNDS if weighting.options.robust else 0):
         if not model.mark_outliers(found):
             break
         cost, found = optimise(found)
-    length, found = _search_length(model, smooth_gram, optimise, current.covariance.length, cost, found)
+    length, found = _search_length(model, prior, optimise, current.covariance.length, cost, found)
     widths = np.exp(found).tolist()
-    return Beliefs(Covariance(length, *widths[:4]), current.noise if is_given else Noise(*widths[4:]))
+    covariance = Covariance(length, **dict(zip(names, widths, strict=False)))
+    return Beliefs(covariance, current.noise if is_given else Noise(*widths[len(names) :]))
+
+
+class _PriorInDataSpace:
+    """J C Jᵀ by its parts, from the `transposed_jacobian` of each learned part.
+
+    Attributes:
+        explained: J θ.
+        fixed: the sum of the parts whose widths are not chosen.
+    """
+
+    def __init__(self, misfit: Misfit, jacobians: list[Tensor]) -> None:
+        count = jacobians[0].shape[1]
+        self.explained, self.fixed = (jacobians[0].new_zeros(shape).double() for shape in (count, (count, count)))
+        self._independent: dict[str, Tensor] = {}
+        self._correlated: dict[str, tuple[RandomField, Tensor]] = {}
+        for part, jacobian in zip(misfit.equation.learned, jacobians, strict=True):
+            field = part.parametrization.field
+            self.explained += (part.weights if field is None else field(part.weights)).float() @ jacobian
+            if field is None:
+                self.fixed += gram_matrix(jacobian.double())
+                continue
+            (first, nodal), *others = field.unit_parts(jacobian).items()
+            self._correlated[first] = field, nodal
+            for name, values in others:
+                if name in _WIDTH_RANGES:
+                    self._independent[name] = gram_matrix(values.double())
+                else:
+                    self.fixed.add_(gram_matrix(values.double()), alpha=getattr(field.covariance, name) ** 2)
+
+    def grams(self, length: float) -> dict[str, Tensor]:
+        """The other parts by the name of their width, for widths of 1 and this correlation length."""
+        smooth = {name: field.smoothed(nodal, length) for name, (field, nodal) in self._correlated.items()}
+        return {name: gram_matrix(values.double()) for name, values in smooth.items()} | self._independent
 
 
 @dataclass
@@ -173,7 +202,7 @@ class _LinearModel:
 
 def _search_length(
     model: _LinearModel,
-    smooth_gram: Callable[[float], Tensor],
+    prior: _PriorInDataSpace,
     optimise: Callable[[np.ndarray], tuple[float, np.ndarray]],
     length: float,
     cost: float,
@@ -182,7 +211,7 @@ def _search_length(
     first = length
     for factor in (1 / _LENGTH_FACTOR, _LENGTH_FACTOR):
         for _ in range(_LENGTH_MOVES):
-            model.grams[0] = smooth_gram(length * factor)
+            model.grams = list(prior.grams(length * factor).values())
             trial_cost, trial = optimise(found)
             if trial_cost > cost - _NEGLIGIBLE_GAIN:
                 break

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lodlearn.inference.share import Share
-from lodlearn.nn.drive import Drive, DynamicDrive
+from lodlearn.nn.drive import Drive
 from lodlearn.nn.observation import ListedObservation, Observation
 
 
@@ -22,19 +22,30 @@ class Units:
 
 @dataclass(frozen=True)
 class Readings:
-    """About n listed readings.
+    """About n listed readings, in the order of `list_readings`.
 
     Attributes:
-        levels: (n,) response to a constant field: 1 for a value, 0 for a difference.
+        levels: (n,) response to a constant field: 1 for a value, 0 for a difference or an oscillation.
+        gains: (n,) factor on each reading: √2 on the parts of a complex value, so that each has the noise of the whole.
+        series: (n,) see `ReadingList`.
+        rates: (n,) size of the rate of each oscillating reading, and 0 for the others.
         excess_errors: (n,) by how much the stated relative error is above the typical one.
         at_sensors: mask of the m nodes that a sensor touches.
         span: the size of the array of sensors.
     """
 
     levels: np.ndarray
+    gains: np.ndarray
+    series: np.ndarray
+    rates: np.ndarray
     excess_errors: np.ndarray
     at_sensors: np.ndarray
     span: float
+
+    def series_means(self, values: Tensor) -> Tensor:
+        """For each of (1, n) values, the mean over its series."""
+        series = torch.from_numpy(self.series).to(values.device)
+        return (torch.bincount(series, values[0]) / torch.bincount(series))[None, series]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +96,10 @@ class Experiments:
     fitted_rates: tuple[float, ...] = ()
     share: Share = Share()
 
+    def with_sign(self, sign: int) -> "Experiments":
+        """For amplitudes of e^{−iωt} the rates are conjugated, so that the data stay as they are."""
+        return self if sign > 0 else replace(self, drive=replace(self.drive, rates=self.drive.rates.conj_physical()))
+
     def with_stiffness_unit(self, unit: float) -> "Experiments":
         drive = replace(self.drive, load=self.drive.load / unit)
         return replace(self, drive=drive, units=replace(self.units, stiffness=self.units.stiffness * unit))
@@ -109,10 +124,17 @@ class Experiments:
         """What relative noise refers to: the values, their moduli, or a film's root mean square over time."""
         if self.film_sizes is not None:
             return self.film_sizes
-        if not isinstance(self.drive, DynamicDrive):
+        if not self.drive.rates.is_complex():
             return values
-        parts = 1 + (self.drive.rates != 0)[self.drive.groups]
-        return (torch.hypot(*values.chunk(2)) / parts.sqrt()).repeat(2, 1)
+        if self.readings is not None:
+            return self.readings.series_means(values.square()).sqrt_()
+        return (torch.hypot(*values.chunk(2)) / (1 + (self.rates() != 0)).sqrt()).repeat(2, 1)
+
+    def rates(self) -> Tensor:
+        """The size of the rate of each column of `values`."""
+        if self.readings is not None:
+            return torch.from_numpy(self.readings.rates).to(self.values)
+        return self.drive.rates.abs()[self.drive.groups]
 
     def sum(self, values: Tensor) -> float:
         """The sum over the values of all processes."""

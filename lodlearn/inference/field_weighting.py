@@ -11,20 +11,23 @@ from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import OUTLIER_THRESHOLD, Noise, estimate_noise
 from lodlearn.inference.weighting import Assessment, Weighting, WeightOptions
 from lodlearn.linalg.sparse import ConstantMatrix
-from lodlearn.nn.drive import DynamicDrive
 
 _QUIET_SHARE = 0.2
 _ANNEALING_STEPS = 9
 # The share by which a coarse model may miss the height of a peak. Far more would let true outliers pass there.
 _PEAK_ERROR = 0.15
-_ROUNDS, _STEPS_PER_ROUND = 4, 3
 
 
 class FieldWeighting(Weighting):
     """For many noisy values, whose neighbours tell noise from misfit."""
 
-    def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
-        super().__init__(experiments, options)
+    # Exact fields would never stop improving, so they are held to the standard of noisy ones.
+    least_noise = 0.01
+
+    def __init__(self, experiments: Experiments, options: WeightOptions, low_rates_first: bool = False) -> None:
+        super().__init__(experiments, options, low_rates_first)
+        # The rounds of waves take the place of these steps.
+        self._steps_of_annealing = 0 if low_rates_first else _ANNEALING_STEPS * options.weighted
         self._neighbours = ConstantMatrix(_neighbour_matrix(experiments.positions)).to(experiments.values.device)
 
     def noise(self, predictions: Tensor, step: int) -> Noise:
@@ -37,11 +40,11 @@ class FieldWeighting(Weighting):
         return estimate_noise(sample - experiments.probe_values, sampled_sizes, self._floor(step), self.options.robust)
 
     def settled_for(self, step: int) -> int:
-        return step - _ANNEALING_STEPS * self.options.weighted
+        return super().settled_for(step) - self._steps_of_annealing
 
     def _floor(self, step: int) -> float:
         # Relative weights from the first step on trap a high-contrast fit, so it begins nearly unweighted.
-        return 30 * 0.5**step if self.options.weighted else 0.0
+        return 30 * 0.5 ** max(self.settled_for(step) + _ANNEALING_STEPS, 0) if self.options.weighted else 0.0
 
     def assess(self, predictions: Tensor, mask: Tensor, noise: Noise) -> Assessment:
         experiments, used = self.experiments, mask.to(predictions)
@@ -107,29 +110,6 @@ class FieldWeighting(Weighting):
     def _sums_over_experiments(self, values: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         total = self.experiments.share.total
         return total((values * used).sum(dim=1, keepdim=True)), total(used.sum(dim=1, keepdim=True))
-
-
-class WaveWeighting(FieldWeighting):
-    """Adds the frequencies from the lowest up. A long wave has few local minima, and leads the shorter ones."""
-
-    def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
-        super().__init__(experiments, options)
-        drive = experiments.drive
-        assert isinstance(drive, DynamicDrive)
-        self._rates = drive.rates.abs()[drive.groups]
-        # The highest rate of each round but the last.
-        rounds = np.array_split(experiments.fitted_rates, max(1, min(len(experiments.fitted_rates), _ROUNDS)))
-        self._limits = [float(rates[-1]) for rates in rounds[:-1]]
-
-    def admitted(self, mask: Tensor, step: int) -> Tensor:
-        limits = self._limits[step // _STEPS_PER_ROUND :]
-        return mask & (self._rates <= limits[0]) if limits else mask
-
-    def settled_for(self, step: int) -> int:
-        return step - _STEPS_PER_ROUND * max(len(self._limits), 1)
-
-    def _floor(self, step: int) -> float:
-        return super()._floor(max(self.settled_for(step) + _ANNEALING_STEPS, 0))
 
 
 def _neighbour_matrix(positions: np.ndarray) -> sparse.csr_array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from lodlearn.data.readings import ReadingList
 from lodlearn.linalg.sparse import row_products
 
 MIN_EXPERIMENTS, MIN_READINGS, _MIN_WAVES = 10, 20, 3
@@ -81,8 +82,8 @@ def split_columns(
 
 
 def split_readings(
-    weights: sparse.csr_array,
-    mixes: sparse.csr_array,
+    listed: ReadingList,
+    amplitudes: sparse.csr_array,
     sensors: sparse.csr_array,
     currents: int,
     fraction: float,
@@ -92,12 +93,15 @@ def split_readings(
 
     A reading is a linear function of the table "value at sensor i under drive j", which reciprocity makes
     symmetric among the currents. Entries of that table are drawn at random, and every reading that involves one
-    is held out. Repeated, reciprocal and dependent readings thus stay together.
+    is held out. Repeated, reciprocal and dependent readings thus stay together, and so do all frames, parts and
+    frequencies of a reading.
 
     Args:
-        weights, mixes: as for `ListedObservation`. The first `currents` drives are those at the sensors.
+        amplitudes: (q, b) those of the drives in each experiment. The first `currents` drives are those at the sensors.
         sensors: (k, ·) weights of the free nodes in each sensor.
     """
+    starts = np.flatnonzero(np.diff(listed.series, prepend=-1))
+    weights, mixes = listed.weights[starts], amplitudes[listed.experiments[starts]]
     marks = sensors @ np.random.default_rng(0).uniform(1, 2, sensors.shape[1])
     # Sensors at one place count as one, and a sensor on Dirichlet nodes says nothing of the medium.
     _, firsts, kinds = np.unique(marks, return_index=True, return_inverse=True)
@@ -120,11 +124,13 @@ def split_readings(
     involved.eliminate_zeros()
 
     held, size = np.zeros(count, bool), 0
-    for entry in np.random.default_rng(seed).permutation(involved.shape[0]) if count >= MIN_READINGS else ():
+    for entry in (
+        np.random.default_rng(seed).permutation(involved.shape[0]) if len(listed.series) >= MIN_READINGS else ()
+    ):
         if size >= fraction * count:
             break
         readings = involved.indices[involved.indptr[entry] : involved.indptr[entry + 1]]
         if size + (new := int((~held[readings]).sum())) <= min(3 * fraction, 0.6) * count:
             held[readings], size = True, size + new
-    nowhere = np.zeros(0, int)
-    return Split(np.zeros(count, bool), (nowhere, nowhere), ~held[None], held[None])
+    nowhere, held = np.zeros(0, int), held[listed.series]
+    return Split(np.zeros(len(held), bool), (nowhere, nowhere), ~held[None], held[None])

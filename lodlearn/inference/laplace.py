@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.inference.joint_prior import Gaussian
 from lodlearn.inference.misfit import Misfit
 from lodlearn.linalg.cg import LinearMap, block_conjugate_gradients
+from lodlearn.optim.prior import Prior
 
 _TOLERANCE, _LARGEST_ROUNDING = 3e-3, 1e-2
 # The prior alone gives the scale the curvature 1, so far less means that nothing was missed.
@@ -36,7 +36,7 @@ class Laplace:
 
 @torch.no_grad()
 def laplace(
-    misfit: Misfit, prior: Gaussian, scaling: Tensor | None, variances: Tensor, count: int, steps: int, seed: int
+    misfit: Misfit, prior: Prior, scaling: Tensor | None, variances: Tensor, count: int, steps: int, seed: int
 ) -> Laplace:
     """Under the misfit's present weights.
 
@@ -50,7 +50,7 @@ def laplace(
     shared, own = (_generator(seed, stream) for stream in (0, 1 + misfit.experiments.share.index))
     sides = prior.diagonal.new_empty(count + 1 + (scaling is not None), len(prior.diagonal))
     for row in sides[:count]:
-        row.copy_(prior.draw(lambda size: torch.randn(size, generator=shared).to(sides)))
+        row.copy_(prior.root_product(lambda size: torch.randn(size, generator=shared).to(sides)))
         row.add_(misfit.gradient_of(torch.randn(deviations.shape, generator=own).to(deviations).mul_(deviations)))
     sides[count] = -misfit.gradient()
     product, preconditioner = _hessian(misfit, prior, sides[0])
@@ -74,7 +74,7 @@ def predictive_variances(misfit: Misfit, samples: Tensor) -> Tensor:
     return total / len(samples)
 
 
-def _hessian(misfit: Misfit, prior: Gaussian, side: Tensor) -> tuple[LinearMap, LinearMap]:
+def _hessian(misfit: Misfit, prior: Prior, side: Tensor) -> tuple[LinearMap, LinearMap]:
     """H and its preconditioner. Single precision serves a search direction in more cases than it does a sample."""
     equations = misfit.normal_equations()
     preconditioner = equations.preconditioner(prior.diagonal)

@@ -1,32 +1,21 @@
-"""The weighted misfit between simulated and measured values, with its fast derivatives.
-
-A change P of the operator K changes the fields U by −K⁻¹(P U), and the transposed product samples −K⁻¹ R Uᵀ
-on the pattern. One factorisation serves all of them.
-"""
+"""The weighted misfit between simulated and measured values, with its normal equations."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from typing import Protocol
 
-import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from lodlearn.inference.bulk import BulkMotion
 from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.solution import Solution
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError
-from lodlearn.mesh.pattern import has_costly_factor
-from lodlearn.nn.drive import DynamicDrive
-from lodlearn.nn.dynamic_operator import DynamicOperator
-from lodlearn.nn.dynamics import LearnedDynamics
-from lodlearn.nn.observation import ListedObservation, ListedResponse, Observation, Response
-from lodlearn.nn.operator import SteadyOperator
-from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.optim.preconditioner import BlockJacobi
-from lodlearn.optim.problem import NormalEquations, flatten
+from lodlearn.nn.operator import Operator
+from lodlearn.nn.terms import Equation
+from lodlearn.optim.least_squares import NormalEquations, flatten
 
 # Up to this contrast and size, float32 products are twice as fast and give equally good search directions.
 _SINGLE_PRECISION_RANGE = 1e8
@@ -36,104 +25,47 @@ _LARGEST_CANCELLATION = 2e5
 _LEAST_STRETCH = 5e-4
 
 
-@dataclass(frozen=True)
-class Solution:
-    """The (nodes, b) fields and the predictions for one value of the parameters.
+class Preconditioner(Protocol):
+    def __call__(self, shift: Tensor) -> LinearMap:
+        """See `NormalEquations.preconditioner`."""
 
-    With `precise_fields`, the sparse products have their precision, and only the solves that of `fields`.
-    """
-
-    operator: SteadyOperator | DynamicOperator
-    fields: Tensor
-    observation: Observation | ListedObservation
-    bulk: BulkMotion | None = None
-    precise_fields: Tensor | None = None
-
-    @cached_property
-    def predictions(self) -> Tensor:
-        return self.observation(self.fields)
-
-    @cached_property
-    def response(self) -> Response:
-        return self.observation.response(self.operator.factor)
-
-    def decrease(self, direction: Tensor) -> Tensor:
-        """−J · direction."""
-        fields = self.fields if self.precise_fields is None else self.precise_fields
-        return self.response.observe(self.operator.derivative(direction, fields).to(self.fields.dtype))
-
-    def gradient(self, residuals: Tensor) -> Tensor:
-        """−Jᵀ · residuals, in the coefficients."""
-        fields = self.fields if self.precise_fields is None else self.precise_fields
-        return self.operator.gradient(self.response.adjoint(residuals).to(fields.dtype), fields)
-
-    def field_pairs(self, readings: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The (nodes, ·) adjoint field and the field of each of these listed readings."""
-        observation, response, fields = self.observation, self.response, self.fields
-        assert isinstance(observation, ListedObservation) and isinstance(response, ListedResponse)
-        adjoints, fields = (
-            _combined(columns, combinations[readings])
-            for columns, combinations in ((response.sensor_fields, observation.weights), (fields, observation.mixes))
-        )
-        return torch.nn.functional.pad(adjoints, (0, 0, 0, len(fields) - len(adjoints))), fields
-
-    def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "Solution":
-        """Some of the fields, in the precision of the products."""
-        dtype = dtype.to_complex() if self.fields.is_complex() else dtype
-        if dtype == self.fields.dtype and isinstance(columns, slice):
-            return self
-        bulk = None if self.bulk is None else self.bulk.part(columns)
-        return Solution(self.operator.to(dtype, columns), self.fields.to(dtype)[:, columns], self.observation, bulk)
-
-    def shaken(self, values: Tensor, weights: Tensor) -> "Solution":
-        """With the bulk motion, if there is any, that fits these values best."""
-        if self.bulk is None:
-            return self
-        motion = self.bulk.fitted_fields(values - self.predictions, weights)
-        return replace(
-            self, fields=self.fields + torch.nn.functional.pad(motion, (0, 0, 0, len(self.fields) - len(motion)))
-        )
+    def diagonal(self) -> Tensor | None:
+        """That of JᵀWJ, if it comes at no cost."""
 
 
-def _combined(columns: Tensor, combinations: sparse.csr_array) -> Tensor:
-    """columns · combinationsᵀ, without the columns that no combination uses."""
-    used = np.unique(combinations.indices)
-    factors = torch.from_numpy(combinations[:, used].toarray()).to(columns)
-    return columns.index_select(1, torch.from_numpy(used).to(columns.device)) @ factors.T
-
-
-Preconditioning = Callable[[Solution, Tensor], Callable[[Tensor], LinearMap]]
-"""From a solution and the weights of the values to `NormalEquations.preconditioner`."""
+Preconditioning = Callable[[Solution, Tensor], Preconditioner]
+"""From a solution and the weights of the values."""
 
 
 class Misfit:
-    """½ Σ weights · (prediction − measurement)², as a `LeastSquares` problem in `parameters`.
+    """½ Σ weights · (prediction − measurement)², as a `LeastSquares` problem in the equation's parameters.
 
     Args:
-        dynamics: what a dynamic drive needs beside S.
-        bulk_loads: loads whose multiples are unknown in each experiment.
-        exact_products: keep the products of the normal equations in float64.
-        definite: give matrices that are not positive definite on the free nodes an infinite loss.
+        definite: give matrices S that are not positive definite on the free nodes an infinite loss.
         margin: do so too unless S exceeds this multiple of its parametrisation's centre.
+        exact_products: keep the products of the normal equations in float64.
+        single_precision: factorise in float32, and refine the solves.
+        bulk_loads: loads whose multiples are unknown in each experiment.
     """
 
     def __init__(
         self,
-        stiffness: SparseStiffness,
+        equation: Equation,
         experiments: Experiments,
         preconditioning: Preconditioning,
         *,
-        definite: bool,
-        exact_products: bool,
+        definite: bool = False,
         margin: float = 0.0,
-        dynamics: LearnedDynamics | None = None,
+        exact_products: bool = False,
+        single_precision: bool = False,
         bulk_loads: Tensor | None = None,
     ) -> None:
-        self.dynamics, self._bulk_loads = dynamics, bulk_loads
-        self.parameters: list[Tensor] = [stiffness.weights, *([] if dynamics is None else [dynamics.weights])]
-        self.stiffness, self.experiments, self._preconditioning = stiffness, experiments, preconditioning
-        self._definite, self._exact_products, self._margin = definite, exact_products, margin
-        self._quick = not exact_products and has_costly_factor(stiffness.grid, stiffness.ell)
+        self.equation, self.stiffness, self.parameters = equation, equation.stiffness, equation.parameters()
+        self.experiments, self._preconditioning, self._bulk_loads = experiments, preconditioning, bulk_loads
+        self._definite, self._margin = definite, margin
+        # A listed reading is a small difference of large potentials, which float32 would lose.
+        self._exact_products = exact_products or experiments.readings is not None
+        self._single_precision = single_precision and not self._exact_products
         self._solution: Solution | None = None
         self._with_margin: Tensor | None = None
         self.reweight(experiments.measured.double())
@@ -172,7 +104,7 @@ class Misfit:
         excess = total(weighted * (self.experiments.values - self.solution().predictions)) / (
             total(weighted * response) + 1
         )
-        return 1.0 if self._quick and abs(excess) < _LEAST_STRETCH else 1 / (1 + min(max(excess, -0.2), 0.2))
+        return 1.0 if self._single_precision and abs(excess) < _LEAST_STRETCH else 1 / (1 + min(max(excess, -0.2), 0.2))
 
     def forget_solution(self) -> None:
         self._solution = self._weighted = self._gradient = None
@@ -220,32 +152,30 @@ class Misfit:
             return -self._pull_back(solution, nonlinear.mul_(weights))
 
         preconditioner, is_listed = self._preconditioning(solution, weights), self.experiments.readings is not None
-        diagonal = preconditioner.diagonal if isinstance(preconditioner, BlockJacobi) else None
-        return NormalEquations(gradient, product, preconditioner, defect if is_listed else None, diagonal)
+        return NormalEquations(
+            gradient, product, preconditioner, defect if is_listed else None, preconditioner.diagonal
+        )
 
     @torch.no_grad()
     def _require_margin(self) -> None:
+        """Where K is S itself and there is no margin, its own factorisation shows whether S is definite."""
         form, weights = self.stiffness.parametrization, self.stiffness.weights
+        is_needed = self._margin or (self._definite and len(self.equation.terms) > 1)
         # A stretch leaves the margin as it is, so the weights alone decide.
-        if not self._margin or (self._with_margin is not None and torch.equal(self._with_margin, weights)):
+        if not is_needed or (self._with_margin is not None and torch.equal(self._with_margin, weights)):
             return
         excess = form.coefficients(weights) - self._margin * form.centre
         if form.num_edges is None or (excess < 0).any():
             self.forget_solution()
-            self.stiffness.factorize(form.to_entries(self.stiffness.structure, excess), True, self._quick)
+            self.stiffness.factorize(form.to_entries(self.stiffness.structure, excess), True, self._single_precision)
         self._with_margin = weights.detach().clone()
 
     def _solve(self) -> Solution:
         experiments, drive, observation = self.experiments, self.experiments.drive, self.experiments.observation
-        if self.dynamics is None:
-            steady = SteadyOperator(self.stiffness, self._definite, self._quick)
-            return Solution(steady, steady.fields(drive), observation)
-        assert isinstance(drive, DynamicDrive)
-        operator = DynamicOperator(self.stiffness, self.dynamics, drive, self._definite and not self._margin)
-        bulk = None if self._bulk_loads is None else BulkMotion.of(operator, self._bulk_loads, observation)
-        return Solution(operator, operator.fields(drive), observation, bulk).shaken(
-            experiments.values, experiments.measured
-        )
+        operator, loads = Operator(self.equation, drive, self._definite, self._single_precision), self._bulk_loads
+        bulk = None if loads is None else BulkMotion.of(operator.factor, drive.rates, loads, observation)
+        solution = Solution(operator, operator.fields(drive), observation, bulk)
+        return solution.shaken(experiments.values, experiments.measured)
 
     def _weighted_solution(self) -> Solution:
         solution = self.solution()
@@ -268,7 +198,9 @@ class Misfit:
     def _cancellation(self) -> float:
         """Where S is large, the fields and their adjoints hardly differ from node to node."""
         diagonal = self.solution().operator.entries[self.stiffness.pattern.num_edges :].abs()
-        return float(diagonal.max() / diagonal.median()) * max(self.stiffness.grid.cells) ** 2
+        return (
+            float(diagonal.max() / diagonal.median()) * float(self.stiffness.pattern.space.points_in_cells.max()) ** 2
+        )
 
     def _product_precision(self, exact: bool) -> torch.dtype:
         diagonal = self.solution().operator.entries[self.stiffness.pattern.num_edges :].abs()

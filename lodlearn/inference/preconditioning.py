@@ -1,46 +1,97 @@
 """Approximate inverses of a misfit's normal equations."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.inference.jacobian import affordable_readings, transposed_jacobian
-from lodlearn.inference.misfit import Solution
+from lodlearn.inference.jacobian import Rows, affordable, transposed_jacobian
+from lodlearn.inference.solution import Solution
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.sparse import side_by_side
-from lodlearn.nn.correlated import CorrelatedField
-from lodlearn.nn.dynamic_operator import DynamicOperator
 from lodlearn.nn.observation import Observation
+from lodlearn.optim.block_jacobi import BlockJacobi, Tiles
 from lodlearn.optim.data_space import data_space_inverse
-from lodlearn.optim.preconditioner import BlockJacobi, Tiles
 
 _SKETCH_RANK = 64
 
 
-@dataclass(frozen=True)
 class ByTiles:
-    """Block Jacobi, for values all over the sample."""
+    """Block Jacobi, for values all over the sample, with blocks of their own for each learned part.
 
-    tiles: Tiles
-    edge_form: bool
-    total: LinearMap
+    Args:
+        tiles: those of each part. A part without any has few weights, whose diagonal costs one solve each.
+        total: sums a tensor over the processes that share the experiments.
+    """
 
-    def __call__(self, solution: Solution, weights: Tensor) -> BlockJacobi:
-        # Z Zᵀ ≈ K⁻¹ W K⁻¹ for the weights summed over experiments, with each experiment's share of them.
-        operator, fields, observation, total = solution.operator, solution.fields, solution.observation, self.total
-        assert isinstance(observation, Observation)
-        summed = total(weights.sum(dim=1, keepdim=True))
-        loads = _random_loads(observation, summed, _SKETCH_RANK)
-        sketch = torch.nn.functional.pad(operator.factor.solve(loads), (0, 0, 0, len(fields) - len(loads)))
-        shares = _shares(observation, weights, summed)
-        return BlockJacobi(self.tiles, self.edge_form, sketch, fields, shares, operator.slopes, total)
+    def __init__(self, tiles: Sequence[Tiles | None], total: LinearMap, solution: Solution, weights: Tensor) -> None:
+        derivatives = solution.operator.derivatives
+        self._sizes = [derivative.size for derivative in derivatives]
+        self._parts: list[BlockJacobi | _Diagonal] = []
+        sketched = _sketch(solution, weights, total) if any(tiles) else None
+        for own, derivative, operand in zip(tiles, derivatives, solution.operands, strict=True):
+            if own is None or sketched is None:
+                first = sum(self._sizes[: len(self._parts)])
+                self._parts.append(_Diagonal.probed(solution, weights, range(first, first + derivative.size), total))
+                continue
+            # The blocks have single precision, whose range the units of a capacity could leave.
+            unit, (sketch, shares) = float(derivative.slopes.abs().max()), sketched
+            fields, edge_form = side_by_side(operand).to(sketch) * unit, derivative.form.num_edges is not None
+            self._parts.append(BlockJacobi(own, edge_form, sketch, fields, shares, derivative.slopes / unit, total))
+
+    def diagonal(self) -> Tensor:
+        return torch.cat([part.diagonal() for part in self._parts])
+
+    def __call__(self, shift: Tensor) -> LinearMap:
+        inverses = [part(own) for part, own in zip(self._parts, shift.split(self._sizes), strict=True)]
+
+        def apply(vectors: Tensor) -> Tensor:
+            parts = vectors.split(self._sizes, dim=-1)
+            return torch.cat([inverse(part) for inverse, part in zip(inverses, parts, strict=True)], dim=-1)
+
+        return apply if len(inverses) > 1 else inverses[0]
 
 
-def _random_loads(observation: Observation, summed: Tensor, count: int) -> Tensor:
-    signs = torch.randint(2, (len(summed), count), generator=torch.Generator().manual_seed(0))
-    return observation.to_free((2 * signs.to(summed) - 1) * (summed / _SKETCH_RANK).sqrt())
+@dataclass(frozen=True)
+class _Diagonal:
+    values: Tensor
+
+    @classmethod
+    def probed(cls, solution: Solution, weights: Tensor, parameters: range, total: LinearMap) -> "_Diagonal":
+        values = solution.operator.parameters.new_zeros(len(parameters))
+        for place, parameter in enumerate(parameters):
+            direction = torch.zeros_like(solution.operator.parameters)
+            direction[parameter] = 1
+            values[place] = solution.decrease(direction).square_().mul_(weights).sum()
+        return cls(total(values))
+
+    def diagonal(self) -> Tensor:
+        return self.values
+
+    def __call__(self, shift: Tensor) -> LinearMap:
+        return (self.values + shift).reciprocal().nan_to_num(posinf=0).mul
+
+
+def _sketch(solution: Solution, weights: Tensor, total: LinearMap) -> tuple[Tensor, Tensor]:
+    """Z with Z Zᵀ ≈ K⁻¹ W K⁻¹ for the weights summed over experiments, and each experiment's share of them.
+
+    One sketch serves all rates, each with a part of its columns. Real and imaginary parts count alike.
+    """
+    observation, factor, parts = solution.observation, solution.operator.factor, 1 + solution.fields.is_complex()
+    assert isinstance(observation, Observation)
+    summed, rank = total(weights.sum(dim=1, keepdim=True)), _SKETCH_RANK // parts
+    used = total(weights.new_zeros(len(factor.factors)).index_add_(0, factor.groups, weights.sum(dim=0))).nonzero()[
+        :, 0
+    ]
+    groups = used[torch.arange(rank) * len(used) // rank] if len(used) else used.new_zeros(rank)
+    signs = torch.randint(2, (len(summed), rank), generator=torch.Generator().manual_seed(0))
+    loads = observation.to_free((2 * signs.to(summed) - 1) * (summed / _SKETCH_RANK).sqrt())
+    sketch = side_by_side(replace(factor, groups=groups).solve(loads))
+    shares = _shares(observation, weights, summed)
+    padded = torch.nn.functional.pad(sketch, (0, 0, 0, len(solution.fields) - len(sketch)))
+    return padded, shares.repeat_interleave(parts, dim=1) if parts > 1 else shares
 
 
 def _shares(observation: Observation, weights: Tensor, summed: Tensor) -> Tensor:
@@ -50,69 +101,20 @@ def _shares(observation: Observation, weights: Tensor, summed: Tensor) -> Tensor
 
 
 @dataclass(frozen=True)
-class ByTilesWithDynamics:
-    """The same for complex fields, with blocks of their own for a capacity, or for the loss and the power."""
-
-    tiles: Tiles
-    node_tiles: Tiles
-    edge_form: bool
-    total: LinearMap
-
-    def __call__(self, solution: Solution, weights: Tensor) -> Callable[[Tensor], LinearMap]:
-        operator, fields, observation, total = solution.operator, solution.fields, solution.observation, self.total
-        assert isinstance(observation, Observation) and isinstance(operator, DynamicOperator)
-        summed, factor = total(weights.sum(dim=1, keepdim=True)), operator.factor
-        # One sketch serves all rates, each with a part of its columns. Its real and imaginary parts count alike.
-        by_rate = total(weights.new_zeros(len(factor.factors)).index_add_(0, factor.groups, weights.sum(dim=0)))
-        used, rank = by_rate.nonzero()[:, 0], _SKETCH_RANK // 2
-        loads = _random_loads(observation, summed, rank)
-        groups = used[torch.arange(rank) * len(used) // rank] if len(used) else used.new_zeros(rank)
-        sketch = side_by_side(replace(factor, groups=groups).solve(loads))
-        sketch = torch.nn.functional.pad(sketch, (0, 0, 0, len(fields) - len(sketch)))
-        shares = _shares(observation, weights, summed).repeat_interleave(2, dim=1)
-        on_stiffness = side_by_side(operator.on_stiffness(fields))
-        blocks = BlockJacobi(self.tiles, self.edge_form, sketch, on_stiffness, shares, operator.slopes, total)
-
-        count, slopes = len(operator.slopes), operator.pencil.capacity_slopes
-        own: Callable[[Tensor], LinearMap]
-        if slopes is None:
-            own = diagonal_preconditioner(solution, weights, total, range(count, len(operator.parameters)))
-        else:
-            on_capacity = side_by_side(operator.on_capacity(fields) * slopes[:, None].to(fields))
-            own = BlockJacobi(self.node_tiles, True, sketch, on_capacity, shares, torch.ones_like(slopes), total)
-
-        def inverse(shift: Tensor) -> LinearMap:
-            first, second = blocks(shift[:count]), own(shift[count:])
-            return lambda vectors: torch.cat([first(vectors[..., :count]), second(vectors[..., count:])], dim=-1)
-
-        return inverse
-
-
-def diagonal_preconditioner(
-    solution: Solution, weights: Tensor, total: LinearMap, parameters: range
-) -> Callable[[Tensor], LinearMap]:
-    """For a few parameters, at the cost of one solve each."""
-    diagonal = solution.operator.parameters.new_zeros(len(parameters))
-    for place, parameter in enumerate(parameters):
-        direction = torch.zeros_like(solution.operator.parameters)
-        direction[parameter] = 1
-        diagonal[place] = solution.decrease(direction).square_().mul_(weights).sum()
-    diagonal = total(diagonal)
-    return lambda shift: (diagonal + shift).reciprocal().nan_to_num(posinf=0).mul
-
-
-@dataclass(frozen=True)
 class InDataSpace:
-    """For listed readings: the exact inverse, or for very many that of a random part of them."""
+    """For listed readings of these `series`: the exact inverse, or for very many that of a random part of them."""
 
-    field: CorrelatedField | None
+    series: np.ndarray
+    solution: Solution
+    weights: Tensor
 
-    def __call__(self, solution: Solution, weights: Tensor) -> Callable[[Tensor], LinearMap]:
-        readings = affordable_readings(weights, len(solution.operator.parameters))
+    def diagonal(self) -> None:
+        return None
 
-        def inverse(shift: Tensor) -> LinearMap:
-            return data_space_inverse(
-                transposed_jacobian(solution, readings, weights[0, readings].sqrt(), self.field), shift
-            )
-
-        return inverse
+    def __call__(self, shift: Tensor) -> LinearMap:
+        readings = np.flatnonzero(self.weights[0].cpu().numpy())
+        if not len(readings):
+            return data_space_inverse(torch.zeros_like(shift)[:, None], shift)
+        rows = Rows.of(self.solution, readings, self.weights[0, readings].sqrt()).compressed(self.series[readings])
+        parts = transposed_jacobian(self.solution, rows[affordable(len(rows), len(shift))], in_weights=True)
+        return data_space_inverse(torch.cat(parts) if len(parts) > 1 else parts[0], shift)

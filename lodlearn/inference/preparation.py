@@ -1,110 +1,136 @@
 """From `Measurements` to `Experiments`."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
+from lodlearn.data.frames import completed_frame
 from lodlearn.data.measurements import Measurements
-from lodlearn.data.readings import is_listed, list_readings
 from lodlearn.errors import InputError
-from lodlearn.inference.drives import drive_basis, drive_of
-from lodlearn.inference.experiments import Experiments, Readings, Units
-from lodlearn.inference.holdout import Split, split, split_readings
-from lodlearn.mesh.grid import Grid
+from lodlearn.inference.columns import boundary_data, column_layout
+from lodlearn.inference.experiments import Experiments, Units
+from lodlearn.inference.layout import Layout
+from lodlearn.inference.listing import listed_layout
+from lodlearn.inference.spikes import without_spikes
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.nn.observation import ListedObservation, Observation
+from lodlearn.nn.drive import Drive
 
 # The median would be one of the bad values if half of them are marked as such.
 _PRECISE_SHARE = 0.1
 
 
 def prepare_experiments(
-    data: Measurements, pattern: Pattern, *, holdout: float, seed: int, rescale: bool, ambient: float | None
+    data: Measurements,
+    pattern: Pattern,
+    *,
+    listed: bool,
+    holdout: float = 0.0,
+    seed: int = 0,
+    rescale: bool = True,
+    ambient: float | None = None,
+    is_wave: bool = False,
+    robust: bool = False,
 ) -> Experiments:
-    """`ambient` is the value that a reaction term pulls towards, or None without such a term."""
-    grid, observation, readings = data.grid, None, None
-    if grid.floating and not data.has_load():
+    """The arguments without a description are the recipe's.
+
+    Args:
+        listed: lay the data out as a list of readings, and not as fields.
+        ambient: the value that a reaction term pulls towards, or None without such a term.
+    """
+    if data.is_steady and data.grid.floating and not data.has_load():
         raise InputError(
             "The sample has no Dirichlet node and no load, so nothing drives its field. "
             "Mark nodes in `dirichlet`, or give injections, a flux or a source."
         )
-    stated, free_nodes = data.variances(), pattern.nodes[grid.free.ravel()[pattern.nodes]]
-    if is_listed(data):
-        listed, variances = list_readings(data), None if stated is None else list_readings(stated).values[None]
-        values, owners, levels = listed.values[None], listed.experiments, listed.weights.sum(axis=1)[None]
+    # The transform of a film would spread a spike over all its columns, whereas a listed one stays a single outlier.
+    data, spikes = without_spikes(data) if robust and data.time is not None and not listed else (data, 0)
+    # Only a matrix whose rows sum to zero is blind to an offset; otherwise it is part of the model.
+    offset = ambient if ambient is not None else _usual_offset(data, pattern) if rescale else 0.0
+    if listed:
+        layout = listed_layout(data, pattern, offset, holdout, seed)
     else:
-        operator, observed = data.observations(free_nodes)
-        variances = None if stated is None else stated.observations(free_nodes)[1].T
-        values, owners, levels = observed.T, np.arange(len(data)), operator.sum(axis=1).round()[:, None]
-    measured, boundary = np.isfinite(values), _boundary_data(data, pattern)
-    if grid.floating:
-        _warn_of_offsets(np.where(levels > 0, values, np.nan), owners, 0.5 if data.shows_fields() else 3.0)
-    squared_norm = float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
-    units = _field_units(values, levels, boundary, rescale, ambient)
-    values = np.where(measured, (values - units.offset * levels) / units.field, 0.0)
-
-    if is_listed(data):
-        sensors = data.sensor_matrix()
-        drive, mixes = drive_basis(data, pattern, boundary, units)
-        observation = ListedObservation(pattern, sensors, listed.weights, mixes[owners])
-        currents = 0 if data.injections is None else sensors.shape[0]
-        parts = split_readings(listed.weights, mixes[owners], sensors[:, grid.free.ravel()], currents, holdout, seed)
-        excess = np.maximum(listed.errors - np.median(listed.errors), 0)
-        readings = Readings(levels[0], excess, sensors.sum(axis=0) > 0.01, _span(data, sensors))
-        shows_nodes, positions = False, np.zeros((0, grid.dim))
-    else:
-        drive, parts = drive_of(data, pattern, boundary, units), split(measured, boundary, holdout, seed)
-        shows_nodes, positions = places_of(operator, grid)
-    return experiments_from(
-        values,
-        measured,
-        variances,
-        owners,
-        parts,
-        units,
-        drive=drive,
-        observation=observation or Observation(pattern, operator),
-        count=len(data),
-        shows_nodes=shows_nodes,
-        positions=positions,
-        squared_norm=squared_norm,
-        readings=readings,
-    )
+        layout = column_layout(data, pattern, offset, holdout, seed, is_wave)
+    squared_norm = _checked_steady_norm(data, pattern, layout, offset) if data.is_steady else _checked_norm(layout)
+    size = np.quantile(layout.moduli, 0.75) or layout.moduli.max() or np.abs(layout.boundary).max()
+    return _experiments(layout, Units(offset, float(size) if rescale else 1.0), len(data), squared_norm, spikes)
 
 
-def experiments_from(
-    values: np.ndarray,
-    measured: np.ndarray,
-    variances: np.ndarray | None,
-    owners: np.ndarray,
-    parts: Split,
-    units: Units,
-    **others: Any,
-) -> Experiments:
-    """With all that follows from the values and their split. The `variances` are still in the user's units."""
-    variances, typical = _in_units_of_field(variances, measured, units)
+def _experiments(layout: Layout, units: Units, count: int, squared_norm: float, spikes: int) -> Experiments:
+    def scaled(array: np.ndarray) -> Tensor:
+        return _to_tensor(array / units.field)
+
+    measured, parts = np.isfinite(layout.values), layout.split
+    values = np.where(measured, layout.values / units.field, 0.0)
+    variances, typical = _in_units_of_field(layout.variances, measured, units)
+    rates, groups = map(_to_tensor, np.unique(layout.rates, return_inverse=True))
+    boundary, loads = (scaled(each).to(rates.dtype) for each in (layout.boundary, layout.loads))
+    of_values = np.abs(layout.rates) if layout.readings is None else layout.readings.rates
     return Experiments(
-        values=to_tensor(values),
-        measured=to_tensor(measured),
-        owners=to_tensor(owners),
-        fitted=to_tensor(parts.fitted),
-        held_out=to_tensor(parts.held_out),
-        scored=to_tensor(parts.scored),
+        drive=Drive(boundary, loads, rates, groups, None if layout.states is None else scaled(layout.states)),
+        observation=layout.observation,
+        values=_to_tensor(values),
+        measured=_to_tensor(measured),
+        owners=_to_tensor(layout.owners),
+        fitted=_to_tensor(parts.fitted),
+        held_out=_to_tensor(parts.held_out),
+        scored=_to_tensor(parts.scored),
         probe_places=parts.probe,
         probe_values=values[parts.probe],
-        num_held_out=len(np.unique(owners[parts.held_out])),
+        count=count,
+        num_held_out=len(np.unique(layout.owners[parts.held_out])),
         has_holdout=bool(parts.scored.any()),
         extrapolates=bool((measured & ~parts.scored & parts.held_out).any()),
+        shows_nodes=layout.shows_nodes,
+        positions=layout.positions,
+        squared_norm=squared_norm,
         magnitude=float(np.abs(values).mean()),
         units=units,
-        variances=None if variances is None else to_tensor(variances),
+        readings=layout.readings,
+        variances=None if variances is None else _to_tensor(variances),
         typical_variance=typical,
-        **others,
+        film_sizes=None if layout.film_sizes is None else scaled(layout.film_sizes),
+        spikes=spikes,
+        fitted_rates=tuple(np.unique(of_values[parts.fitted.any(axis=0) & (of_values != 0)])),
     )
+
+
+def _usual_offset(data: Measurements, pattern: Pattern) -> float:
+    """The level of the steady boundary data, or of the first frames. Amplitudes have none."""
+    grid = data.grid
+    if data.time is None:
+        steady = boundary_data(data, pattern).real
+        steady = steady if data.frequency is None or len(steady) < len(data) else steady[data.frequency == 0]
+        return float(np.median(steady)) if steady.size else 0.0
+    first = data.u[:, 0, grid.in_sample if grid.floating else grid.prescribed]
+    if np.isnan(first).all():
+        first = completed_frame(data, 0, 0)[pattern.nodes if grid.floating else pattern.boundary_nodes]
+    return float(np.nanmedian(first))
+
+
+def _checked_steady_norm(data: Measurements, pattern: Pattern, layout: Layout, offset: float) -> float:
+    """‖data‖² as the paper has it, with the boundary data and the offset."""
+    values, boundary = layout.values + offset * layout.levels, boundary_data(data, pattern)
+    measured = np.isfinite(values)
+    if data.grid.floating:
+        _warn_of_offsets(np.where(layout.levels > 0, values, np.nan), layout.owners, 0.5 if data.shows_fields() else 3)
+    if np.ptp(np.concatenate([(values + (1 - layout.levels) * boundary.flat[0])[measured], boundary.ravel()])) == 0:
+        raise InputError(
+            f"All values are {values[measured][0]:g}, which says nothing about the sample. "
+            "Measure with boundary data that vary, or with a source."
+        )
+    return float(np.sum(values[measured] ** 2) + np.sum(boundary**2))
+
+
+def _checked_norm(layout: Layout) -> float:
+    """‖data‖² of fields that change in time, less their level."""
+    if not layout.moduli.any() or not (layout.boundary.any() or layout.loads.any() or np.any(layout.states)):
+        raise InputError(
+            "The field or all that drives it is constant, which says nothing about the sample. "
+            "Measure with boundary data that vary, or with a source."
+        )
+    return float(np.nansum(layout.values**2) + np.sum(np.abs(layout.boundary) ** 2))
 
 
 def _in_units_of_field(
@@ -120,27 +146,6 @@ def _in_units_of_field(
     return np.where(measured, variances / units.field**2, typical), typical
 
 
-def places_of(operator: sparse.csr_array, grid: Grid) -> tuple[bool, np.ndarray]:
-    """`Experiments.shows_nodes` and `Experiments.positions` for the rows of this operator."""
-    levels = operator.sum(axis=1).round()
-    shows_nodes = bool(np.mean((operator.max(axis=1).toarray().ravel() > 0.95) & (levels > 0)) > 1 / 3)
-    return shows_nodes, abs(operator) @ grid.positions(np.arange(grid.num_nodes)) / (2 - levels[:, None])
-
-
-def _boundary_data(data: Measurements, pattern: Pattern) -> np.ndarray:
-    """(Dirichlet nodes, q), or a single column of zeros if none are given."""
-    if data.grid.floating or not data.has_u:
-        return np.zeros((len(pattern.boundary_nodes), 1))
-    return data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T
-
-
-def _span(data: Measurements, sensors: sparse.csr_array) -> float:
-    """The length of a line of sensors, in a way that a few remote ones do not change."""
-    points = sensors @ data.grid.coordinates().reshape(data.grid.dim, -1).T
-    typical = float(np.median(np.linalg.norm(points - np.median(points, axis=0), axis=1)))
-    return 4 * typical or float(data.grid.extent.max())
-
-
 def _warn_of_offsets(values: np.ndarray, owners: np.ndarray, limit: float) -> None:
     """`limit` is the largest credible mean of an experiment's values, in units of their standard deviation."""
     rows, columns = np.nonzero(np.isfinite(values))
@@ -154,22 +159,5 @@ def _warn_of_offsets(values: np.ndarray, owners: np.ndarray, limit: float) -> No
         )
 
 
-def to_tensor(array: np.ndarray) -> Tensor:
+def _to_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.array(array, order="C"))
-
-
-def _field_units(
-    values: np.ndarray, levels: np.ndarray, boundary: np.ndarray, rescale: bool, ambient: float | None
-) -> Units:
-    measured = np.isfinite(values)
-    if np.ptp(np.concatenate([(values + (1 - levels) * boundary.flat[0])[measured], boundary.ravel()])) == 0:
-        raise InputError(
-            f"All values are {values[measured][0]:g}, which says nothing about the sample. "
-            "Measure with boundary data that vary, or with a source."
-        )
-    # Only a matrix whose rows sum to zero is blind to an offset; otherwise it is part of the model.
-    offset = ambient if ambient is not None else float(np.median(boundary)) if rescale else 0.0
-    if not rescale:
-        return Units(offset)
-    sizes = np.abs(values - offset * levels)[measured]
-    return Units(offset, float(np.quantile(sizes, 0.75) or sizes.max() or np.abs(boundary - offset).max()))

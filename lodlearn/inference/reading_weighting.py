@@ -15,10 +15,12 @@ _GUESSED_RELATIVE = 0.02
 
 
 class ReadingWeighting(Weighting):
-    def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
-        super().__init__(experiments, options)
+    def __init__(self, experiments: Experiments, options: WeightOptions, low_rates_first: bool = False) -> None:
+        super().__init__(experiments, options, low_rates_first)
         assert experiments.readings is not None
         self._levels = torch.from_numpy(experiments.readings.levels).to(experiments.values)
+        series = torch.from_numpy(experiments.readings.series).to(experiments.values.device)
+        self._follows = series[1:] == series[:-1]
         self._excess = torch.from_numpy(experiments.readings.excess_errors).to(experiments.values)
 
     def noise(self, predictions: Tensor, step: int) -> Noise:
@@ -33,8 +35,18 @@ class ReadingWeighting(Weighting):
             return super().variance(noise, predictions)
         # With the larger of the two sizes, neither a prediction nor a reading near zero gets a huge weight.
         zero = noise.zero * self._levels
-        sizes = torch.maximum((predictions - zero).abs(), (self.experiments.values - zero).abs())
+        sizes = torch.maximum(
+            *(self.experiments.sizes(each - zero).abs() for each in (predictions, self.experiments.values))
+        )
         return sizes.square() * (noise.relative**2 + self._excess**2) + noise.absolute**2
+
+    def coherence(self, predictions: Tensor, weights: Tensor) -> float:
+        """That of a series' consecutive frames."""
+        if self.experiments.drive.rates.is_complex():
+            return 0.0
+        residuals = ((predictions - self.experiments.values) * weights.sqrt())[0]
+        residuals = residuals.clamp_(-OUTLIER_THRESHOLD, OUTLIER_THRESHOLD)
+        return float((residuals[1:] * residuals[:-1])[self._follows].sum()) / (float(residuals.square().sum()) or 1.0)
 
     def assess(self, predictions: Tensor, mask: Tensor, noise: Noise) -> Assessment:
         squares = (predictions - self.experiments.values).square() / self.variance(noise, predictions)

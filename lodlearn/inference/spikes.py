@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lodlearn.data.blocks import measured_blocks
 from lodlearn.data.measurements import Measurements, measurements_on
 
 # A spike is this many times the usual change between frames, and the change across it.
@@ -13,8 +14,8 @@ _RARE = 0.02
 def without_spikes(data: Measurements) -> tuple[Measurements, int]:
     """The films with NaN for single spikes and for stuck pixels, and the number of such values."""
     arrays, count = data.arrays(), 0
-    for key in arrays.keys() & {"u", "cell_averages", "sensor_values", "pair_values"}:
-        places = data.grid.free if key == "u" else np.ones(arrays[key].shape[2:], bool)
+    for block, _ in measured_blocks(data):
+        key, places = block.key, block.counted
         faults = np.zeros(arrays[key].shape, bool)
         for film, values in zip(faults, arrays[key], strict=True):
             film[:, places] = _faults(values[:, places])

@@ -4,10 +4,14 @@ import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import SMALLEST_DEVIATION, Noise
+
+# Waves are fitted in this many rounds of rising frequency, each of this many steps.
+_ROUNDS, _STEPS_PER_ROUND = 4, 3
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,21 @@ class Assessment:
 
 
 class Weighting(ABC):
-    """What fields and listed readings have in common. `step` counts from the start of the fit."""
+    """What fields and listed readings have in common. `step` counts from the start of the fit.
 
-    def __init__(self, experiments: Experiments, options: WeightOptions) -> None:
+    With `low_rates_first`, the frequencies are added from the lowest up. A long wave has few local minima, and
+    leads the shorter ones.
+    """
+
+    # The share of the values below which a fit does not chase their noise.
+    least_noise = 0.0
+
+    def __init__(self, experiments: Experiments, options: WeightOptions, low_rates_first: bool = False) -> None:
         self.experiments, self.options = experiments, options
+        rates = experiments.fitted_rates if low_rates_first else ()
+        # The highest rate of each round but the last.
+        self._limits = [float(own[-1]) for own in np.array_split(rates, max(1, min(len(rates), _ROUNDS)))[:-1]]
+        self._steps_of_rounds = _STEPS_PER_ROUND * max(len(self._limits), 1) * low_rates_first
         # With stated variances, `Noise.relative` is a factor on the deviations. A setting replaces them.
         self.stated = experiments.variances if options.weighted and not options.noise_is_given else None
         self.noise_is_given = options.noise_is_given or self.stated is not None
@@ -64,15 +79,16 @@ class Weighting(ABC):
 
     def settled_for(self, step: int) -> int:
         """Steps since the weights stopped following a fixed course; negative before that."""
-        return step
+        return step - self._steps_of_rounds
 
     def admitted(self, mask: Tensor, step: int) -> Tensor:
         """The part of the values in `mask` that this step fits."""
-        return mask
+        limits = self._limits[step // _STEPS_PER_ROUND :]
+        return mask & (self.experiments.rates() <= limits[0]) if limits else mask
 
+    @abstractmethod
     def coherence(self, predictions: Tensor, weights: Tensor) -> float:
-        """The correlation of the residuals with those next to them, if values have neighbours."""
-        return 0.0
+        """The correlation of the residuals with those next to them."""
 
     def variance(self, noise: Noise, predictions: Tensor) -> Tensor:
         if self.stated is not None:

@@ -23,8 +23,13 @@ def csr_product(matrix: Tensor, dense: Tensor) -> Tensor:
 
 
 def side_by_side(values: Tensor) -> Tensor:
-    """Complex (n, b) values as real (n, 2b) ones, which a real matrix multiplies faster."""
-    return torch.view_as_real(values.contiguous()).flatten(1)
+    """Complex (n, b) values as real (n, 2b) ones, which a real matrix multiplies faster. Real ones stay as they are."""
+    return torch.view_as_real(values.contiguous()).flatten(1) if values.is_complex() else values
+
+
+def rejoined(parts: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `side_by_side`, for values that are real or complex as `like` is."""
+    return torch.view_as_complex(parts.unflatten(1, (like.shape[1], 2))) if like.is_complex() else parts
 
 
 def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:

@@ -9,9 +9,10 @@ from lodlearn.errors import InputError, require_integer
 from lodlearn.limits import MAX_ELL, require_memory
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import assemble
+from lodlearn.mesh.space import Space
 
-# The nodes in a leaf of the dissection, and the values of a factor that takes about a second.
-_USUAL_LEAF, _COSTLY_FACTOR = 80, 3e6
+# The nodes in a leaf of the dissection.
+_USUAL_LEAF = 80
 
 
 class Pattern:
@@ -25,13 +26,13 @@ class Pattern:
         nodes: the sample's nodes in solver order: the free ones, longest axis outermost, then the Dirichlet ones.
         rows, columns: positions in `nodes` of each entry, with rows ≤ columns. The `num_edges`
             off-diagonal entries come first, then the diagonal of the free nodes.
-        solved_nodes: the leading nodes, whose values a field that changes in time leaves open. Nothing has to
-            hold a floating sample then, so there these are all.
+        solved_nodes: the leading nodes, whose values no boundary data give: the free ones, and the one that holds
+            a floating sample.
         distance: cells between the two nodes of each entry.
     """
 
     def __init__(self, grid: Grid, ell: int) -> None:
-        self.grid, self.ell = grid, require_ell(ell)
+        self.grid, self.space, self.ell = grid, Space(grid), require_ell(ell)
         if not grid.free.any():
             raise InputError(f"All {grid.shape} nodes are Dirichlet nodes, so nothing is unknown. Use a finer grid.")
         require_memory(
@@ -107,11 +108,6 @@ def factor_values(grid: Grid, ell: int) -> float:
         if is_leaf:
             return float(values * grid.free.mean())
         sides[axis], pieces[axis] = (sides[axis] - reach) / 2, 2 * pieces[axis]
-
-
-def has_costly_factor(grid: Grid, ell: int) -> bool:
-    """Whether a factorisation costs as much as many solves."""
-    return grid.dim == 3 and factor_values(grid, ell) > _COSTLY_FACTOR
 
 
 def matrix_bytes(grid: Grid, ell: int) -> float:

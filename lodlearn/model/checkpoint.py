@@ -25,7 +25,7 @@ from lodlearn.model.posterior import Posterior
 
 _DETAILS = ("ell", "offset", "scale", "metrics")
 KEY = "lodlearn"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 @dataclass(frozen=True)

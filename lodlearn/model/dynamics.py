@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from lodlearn.data.masks import corner_means
@@ -13,6 +14,7 @@ from lodlearn.errors import InputError, require_flag, require_number
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import inertia_matrix, node_volumes, stiffness_matrix
+from lodlearn.nn.terms import modulus_factor, modulus_slopes
 
 # With fewer, a constant medium's wavelength on the grid is off by several percent.
 _NODES_PER_WAVELENGTH = 5.0
@@ -80,8 +82,8 @@ class Dynamics:
         return {"shear_modulus": modulus, "loss_modulus": self.loss * modulus}
 
     def stiffening(self, frequency: float) -> float:
-        """The factor on S at this frequency. A steady field has S itself."""
-        return (frequency / self.reference_frequency) ** self.power if frequency and self.reference_frequency else 1.0
+        """The real part of the factor on S at this frequency. A steady field has S itself."""
+        return float(modulus_of(self, frequency)[0].real)
 
     def doubts(self, grid: Grid, stiffness: sparse.csr_array, frequencies: np.ndarray) -> list[str]:
         """Why predictions at these frequencies may be poor."""
@@ -111,3 +113,10 @@ class Dynamics:
         ratio = float(np.median(coefficients * node_volumes(grid)[free] / self.matrix(grid).sum(axis=1)[free]))
         speed = math.sqrt(ratio * (self.stiffening(frequency) if self.is_wave else 2 * omega))
         return speed / frequency / max(float(np.median(np.diff(axis))) for axis in grid.axes)
+
+
+def modulus_of(dynamics: Dynamics, frequency: float) -> np.ndarray:
+    """The complex factor on S at this frequency, followed by its derivatives in the loss and in the power."""
+    rates = torch.tensor([2j * math.pi * frequency], dtype=torch.complex128)
+    law = rates, dynamics.loss, dynamics.power, dynamics.reference_frequency or frequency
+    return torch.cat([modulus_factor(*law), modulus_slopes(*law)[:, 0]]).numpy()

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from lodlearn.data.blocks import measured_blocks
 from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, measurements_on, require_values
 from lodlearn.errors import InputError
 from lodlearn.mesh.q1 import quadratics
-from lodlearn.model.outlook import noise_variances
+from lodlearn.model.expected_error import noise_variances
 from lodlearn.model.posterior import Posterior
 from lodlearn.model.prediction import Response, Values, filled, levels_of
 
@@ -48,25 +49,20 @@ def evaluation(
 
 def errors_of(predicted: Measurements, data: Measurements, offset: float, variances: Values | None) -> dict[str, Any]:
     """`variances` are those of the measured values about the predicted ones."""
-    grid, errors, sizes, observed = data.grid, np.zeros(len(data)), np.zeros(len(data)), []
-    everywhere, levels, stated, inside = slice(None), levels_of(data, predicted.u, offset)[:, None], 0.0, []
-    for key, places, zero in (
-        ("u", grid.free, levels),
-        ("cell_averages", grid.active, levels),
-        ("sensor_values", everywhere, levels),
-        ("pair_values", everywhere, 0.0),
-    ):
-        if key in data.arrays():
-            # The first frame of a film is given, not predicted.
-            chosen = (everywhere, places) if data.time is None else (everywhere, slice(1, None), places)
-            measured, own = (getattr(each, key)[chosen].reshape(len(data), -1) for each in (data, predicted))
-            observed.append(measured)
-            errors += np.nansum(squares := np.abs(own - measured) ** 2, axis=1)
-            sizes += np.nansum(np.abs(measured - zero) ** 2, axis=1)
-            if variances is not None:
-                allowed, present = variances[key][chosen].reshape(len(data), -1), ~np.isnan(measured)
-                inside.append((squares <= interval_radii(data)[:, None] ** 2 * allowed)[present])
-                stated += allowed[present].sum()
+    errors, sizes, observed = np.zeros(len(data)), np.zeros(len(data)), []
+    levels, stated, inside = levels_of(data, predicted.u, offset)[:, None], 0.0, []
+    for block, _ in measured_blocks(data):
+        # The first frame of a film is given, not predicted.
+        key, frames = block.key, () if data.time is None else (slice(1, None),)
+        chosen: Any = (slice(None), *frames, block.counted)
+        measured, own = (getattr(each, key)[chosen].reshape(len(data), -1) for each in (data, predicted))
+        observed.append(measured)
+        errors += np.nansum(squares := np.abs(own - measured) ** 2, axis=1)
+        sizes += np.nansum(np.abs(measured - levels * block.has_level) ** 2, axis=1)
+        if variances is not None:
+            allowed, present = variances[key][chosen].reshape(len(data), -1), ~np.isnan(measured)
+            inside.append((squares <= interval_radii(data)[:, None] ** 2 * allowed)[present])
+            stated += allowed[present].sum()
     require_values(data, observed)
     result: dict[str, Any] = {
         "error": float(np.sqrt(errors.sum() / sizes.sum())) if sizes.any() else None,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.model.dynamics import Dynamics
+from lodlearn.model.dynamics import Dynamics, modulus_of
 from lodlearn.model.posterior import Change
 
 Layer = Callable[..., np.ndarray]
@@ -47,16 +47,16 @@ def amplitude_changes(
     result, signed = np.empty((len(changes), *fields.shape), complex), np.conj if dynamics.sign < 0 else np.array
     for frequency in np.unique(data.frequency).tolist():
         own = data.frequency == frequency
-        columns, oscillates, loads = signed(fields[own]).T, frequency > 0, np.empty_like(result[:, own])
-        damping = 1 + 1j * dynamics.loss * oscillates
-        logarithm = math.log(frequency / (dynamics.reference_frequency or frequency)) if oscillates else 0.0
+        columns, loads = signed(fields[own]).T, np.empty_like(result[:, own])
+        # The layer solves with the equation divided by the stiffening; see `_material`.
+        factor, in_loss, in_power = modulus_of(dynamics, frequency) / dynamics.stiffening(frequency)
         forces = stiffness @ columns if dynamics.is_wave else None
         for load, change in zip(loads, changes, strict=True):
             if change.capacity is None:
-                further = (damping * logarithm * change.power + 1j * oscillates * change.loss) * forces
+                further = (in_loss * change.loss + in_power * change.power) * forces
             else:
                 further = 2j * math.pi * frequency * (change.capacity @ columns)
-            load[:] = (damping * (change.stiffness @ columns) + further).T
+            load[:] = (factor * (change.stiffness @ columns) + further).T
         solved = layer(load=-loads.reshape(-1, *data.grid.shape), **_material(dynamics, frequency))
         result[:, own] = signed(solved).reshape(loads.shape)
     return result

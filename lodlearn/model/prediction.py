@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from lodlearn.data.blocks import KINDS, SensorBlock, blocks_of
 from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, measurements_on
-from lodlearn.data.sensors import difference_matrix
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.q1 import cell_average_matrix
 
 Values = dict[str, np.ndarray]
 
@@ -37,36 +36,26 @@ class Response:
 
 def keys_of(data: Measurements, with_fields: bool) -> list[str]:
     """Those of the values that a prediction fills in."""
-    given = {
-        "cell_averages": data.cell_averages,
-        "sensor_values": data.sensor_positions,
-        "pair_values": data.sensor_pairs,
-    }
-    return ["u"] * (with_fields or data.has_u) + [key for key, array in given.items() if array is not None]
+    return ["u"] * (with_fields and not data.has_u) + [block.key for block in blocks_of(data)]
 
 
 def reader(data: Measurements, keys: Collection[str], signed: bool = True) -> Callable[[Response], Values]:
     """Takes these values from a response. Without `signed`, pairs add up, as variances do."""
-    grid, matrices = data.grid, {}
     if "u" in keys:
         require_array_size("The predicted u", data.u.shape)
-        matrices["u"] = sparse.eye_array(grid.num_nodes, format="csr")
-    if "cell_averages" in keys:
-        matrices["cell_averages"] = cell_average_matrix(grid)
-    if {"sensor_values", "pair_values"} & {*keys}:
-        matrices["sensor_values"] = data.sensor_matrix()
-    if data.sensor_pairs is not None and "pair_values" in keys:
-        pairs = difference_matrix(data.sensor_pairs, matrices["sensor_values"].shape[0])
-        pairs = pairs if signed else abs(pairs)
+    blocks, sensors = [KINDS[key](data) for key in keys], data.sensor_matrix()
 
     def read(response: Response) -> Values:
-        values = {key: response(matrix) for key, matrix in matrices.items()}
-        if "pair_values" in keys:
-            values["pair_values"] = (pairs @ values["sensor_values"].T).T
-        if "cell_averages" in keys:
-            values["cell_averages"] = np.where(grid.active.ravel(), values["cell_averages"], np.nan)
-        shapes = {"u": grid.shape, "cell_averages": grid.cells}
-        return {key: values[key].reshape(*data.leading, *shapes.get(key, (-1,))) for key in keys}
+        at_sensors, values = response(sensors) if sensors.shape[0] else np.zeros((0, 0)), {}
+        for block in blocks:
+            if isinstance(block, SensorBlock):
+                own = ((block.weights if signed else abs(block.weights)) @ at_sensors.T).T
+            else:
+                own = response(block.matrix)
+            own = own.reshape(*data.leading, *block.counted.shape)
+            # The field also has values where they are given.
+            values[block.key] = own if block.key == "u" else np.where(block.counted, own, np.nan)
+        return values
 
     return read
 

@@ -26,8 +26,8 @@ from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, wr
 from lodlearn.model.drives import drive_arrays, drive_measurements
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.evaluation import evaluation
+from lodlearn.model.expected_error import NO_POSTERIOR, UNPROBED, deviations, expected_error_note, judged_key
 from lodlearn.model.oscillation import amplitudes
-from lodlearn.model.outlook import NO_POSTERIOR, UNPROBED, deviations, judged_key, outlook
 from lodlearn.model.posterior import Change, Posterior
 from lodlearn.model.prediction import Response, Values, keys_of, reader, with_values
 from lodlearn.model.propagation import Propagation
@@ -154,7 +154,7 @@ class Simulator:
             has_reference = self.scale == "reference" or (reference_conductivity is not None and self.scale != "data")
             variances = self._variances(data, response, factor, has_reference, keys, is_summary)
             remark = " The reference conductivity counts as exact." * (has_reference and data.has_load())
-            notes = [outlook(self.posterior, data, values, variances, self.offset) + remark]
+            notes = [expected_error_note(self.posterior, data, values, variances, self.offset) + remark]
             values |= deviations(self.posterior, data, values, variances) if has_bars else {}
         result = with_values(data, values)
         result.notes = tuple(notes)

@@ -1,4 +1,4 @@
-"""What drives an experiment: boundary data and a load."""
+"""What drives the experiments: boundary data and loads, at a few rates."""
 
 from dataclasses import dataclass, replace
 
@@ -8,34 +8,30 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Drive:
-    """(Dirichlet nodes, b) values and (free nodes, b) loads in solver order, one column per field to solve for."""
+    """Amplitudes of e^{st} in solver order, one column for each of the b fields to solve for.
+
+    Attributes:
+        boundary, load: (Dirichlet nodes, b) values and (solved nodes, b) loads. They are complex if the rates are.
+        rates: the distinct values of s: 0 for a steady field, iω for an oscillation. Every process has them all.
+        groups: (b,) number of each column's rate.
+        states: for films, the (solved nodes, b) fields that the capacity turns into a further load.
+    """
 
     boundary: Tensor
     load: Tensor
-
-    def part(self, columns: slice, device: torch.device) -> "Drive":
-        return Drive(*(values[:, columns].contiguous().to(device) for values in (self.boundary, self.load)))
-
-
-@dataclass(frozen=True)
-class DynamicDrive(Drive):
-    """Complex amplitudes of e^{st}. In a floating sample, the load covers all nodes.
-
-    Attributes:
-        rates: the distinct values of s, such as iω. Every process has them all.
-        groups: (b,) number of each column's rate.
-        states: for the Laplace transform of films, u(0) − e^{−sT} u(T), which C turns into a further load.
-    """
-
     rates: Tensor
     groups: Tensor
     states: Tensor | None = None
 
-    def part(self, columns: slice, device: torch.device) -> "DynamicDrive":
+    @property
+    def is_steady(self) -> bool:
+        return not self.rates.any()
+
+    def part(self, columns: slice, device: torch.device) -> "Drive":
         own = {name: values[..., columns].contiguous().to(device) for name, values in self._by_column().items()}
         return replace(self, rates=self.rates.to(device), **own)
 
-    def conjugate(self) -> "DynamicDrive":
+    def conjugate(self) -> "Drive":
         """The same drive with the other sign of i."""
         return replace(self, **{name: values.conj_physical() for name, values in self._by_column().items()})
 

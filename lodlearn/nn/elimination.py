@@ -18,7 +18,7 @@ from lodlearn.linalg.constants import WithConstants
 from lodlearn.linalg.factorization import Factor
 from lodlearn.linalg.sparse import ConstantMatrix
 from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix, mean_weights
-from lodlearn.nn.derivatives import Eliminate, RequireFinite, Solver, constant_product
+from lodlearn.nn.autograd_rules import Eliminate, RequireFinite, Solver, constant_product
 from lodlearn.nn.harmonic import HarmonicSolves, Material
 from lodlearn.nn.stiffness import SparseStiffness
 

@@ -15,25 +15,28 @@ from lodlearn.data.timing import checked_property
 from lodlearn.errors import InputError
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.factorization import Factor
-from lodlearn.mesh.q1 import inertia_matrix, node_volumes
-from lodlearn.nn.derivatives import Eliminate, RequireFinite, Solver
+from lodlearn.mesh.pattern import Pattern
+from lodlearn.nn.autograd_rules import Eliminate, RequireFinite, Solver
 from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.nn.terms import Summand, capacity_summand, entries_at, inertia_summand, modulus_factor
 
 _KEPT_FACTORS = 4
 
 
 @dataclass(frozen=True)
 class Material:
-    """The entries of C or ρM on the pattern, its row sums at all nodes in solver order, and η or None."""
+    """The row sums of C or ρM in solver order. Waves add the entries of ρM on the pattern, and η."""
 
-    entries: Tensor
     sums: Tensor
-    loss: Tensor | None
+    entries: Tensor | None = None
+    loss: Tensor | None = None
 
-    def factors(self, frequency: float) -> tuple[Tensor | complex, complex]:
-        """Those of S and of this matrix in the operator."""
-        rate = 2j * math.pi * frequency
-        return (1 + 0j, rate) if self.loss is None else (1 + 1j * self.loss * (frequency > 0), rate**2)
+    def summands(self, pattern: Pattern, stiffness: Tensor, frequency: float) -> list[Summand]:
+        """The terms of K at this frequency, given the entries of S."""
+        rates = stiffness.new_tensor([2j * math.pi * frequency], dtype=stiffness.dtype.to_complex())
+        if self.entries is None:
+            return [Summand(stiffness), capacity_summand(pattern, self.sums, rates)]
+        return [Summand(stiffness, modulus_factor(rates, self.loss)), inertia_summand(self.entries, self.sums, rates)]
 
 
 class HarmonicSolves:
@@ -54,7 +57,7 @@ class HarmonicSolves:
             solved = pattern.solved_nodes
             sums = values.expand(shape).flatten()[torch.tensor(solved)] * as_tensor(self._unit[1][solved])
             RequireFinite.apply(sums.detach().log()[None], partial(_refuse, "capacity must be positive and finite"))
-            return Material(torch.cat([like.new_zeros(pattern.num_edges), sums[: pattern.num_free]]), sums, None)
+            return Material(sums)
         eta = as_tensor(0.0 if loss is None else loss)
         if eta.numel() != 1:
             raise InputError(f"loss has shape {tuple(eta.shape)}, but must be one number.")
@@ -69,16 +72,17 @@ class HarmonicSolves:
             cells = checked_property(
                 "density", torch.as_tensor(density, dtype=torch.float64).cpu(), pattern.grid.active
             )
-            matrix = inertia_matrix(pattern.grid, cells)
+            matrix = pattern.space.inertia(cells)
             factor, entries, totals = as_tensor(1.0), pattern.entries_of(matrix), matrix.sum(axis=1)
-        return Material(factor * as_tensor(entries), factor * as_tensor(totals[pattern.nodes]), eta.reshape(()))
+        return Material(factor * as_tensor(totals[pattern.nodes]), factor * as_tensor(entries), eta.reshape(()))
 
     def solve(
         self, entries: Tensor, material: Material, frequency: float, load: Tensor, boundary: Tensor | None
     ) -> Tensor:
         """(nodes, b) fields. Without `boundary` the sample floats, and the load covers the node that holds it."""
-        stiffness, (on_stiffness, on_material) = self._stiffness, material.factors(frequency)
-        operator = on_stiffness * entries + on_material * material.entries
+        stiffness = self._stiffness
+        summands = material.summands(stiffness.pattern, entries, frequency)
+        operator = entries_at(summands, 0)
         is_wave = material.loss is not None and frequency > 0
         factorize: Callable[[Tensor], Factor] = stiffness.factorize
         factorize = partial(off_resonance, factorize, stiffness.pattern.num_free, frequency) if is_wave else factorize
@@ -90,7 +94,7 @@ class HarmonicSolves:
             response = (material.sums[:, None] * lifted).sum()
             is_off_resonance = response.detach().abs() > _resolution(entries) * material.sums.detach().sum()
             RequireFinite.apply(1 / is_off_resonance.view(1, 1), lambda *place: _refuse_resonance(frequency))
-            fields = fields + lifted * (lifted * load).sum(dim=0) / (on_material * response)
+            fields = fields + lifted * (lifted * load).sum(dim=0) / summands[-1].at(0, response)
         self._known = dict([*self._known.items(), (frequency, solver.known)][-_KEPT_FACTORS:])
         return fields
 
@@ -98,7 +102,7 @@ class HarmonicSolves:
     def _unit(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries and the row sums of M."""
         pattern = self._stiffness.pattern
-        return pattern.entries_of(inertia_matrix(pattern.grid)), node_volumes(pattern.grid)
+        return pattern.entries_of(pattern.space.inertia()), pattern.space.volumes
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_known": {}}

@@ -2,63 +2,53 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
 
 from lodlearn.linalg.cg import LinearMap
-from lodlearn.linalg.factorization import Factor
 from lodlearn.linalg.sparse import ConstantMatrix, csr_product, csr_tensor, row_products, side_by_side
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.q1 import mean_weights
+from lodlearn.nn.operator import GroupedFactor
 
 
 @dataclass(frozen=True)
 class Response:
-    """O K⁻¹, from (free nodes, b) loads to what is observed of their fields, and its transpose."""
+    """O K⁻¹, from (solved nodes, b) loads to what is observed of their fields, and its transpose.
+
+    Listed readings add the (solved nodes, k) fields K⁻¹Eᵀ of their sensors at each rate, which stand in for all
+    further solves.
+    """
 
     observe: LinearMap
     adjoint: LinearMap
+    sensor_fields: tuple[Tensor, ...] = ()
 
 
 class Observation(nn.Module):
-    """A (k, m) matrix such as cell averages or differences, applied to (nodes, q) fields in solver order.
+    """A (k, m) matrix such as cell averages or differences, applied to (nodes, q) fields in solver order."""
 
-    The field of a floating sample is observed less its mean, if a node is `held` for the solves.
-    """
-
-    levels: Tensor | None
-    mean: Tensor | None
-
-    def __init__(self, pattern: Pattern, matrix: sparse.csr_array, held: bool = True) -> None:
+    def __init__(self, pattern: Pattern, matrix: sparse.csr_array) -> None:
         super().__init__()
-        ordered, self._num_free = matrix[:, pattern.nodes], pattern.num_free if held else len(pattern.solved_nodes)
-        is_centred = held and pattern.grid.floating
-        identity = sparse.eye_array(self._num_free, len(pattern.nodes), format="csr")
+        ordered, self._num_solved = matrix[:, pattern.nodes], len(pattern.solved_nodes)
+        identity = sparse.eye_array(self._num_solved, len(pattern.nodes), format="csr")
         # Values at the free nodes, the usual case, need no product at all.
-        self.is_nodal = ordered.shape == identity.shape and (ordered != identity).nnz == 0 and not is_centred
-        free_part = ordered[:, : self._num_free]
+        self.is_nodal = ordered.shape == identity.shape and (ordered != identity).nnz == 0
+        free_part = ordered[:, : self._num_solved]
         self.whole, self.free_part, self.transposed = map(ConstantMatrix, (ordered, free_part, free_part.T))
         self.reach = ConstantMatrix(abs(free_part.T))
-        levels = mean = None
-        if is_centred:
-            levels, mean = torch.tensor(matrix.sum(axis=1)), torch.tensor(mean_weights(pattern.grid)[pattern.nodes])
-        self.register_buffer("levels", levels, persistent=False)
-        self.register_buffer("mean", mean, persistent=False)
 
     def forward(self, fields: Tensor) -> Tensor:
-        return fields[: self._num_free] if self.is_nodal else self._centred(self.whole(fields), fields)
+        return fields[: self._num_solved] if self.is_nodal else self.whole(fields)
 
     def of_free(self, free_values: Tensor) -> Tensor:
         """The observations of fields that vanish on the Dirichlet nodes."""
-        return free_values if self.is_nodal else self._centred(self.free_part(free_values), free_values)
+        return free_values if self.is_nodal else self.free_part(free_values)
 
     def to_free(self, observations: Tensor) -> Tensor:
         """The transpose of `of_free`."""
-        loads = observations if self.is_nodal else self.transposed(observations)
-        if self.levels is None or self.mean is None:
-            return loads
-        return loads - self.mean[: len(loads), None].to(loads) * (self.levels.to(loads) @ observations)
+        return observations if self.is_nodal else self.transposed(observations)
 
     def of_variances(self, nodal: Tensor) -> Tensor:
         """The variances of the observations, for errors at the nodes that neither average out nor cancel."""
@@ -73,22 +63,14 @@ class Observation(nn.Module):
         """The columns of the fields and of the values that matter under these weights."""
         return weights.any(dim=0)
 
-    def response(self, factor: Factor) -> Response:
+    def response(self, factor: GroupedFactor) -> Response:
         return Response(
             lambda loads: self.of_free(factor.solve(loads)), lambda values: factor.solve(self.to_free(values))
         )
 
-    def _centred(self, observations: Tensor, fields: Tensor) -> Tensor:
-        if self.levels is None or self.mean is None:
-            return observations
-        return observations - self.levels[:, None].to(fields) * (self.mean[: len(fields)].to(fields) @ fields)
-
 
 class ComplexObservation(Observation):
     """The same for complex fields, as 2k real rows: the real parts, then the imaginary ones."""
-
-    def __init__(self, pattern: Pattern, matrix: sparse.csr_array) -> None:
-        super().__init__(pattern, matrix, held=False)
 
     def forward(self, fields: Tensor) -> Tensor:
         return _stacked(super().forward(side_by_side(fields)))
@@ -112,46 +94,64 @@ def _stacked(parts: Tensor) -> Tensor:
     return torch.cat([parts[:, ::2], parts[:, 1::2]])
 
 
-@dataclass(frozen=True)
-class ListedResponse(Response):
-    """With the (free nodes, k) fields K⁻¹Eᵀ of the sensors, which stand in for all further solves."""
-
-    sensor_fields: Tensor
-
-
 class ListedObservation(nn.Module):
-    """n readings as a (1, n) tensor. Each combines the k sensors, in a field that combines the b columns of the drive.
+    """n real readings as a (1, n) tensor. Each combines the k sensors, in a field that combines the drive's columns.
 
     Args:
         sensors: the (k, m) matrix E of the values at the sensors.
-        weights, mixes: the (n, k) and (n, b) combinations.
+        weights: the (n, k) combinations of the sensors.
+        mixes: (fields, b) combinations of the drive's columns, which are sorted by their rate. If they are complex,
+            the real part of the result is read.
+        fields: (n,) the row of `mixes` that each reading is taken of.
     """
 
     def __init__(
-        self, pattern: Pattern, sensors: sparse.csr_array, weights: sparse.csr_array, mixes: sparse.csr_array
+        self,
+        pattern: Pattern,
+        sensors: sparse.csr_array,
+        weights: sparse.csr_array,
+        mixes: sparse.csr_array,
+        fields: np.ndarray,
     ) -> None:
         super().__init__()
-        self.weights, self.mixes, self.at_sensors = weights, mixes, Observation(pattern, sensors)
-        table = row_products(weights, mixes)
-        self.table, self.transposed = ConstantMatrix(table), ConstantMatrix(table.T)
+        self.weights, self.mixes, self.fields = weights, mixes, fields
+        self._is_complex = np.iscomplexobj(mixes.data)
+        self.at_sensors = (ComplexObservation if self._is_complex else Observation)(pattern, sensors)
+        table = row_products(sparse.eye_array(mixes.shape[0], format="csr")[fields], weights)
+        real_mixes = sparse.hstack([mixes.real, -mixes.imag]) if self._is_complex else mixes
+        self.table, self.table_transposed = ConstantMatrix(table), ConstantMatrix(table.T)
+        self.mix, self.mix_transposed = ConstantMatrix(real_mixes), ConstantMatrix(real_mixes.T)
 
     def forward(self, fields: Tensor) -> Tensor:
-        return self._listed(self.at_sensors(fields))
+        return self._read(self._joined(self.at_sensors(fields)))
 
     def of_free(self, free_values: Tensor) -> Tensor:
-        return self._listed(self.at_sensors.of_free(free_values))
+        return self._read(self._joined(self.at_sensors.of_free(free_values)))
 
     def needed_columns(self, weights: Tensor) -> Tensor | slice:
         return slice(None)
 
-    def response(self, factor: Factor) -> ListedResponse:
+    def response(self, factor: GroupedFactor) -> Response:
         count = self.weights.shape[1]
-        green = factor.solve(self.at_sensors.to_free(torch.eye(count).to(self.table.values)))
-        return ListedResponse(
-            lambda loads: self._listed(green.T @ loads),
-            lambda values: green @ self.transposed(values.T).view(count, -1),
-            green,
-        )
+        loads = self.at_sensors.to_free(torch.eye(count * (1 + self._is_complex), count).to(self.table.values))
+        sensor_fields = tuple(own.solve(loads) for own in factor.factors)
+        sizes = torch.bincount(factor.groups, minlength=len(sensor_fields)).tolist()
 
-    def _listed(self, at_sensors: Tensor) -> Tensor:
-        return self.table(at_sensors.reshape(-1, 1)).T
+        def observe(loads: Tensor) -> Tensor:
+            parts = zip(sensor_fields, loads.split(sizes, dim=1), strict=True)
+            return self._read(torch.cat([own.T @ part for own, part in parts], dim=1))
+
+        def adjoint(values: Tensor) -> Tensor:
+            currents = self._joined(self.mix_transposed(self.table_transposed(values.T).view(-1, count))).conj()
+            parts = [own @ part.T for own, part in zip(sensor_fields, currents.split(sizes), strict=True)]
+            return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+
+        return Response(observe, adjoint, sensor_fields)
+
+    def _joined(self, parts: Tensor) -> Tensor:
+        return torch.complex(*parts.chunk(2)) if self._is_complex else parts
+
+    def _read(self, at_sensors: Tensor) -> Tensor:
+        """From the (k, b) values of the drive's fields at the sensors."""
+        columns = torch.cat([at_sensors.real.T, at_sensors.imag.T]) if self._is_complex else at_sensors.T
+        return self.table(self.mix(columns).view(-1, 1)).T

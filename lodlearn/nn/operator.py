@@ -1,66 +1,144 @@
-"""The operator K(θ) that turns a drive into fields, with its derivatives in the parameters."""
+"""The operator K(s, θ) that turns a drive into fields, with its derivatives in the parameters."""
 
 from copy import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from lodlearn.nn.derivatives import eliminate
+from lodlearn.linalg.factorization import Factor
+from lodlearn.nn.autograd_rules import eliminate
 from lodlearn.nn.drive import Drive
-from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.nn.terms import Equation, entries_at, row_sums_at
 
 
-class SteadyOperator:
-    """K = S on the free nodes, factorised at the weights that `stiffness` has now. Fields are (nodes, b).
+class Operator:
+    """An equation at the weights that it has now, factorised at each rate of a drive. Fields are (nodes, b).
 
-    See `factorize` for `definite` and `quick`.
+    Args:
+        definite: refuse a real K that is not positive definite.
+        single_precision: see `quick` in `factorize`.
+
+    Attributes:
+        parameters, entries: θ, and the entries of S.
+        derivatives: one for each of the equation's learned parts.
+        factor: solves each column at its rate, on the solved nodes.
     """
 
     @torch.no_grad()
-    def __init__(self, stiffness: SparseStiffness, definite: bool = False, quick: bool = False) -> None:
-        self._structure, self._form = stiffness.structure, stiffness.parametrization
-        self._num_free = stiffness.pattern.num_free
-        self.parameters, self.entries = stiffness.weights.clone(), stiffness()
-        self.factor = stiffness.factorize(self.entries, definite, quick)
-        self.slopes = self._form.slopes(self.parameters)
+    def __init__(self, equation: Equation, drive: Drive, definite: bool = False, single_precision: bool = False):
+        self._stiffness, self.states = equation.stiffness, drive.states
+        self._summands = [term.summand(drive.rates) for term in equation.terms]
+        self.parameters, self.entries = torch.cat(equation.parameters()), self._summands[0].entries
+        self.derivatives = [derivative for summand in self._summands for derivative in summand.derivatives]
+        factors = (self._factorize(group, definite, single_precision) for group in range(len(drive.rates)))
+        self.factor = GroupedFactor(tuple(factors), drive.groups)
 
-    def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "SteadyOperator":
-        """The operator of some columns, which is that of all, with solves in another precision."""
+    def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "Operator":
+        """The operator of some columns, with solves in another precision."""
         other = copy(self)
-        other.factor = self.factor.to(dtype)
+        other.factor = replace(self.factor.to(dtype), groups=self.factor.groups[columns])
+        other.states = None if self.states is None else self.states[:, columns].to(dtype)
         return other
 
     def fields(self, drive: Drive) -> Tensor:
-        return eliminate(self.entries, drive.load, drive.boundary, self._structure, self.factor)
+        load, corner_product = drive.load.clone(), self._stiffness.structure.corner_product
+        for summand in self._summands:
+            if summand.stores and summand.sums is not None and drive.states is not None:
+                load += summand.sums[:, None] * drive.states
+        if self._stiffness.grid.floating:
+            return self.factor.solve(load)
+        for group, columns in self.factor.columns():
+            load[:, columns] -= corner_product(entries_at(self._summands, group), drive.boundary[:, columns])
+        return torch.cat([self.factor.solve(load), drive.boundary])
 
-    def derivative(self, direction: Tensor, fields: Tensor) -> Tensor:
-        """(∂K/∂θ · direction) fields, on the free nodes."""
-        change = self._form.to_entries(self._structure, (self.slopes * self._form.spread(direction)).to(fields.dtype))
-        return self._structure.product(change, fields, self._num_free)
+    def operands(self, fields: Tensor) -> list[Tensor]:
+        """What each derivative acts on, for the fields of the drive."""
+        return [derivative.operand(fields, self.factor.groups, self.states) for derivative in self.derivatives]
 
-    def gradient(self, adjoints: Tensor, fields: Tensor) -> Tensor:
-        """The gradient of ⟨adjoints, K fields⟩ in the coefficients, for (free nodes, b) adjoints."""
-        return self._form.from_entries_gradient(self._structure, self._structure.sample(adjoints, fields))
+    def derivative(self, direction: Tensor, operands: list[Tensor]) -> Tensor:
+        """(∂K/∂θ · direction) fields, on the solved nodes."""
+        parts = direction.split([derivative.size for derivative in self.derivatives])
+        first, *others = (
+            derivative.product((derivative.slopes * derivative.form.spread(part)).to(operand.real), operand)
+            for derivative, part, operand in zip(self.derivatives, parts, operands, strict=True)
+        )
+        return sum(others, first)
+
+    def gradient(self, adjoints: Tensor, operands: list[Tensor]) -> Tensor:
+        """The gradient of ⟨adjoints, K fields⟩ in the coefficients of all parts, for (solved nodes, b) adjoints."""
+        pairs = zip(self.derivatives, operands, strict=True)
+        return torch.cat([derivative.gradient(adjoints, operand) for derivative, operand in pairs])
 
     def to_parameters(self, gradient: Tensor) -> Tensor:
         """From a gradient in the coefficients to that in θ."""
-        return self._form.gather(self.slopes * gradient)
+        pairs = zip(self.derivatives, gradient.split([len(each.slopes) for each in self.derivatives]), strict=True)
+        return torch.cat([derivative.form.gather(derivative.slopes * part) for derivative, part in pairs])
 
-    def separate_gradients(self, adjoints: Tensor, fields: Tensor) -> Tensor:
-        """Column j is the gradient of ⟨adjoints_j, K fields_j⟩, for (nodes, n) tensors.
+    def _factorize(self, group: int, definite: bool, single_precision: bool) -> Factor:
+        stiffness, entries = self._stiffness, entries_at(self._summands, group)
+        held, pattern = stiffness.factorize(entries, definite, single_precision), stiffness.pattern
+        if not stiffness.grid.floating:
+            return held
+        sums = row_sums_at(self._summands, group)
+        if sums is None or not sums.any():
+            null = (pattern.space.null_space, pattern.space.null_weights)
+            basis, weights = (torch.tensor(each[pattern.nodes], device=entries.device) for each in null)
+            return _FloatingFactor(held, basis, weights, is_singular=True)
+        lifted = eliminate(entries, entries.new_zeros(1, 1), entries.new_ones(1, 1), stiffness.structure, held)
+        return _FloatingFactor(held, lifted, lifted / (sums * lifted[:, 0]).sum(), is_singular=False)
 
-        It is in θ, or for a parametrisation with a field in that field's values.
-        """
-        form = self._form
-        varied = slice(len(form.centre)) if form.field is None else form.field.support
-        first, second = self._structure.rows[varied], self._structure.columns[varied]
-        is_edge = (first != second)[:, None].to(fields)
-        if form.num_edges is None:
-            result = (adjoints[first] * fields[second]).addcmul_(adjoints[second] * is_edge, fields[first])
-        else:
-            result, right = (
-                nodal.index_select(0, first).addcmul_(nodal.index_select(0, second), is_edge, value=-1)
-                for nodal in (adjoints, fields)
-            )
-            result.mul_(right)
-        return result.mul_(self.slopes[varied, None].to(result))
+
+@dataclass(frozen=True)
+class GroupedFactor:
+    """Solves each column with the factor of its group."""
+
+    factors: tuple[Factor, ...]
+    groups: Tensor
+
+    def columns(self) -> list[tuple[int, Tensor | slice]]:
+        """Each group that has any columns, with these."""
+        if len(self.factors) == 1:
+            return [(0, slice(None))]
+        return [(group, (self.groups == group).nonzero()[:, 0]) for group in self.groups.unique().tolist()]
+
+    def solve(self, right_sides: Tensor) -> Tensor:
+        if len(self.factors) == 1:
+            return self.factors[0].solve(right_sides)
+        result = torch.empty_like(right_sides)
+        for group, columns in self.columns():
+            assert isinstance(columns, Tensor)
+            result.index_copy_(1, columns, self.factors[group].solve(right_sides.index_select(1, columns)))
+        return result
+
+    def to(self, dtype: torch.dtype) -> "GroupedFactor":
+        return replace(self, factors=tuple(factor.to(dtype) for factor in self.factors))
+
+
+@dataclass(frozen=True)
+class _FloatingFactor:
+    """The inverse on all nodes of a floating sample, from a factor that holds the last one at 0.
+
+    If K is singular, `basis` is its null space and `weights` measure a field along it. A uniform sink then takes
+    up the load's excess, and the field gets zero mean. Otherwise `basis` is the field that is 1 at the held node,
+    and `weights` give the multiple of it that a load calls for.
+    """
+
+    held: Factor
+    basis: Tensor
+    weights: Tensor
+    is_singular: bool
+
+    def solve(self, right_sides: Tensor) -> Tensor:
+        basis, weights = self.basis.to(right_sides), self.weights.to(right_sides)
+        if not self.is_singular:
+            return self._held(right_sides).addmm_(basis, weights.T @ right_sides)
+        fields = self._held(right_sides.addmm(weights, basis.T @ right_sides, alpha=-1))
+        return fields.addmm_(basis, weights.T @ fields, alpha=-1)
+
+    def to(self, dtype: torch.dtype) -> "_FloatingFactor":
+        return replace(self, held=self.held.to(dtype))
+
+    def _held(self, right_sides: Tensor) -> Tensor:
+        count = self.basis.shape[1]
+        return torch.nn.functional.pad(self.held.solve(right_sides[:-count]), (0, 0, 0, count))

@@ -1,10 +1,12 @@
 """How trainable weights θ become the entries of a matrix."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from lodlearn.linalg.sparse import SymmetricStructure
-from lodlearn.nn.correlated import CorrelatedField
+from lodlearn.nn.random_field import RandomField
 
 
 class Parametrization(nn.Module):
@@ -27,7 +29,7 @@ class Parametrization(nn.Module):
         scale: Tensor,
         logarithmic: Tensor,
         num_edges: int | None = None,
-        field: CorrelatedField | None = None,
+        field: RandomField | None = None,
     ) -> None:
         super().__init__()
         self.num_edges, self.field = num_edges, field
@@ -68,6 +70,10 @@ class Parametrization(nn.Module):
         """The transpose of `spread`."""
         return gradient if self.field is None else self.field.transposed(gradient[self.field.support, None])[:, 0]
 
+    def varied(self) -> Tensor:
+        """The numbers of the coefficients that the weights act on."""
+        return torch.arange(len(self.centre), device=self.centre.device) if self.field is None else self.field.support
+
     def slopes(self, weights: Tensor) -> Tensor:
         """The derivative of each coefficient in its value of `spread`."""
         return self.scale * torch.where(self.logarithmic, self.coefficients(weights), 1)
@@ -93,11 +99,11 @@ class Parametrization(nn.Module):
 
 
 class UniformParametrization(Parametrization):
-    """A constant medium in edge form: one weight scales all conductances, and another any reaction."""
+    """A constant medium: one weight scales all coefficients. In edge form, a second one scales any reaction."""
 
-    def __init__(self, centre: Tensor, num_edges: int) -> None:
-        super().__init__(centre, torch.ones_like(centre), torch.ones_like(centre, dtype=torch.bool), num_edges)
-        self._parts = (torch.arange(len(centre), device=centre.device) >= num_edges).long()
+    def __init__(self, centre: Tensor, num_edges: int | None = None, width: float = 1.0) -> None:
+        super().__init__(centre, torch.full_like(centre, width), torch.ones_like(centre, dtype=torch.bool), num_edges)
+        self._parts = (torch.arange(len(centre), device=centre.device) >= (num_edges or len(centre))).long()
 
     def zero_weights(self) -> Tensor:
         return self.centre.new_zeros(int(self._parts[-1]) + 1)
@@ -107,3 +113,24 @@ class UniformParametrization(Parametrization):
 
     def gather(self, gradient: Tensor) -> Tensor:
         return self.zero_weights().index_add_(0, self._parts, gradient)
+
+
+class Learned(nn.Module):
+    """Trainable `weights`, with the `parametrization` that turns them into coefficients.
+
+    Attributes:
+        has_units: whether the coefficients have the units of S, and so grow with it when the whole model is scaled.
+        longest_step: the change of a weight beyond which a Gauss–Newton step grows only logarithmically.
+    """
+
+    has_units, longest_step = True, math.inf
+
+    def __init__(self, parametrization: Parametrization, weights: Tensor) -> None:
+        super().__init__()
+        self.reparametrize(parametrization, weights)
+
+    def coefficients(self) -> Tensor:
+        return self.parametrization.coefficients(self.weights)
+
+    def reparametrize(self, parametrization: Parametrization, weights: Tensor) -> None:
+        self.parametrization, self.weights = parametrization, nn.Parameter(weights)

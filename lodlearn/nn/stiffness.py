@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor, nn
+from torch import Tensor
 
 from lodlearn.errors import InputError
 from lodlearn.linalg.dissection import Dissection
@@ -11,11 +11,10 @@ from lodlearn.linalg.factorization import Factor, factorize
 from lodlearn.linalg.sparse import SymmetricStructure
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.q1 import stiffness_matrix
-from lodlearn.nn.parametrization import Parametrization
+from lodlearn.nn.parametrization import Learned, Parametrization
 
 
-class SparseStiffness(nn.Module):
+class SparseStiffness(Learned):
     """A symmetric matrix on the ℓ-pattern, whose one parameter `weights` holds its independent entries.
 
     It starts as the Q1 matrix of the coefficient 1, in float64. Calling it returns the entries. The rows of a
@@ -27,14 +26,13 @@ class SparseStiffness(nn.Module):
     """
 
     def __init__(self, grid: Grid, ell: int = 0) -> None:
-        super().__init__()
-        self.pattern = pattern = Pattern(grid, ell)
-        self.grid, self.ell = grid, pattern.ell
+        pattern = Pattern(grid, ell)
+        num_edges = pattern.num_edges if grid.floating else None
+        weights = torch.from_numpy(pattern.entries_of(pattern.space.stiffness())[:num_edges])
+        super().__init__(Parametrization.plain(weights, num_edges), weights)
+        self.pattern, self.grid, self.ell = pattern, grid, pattern.ell
         self.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes), pattern.num_free)
         self._dissection: Dissection | None = None
-        num_edges = pattern.num_edges if grid.floating else None
-        self.weights = nn.Parameter(torch.from_numpy(pattern.entries_of(stiffness_matrix(grid))[:num_edges]))
-        self.parametrization = Parametrization.plain(self.weights.detach(), num_edges)
 
     @classmethod
     def from_scipy(cls, grid: Grid, matrix: sparse.sparray, ell: int | None = None) -> "SparseStiffness":
@@ -75,14 +73,11 @@ class SparseStiffness(nn.Module):
         return SparseStiffness.from_scipy(self.grid, self.to_scipy(), ell).to(self.weights.device, self.weights.dtype)
 
     def forward(self) -> Tensor:
-        return self.parametrization.to_entries(self.structure, self.parametrization.coefficients(self.weights))
-
-    def reparametrize(self, parametrization: Parametrization, weights: Tensor) -> None:
-        self.parametrization, self.weights = parametrization, nn.Parameter(weights)
+        return self.parametrization.to_entries(self.structure, self.coefficients())
 
     def factorize(self, entries: Tensor, definite: bool = False, quick: bool = False) -> Factor:
         if self._dissection is None or self._dissection.order.device != entries.device:
-            positions = self.grid.positions(self.pattern.free_nodes)
+            positions = self.pattern.space.points_in_cells[self.pattern.free_nodes]
             self._dissection = Dissection(self.pattern.rows, self.pattern.columns, positions, entries.device)
         return factorize(self.structure, self._dissection, entries.detach(), definite, quick)
 

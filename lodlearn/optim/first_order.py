@@ -5,7 +5,7 @@ import math
 import torch
 
 from lodlearn.optim.gauss_newton import StepReport
-from lodlearn.optim.problem import LeastSquares, flatten
+from lodlearn.optim.least_squares import LeastSquares, flatten
 
 # Gradients per reported step: about the work of one Gauss–Newton step.
 ITERATIONS = 25

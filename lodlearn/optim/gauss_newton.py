@@ -11,8 +11,9 @@ from torch import Tensor
 
 from lodlearn.errors import InputError, require_flag, require_integer, require_number
 from lodlearn.linalg.cg import LinearMap, conjugate_gradients
-from lodlearn.nn.derivatives import full_precision
-from lodlearn.optim.problem import AutogradResiduals, LeastSquares, NormalEquations, Penalized, Penalty, flatten
+from lodlearn.nn.autograd_rules import full_precision
+from lodlearn.optim.least_squares import AutogradResiduals, LeastSquares, NormalEquations, Penalized, flatten
+from lodlearn.optim.prior import Prior
 
 Solver = Callable[[Tensor, Tensor | None], tuple[Tensor, int, float]]
 
@@ -148,7 +149,7 @@ class GaussNewton(torch.optim.Optimizer):
         gamma = self._per_entry("gamma", start)
         if not gamma.any():
             return problem
-        return Penalized(problem, Penalty.weighted(self._per_entry("reference", start), gamma), self._trainable())
+        return Penalized(problem, Prior.independent(self._per_entry("reference", start), gamma), self._trainable())
 
     def _unfinished(self, start: Tensor) -> Tensor | None:
         direction = self.param_groups[0].get("unfinished")
@@ -171,7 +172,7 @@ class GaussNewton(torch.optim.Optimizer):
 
         The same damping for all would then halt the rest.
         """
-        diagonal = equations.diagonal() if equations.diagonal and self.param_groups[0]["adaptive"] else None
+        diagonal = equations.diagonal() if self.param_groups[0]["adaptive"] else None
         if diagonal is None or not (typical := diagonal.median()) > 0:
             return torch.ones_like(equations.gradient)
         return (diagonal / typical).pow(_METRIC_POWER).clamp(min=_LEAST_METRIC).to(equations.gradient)

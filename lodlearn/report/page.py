@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from lodlearn.data.blocks import SensorBlock, measured_blocks
 from lodlearn.data.measurements import Measurements
-from lodlearn.data.readings import is_listed, list_readings
-from lodlearn.data.selection import selected
+from lodlearn.data.readings import list_readings
+from lodlearn.data.selection import selected, thinned
 from lodlearn.data.summary import summarize
 from lodlearn.errors import InputError
-from lodlearn.inference.coverage import coverage
+from lodlearn.inference.coverage import readings_and_coverage
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.model.evaluation import with_bulk_motion
 from lodlearn.model.probes import predict_probes, probe_profiles
@@ -50,7 +51,7 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
         f"<h2>Data</h2>{_list(summarize(data), 'data')}",
         *(
             _on_readings(plain, data, units, metrics["readings"], doubts)
-            if is_listed(data)
+            if metrics.get("readings")
             else _on_fields(plain, data, units, doubts)
         ),
         *([] if simulator.posterior is None else _on_error_bars(simulator, data)),
@@ -60,8 +61,9 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
             figures.convergence_figure(metrics["history"]),
         ),
         _stage_table(metrics["stages"]),
+        _effort_line(metrics.get("effort")),
     ]
-    if simulator.ell or not is_listed(data):
+    if simulator.ell or not metrics.get("readings"):
         explanation = (
             "A quasi-local matrix has entries that fall quickly with the distance between their nodes. "
             "A box holds half of them, and its line nine tenths."
@@ -76,9 +78,13 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
     )
 
 
-def _on_fields(model: Simulator, data: Measurements, units: str, doubts: np.ndarray | None) -> list[str]:
+def _shown_experiments(data: Measurements) -> np.ndarray:
     numbers = np.arange(len(data)) if data.frequency is None or data.is_steady else np.flatnonzero(data.frequency)
-    shown, tensors = numbers[figures.spread_choice(len(numbers), 3)], model.conductivity()
+    return numbers[figures.spread_choice(len(numbers), 3)]
+
+
+def _on_fields(model: Simulator, data: Measurements, units: str, doubts: np.ndarray | None) -> list[str]:
+    shown, tensors = _shown_experiments(data), model.conductivity()
     conductivity = _section(
         "Effective conductivity" if model.dynamics is None or not model.dynamics.is_wave else "Effective modulus",
         f"The tensor that S stands for in each cell, {units}. Grey cells are inactive or not positive. "
@@ -127,12 +133,14 @@ def _on_dynamics(
 
 def _on_error_bars(model: Simulator, data: Measurements) -> list[str]:
     bars = model.metrics["error_bars"]
-    if is_listed(data):
+    if model.metrics.get("readings"):
+        data = thinned(data)
         with warnings.catch_warnings(action="ignore"):
             predicted = model.predict(data, fields=False, uncertainty=True)
-        keys = [key for key in ("sensor_values", "pair_values") if getattr(data, key) is not None]
+        keys = [block.key for block, _ in measured_blocks(data) if isinstance(block, SensorBlock)]
         columns = [(getattr(data, key), getattr(predicted, key), getattr(predicted, f"{key}_std")) for key in keys]
         rows = np.hstack([np.stack([part[~np.isnan(parts[0])] for part in parts]) for parts in columns])
+        rows = np.abs(rows) if np.iscomplexobj(rows) else rows
         explanation = "The 90% interval of a new measurement, and the readings that were fitted."
         figure = error_figures.reading_bands_figure(*rows)
     else:
@@ -157,12 +165,9 @@ def _on_error_bars(model: Simulator, data: Measurements) -> list[str]:
 def _on_readings(
     model: Simulator, data: Measurements, units: str, metrics: dict[str, Any], doubts: np.ndarray | None
 ) -> list[str]:
-    listed, at_sensors = list_readings(data), model.predict(data, fields=False).sensor_values
-    assert at_sensors is not None
-    entries = listed.weights.tocoo()
-    predicted = np.bincount(entries.row, entries.data * at_sensors[listed.experiments[entries.row], entries.col])
+    (predicted, seen), tensors = readings_and_coverage(data, model), model.conductivity()
     held_out, unseen = np.array(metrics["held_out"], int), np.array(metrics["held_out_predictions"])
-    conductivity, seen = mean_over_directions(model.conductivity()), coverage(data, model.matrix, model.offset)
+    conductivity, shown = mean_over_directions(tensors), _shown_experiments(data)
     shares = [] if doubts is None else [100 * doubts / conductivity]
     return [
         _section(
@@ -173,7 +178,7 @@ def _on_readings(
         _section(
             "Predicted against measured readings",
             "Held-out readings are predicted by the trial that had not seen them, and the others by the final model.",
-            reading_figures.fit_figure(listed.values, predicted, held_out, unseen),
+            reading_figures.fit_figure(list_readings(data).values, predicted, held_out, unseen),
         ),
         _section(
             "Effective conductivity",
@@ -182,6 +187,7 @@ def _on_readings(
             reading_figures.sections_figure(data, conductivity, seen, "conductivity"),
         ),
         *(_section(*_ON_DOUBTS, reading_figures.sections_figure(data, each, seen, _DOUBT_LABEL)) for each in shares),
+        *([] if model.dynamics is None else _on_dynamics(model, thinned(selected(data, shown)), shown, tensors, units)),
     ]
 
 
@@ -196,11 +202,28 @@ def _section(title: str, explanation: str, figure: Figure) -> str:
     return f'<h2>{title}</h2><p>{explanation}</p><img alt="{title}" src="{source}">'
 
 
+def _effort_line(effort: dict[str, Any] | None) -> str:
+    if effort is None:
+        return ""
+    return (
+        f"<p>Effort: {escape(effort['name'])}, with ℓ up to {effort['max_ell']} and a stopping rule of "
+        f"{effort['slack']:g} times recipe.tolerance. recipe.effort chooses between quick and thorough.</p>"
+    )
+
+
 def _stage_table(stages: list[dict[str, Any]]) -> str:
-    rows = ["<tr><th>stage<th>ℓ<th>prior width<th>steps<th>held-out error<th>end"]
+    rows = ["<tr><th>stage<th>question<th>ℓ<th>prior width<th>steps<th>held-out error<th>end"]
     for stage in stages:
         error = "all data" if stage["all_data"] else f"{stage['held_out_error']:.2%}"
         kind = "log" if stage["logarithmic"] else "signed"
-        cells = kind, stage["ell"], f"{stage['width']:.2g}", stage["steps"], error, stage["status"]
+        cells = (
+            kind,
+            stage.get("question", ""),
+            stage["ell"],
+            f"{stage['width']:.2g}",
+            stage["steps"],
+            error,
+            stage["status"],
+        )
         rows.append("<tr>" + "".join(f"<td>{escape(str(cell))}" for cell in cells))
     return f"<table>{''.join(rows)}</table>"

@@ -1,5 +1,6 @@
 """A fit in progress: each step leads from one `Fitting` to the next."""
 
+import warnings
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ from lodlearn.optim.first_order import first_order_step
 from lodlearn.optim.gauss_newton import GaussNewton, StepReport
 from lodlearn.training.problem import StageProblem, stage_problem
 from lodlearn.training.records import assess, stage_record, step_record
+from lodlearn.training.schedule import following_stage
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState
 from lodlearn.training.stopping import end_of_stage, is_negligible
@@ -36,11 +38,24 @@ class Fitting:
 
 def begin(setup: Setup, state: FitState = FitState()) -> Fitting:
     """Start a fit, or take it up at a saved state."""
+    effort = state.effort or setup.first_effort
+    if setup.plan.log.beliefs is not None and state.effort is None and _has_no_beliefs(state):
+        warnings.warn(
+            "An earlier version fitted these readings as fields. The history is kept, but the stages start again.",
+            stacklevel=2,
+        )
+        state = FitState(state.history)
+    state = replace(state, effort=effort, stage=state.stage or following_stage(setup.plan, effort, state.results()))
     problem = stage_problem(setup, state)
     assessment = assess(setup, state, problem, max(state.total_steps, 0))
     if not state.history:
         state = replace(state, history=(step_record(setup, state, problem, assessment, None),))
     return Fitting(setup, state, problem, assessment)
+
+
+def _has_no_beliefs(state: FitState) -> bool:
+    """Whether a state from checkpoint format 4 has fields that change in time, which had no beliefs there."""
+    return bool(state.term_weights or any(record.term_weights for record in state.stages))
 
 
 def next_stage(fitting: Fitting) -> Fitting:
@@ -60,13 +75,14 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     weights = setup.weighting.weights(problem.predictions(), mask, fitting.assessment.trust, spread)
     problem.misfit.reweight(weights, _half_batch(setup, state) if recipe.method == "half_batch" else None)
     report, stretch = _descend(problem, optimizer or problem.optimizer), state.stretch
-    has_free_scale = recipe.equation != "wave" and not recipe.gamma and problem.form.field is None
+    has_free_scale = recipe.equation != "wave" and not recipe.gamma and problem.forms[0].field is None
     # A smaller S needs smaller corrections, so the prior alone would bias the scale downwards.
     if recipe.prior and problem.stage.is_last and has_free_scale and (factor := problem.misfit.best_stretch()) != 1:
         stretch *= factor
         problem.stretch(stretch)
 
-    assessment, dynamics = assess(setup, state, problem, state.total_steps + 1), problem.misfit.dynamics
+    assessment = assess(setup, state, problem, state.total_steps + 1)
+    weights, *term_weights = (part.detach().to("cpu", copy=True) for part in problem.misfit.parameters)
     state = replace(
         state,
         history=(*state.history, step_record(setup, state, problem, assessment, report)),
@@ -76,16 +92,18 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
         gain=report.loss_before - report.loss,
         stretch=stretch,
         spread=spread,
-        weights=problem.stiffness.weights.detach().to("cpu", copy=True),
-        dynamic_weights=None if dynamics is None else dynamics.weights.detach().to("cpu", copy=True),
+        weights=weights,
+        term_weights=tuple(term_weights),
         optimizer=deepcopy(problem.optimizer.state_dict()),
     )
     status = end_of_stage(setup, problem, state, report)
     if status is None:
         return Fitting(setup, state, problem, assessment)
     stages = (*state.stages, stage_record(setup, state, problem, assessment, status))
-    ended = Fitting(setup, FitState(state.history, stages, stretch=stretch, spread=spread), problem, assessment, True)
-    return next_stage(ended) if problem.stage.is_last else ended
+    state = FitState(state.history, stages, effort=problem.effort, stretch=stretch, spread=spread)
+    state = replace(state, stage=following_stage(setup.plan, problem.effort, state.results()))
+    ended = Fitting(setup, state, problem, assessment, True)
+    return next_stage(ended) if state.stage is None else ended
 
 
 def _descend(problem: StageProblem, optimizer: Any) -> StepReport:

@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from lodlearn.data.readings import series_errors
 from lodlearn.linalg.dense import FactorizationError
-from lodlearn.mesh.q1 import mean_weights
 from lodlearn.model.dynamics import Dynamics
-from lodlearn.model.evaluation import REAL_RADIUS, median_and_p90
+from lodlearn.model.evaluation import REAL_RADIUS
 from lodlearn.model.probes import errors_by_kind, predict_probes, probe_frequency, probe_profiles
 from lodlearn.model.simulator import Simulator
-from lodlearn.nn.correlated import Covariance
-from lodlearn.nn.dynamics import CAPACITY_WIDTH
+from lodlearn.nn.random_field import Covariance
+from lodlearn.training.effort import Effort
+from lodlearn.training.error_bars import Uncertainty
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.state import HeldOut, StageRecord, StepRecord
-from lodlearn.training.uncertainty import Uncertainty
 
 # Norm of the response to the source, in standard deviations of the noise. The other unknowns absorb
 # most of that signal, so below this value the scale of S can be off by tens of percent.
@@ -44,6 +44,7 @@ class StageMetrics:
     status: str
     held_out_error: float | None
     score: float
+    question: str
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,7 @@ class Metrics:
     converged: bool
     status: str
     steps: int
+    effort: Effort
     held_out_error: float | None
     constant_error: float | None
     held_out_value_error: float | None
@@ -138,6 +140,7 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
         converged=status == "converged",
         status=status,
         steps=state.total_steps,
+        effort=problem.effort,
         held_out_error=trial.error if trial else None,
         constant_error=trial.constant_error if trial else None,
         held_out_value_error=trial.value_error if trial else None,
@@ -157,13 +160,14 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
 
 def dynamic_metrics(fitting: Fitting, matrix: sparse.csr_array, dynamics: Dynamics, thorough: bool) -> DynamicMetrics:
     data, is_wave = fitting.setup.data, dynamics.is_wave
-    columns = fitting.setup.experiments.sum(torch.ones_like(fitting.setup.experiments.owners))
+    experiments, volumes = fitting.setup.experiments, fitting.problem.stiffness.pattern.space.volumes
+    columns = experiments.sum(torch.ones_like(experiments.owners))
     return DynamicMetrics(
         equation=fitting.setup.recipe.equation,
         band=list(dynamics.band),
         sign=dynamics.sign,
-        harmonics=None if data.time is None else math.ceil(columns / len(data)),
-        capacity=None if is_wave else float(mean_weights(data.grid) @ dynamics.capacity.ravel()),
+        harmonics=None if experiments.film_sizes is None else math.ceil(columns / len(data)),
+        capacity=None if is_wave else float(np.average(dynamics.capacity.ravel(), weights=volumes)),
         capacity_is_weak=_capacity_signal(fitting) < _CLEAR_SOURCE_SIGNAL**2 / 10 if thorough and not is_wave else None,
         has_density=data.density is not None,
         loss=dynamics.loss,
@@ -197,10 +201,10 @@ def with_error_bars(metrics: Metrics, model: Simulator, uncertainty: Uncertainty
 def _capacity_signal(fitting: Fitting) -> float:
     """The squared response to the logarithm of the overall capacity, in variances of the noise."""
     setup, solution = fitting.setup, fitting.problem.misfit.solution()
-    direction = torch.full_like(solution.operator.parameters, 1 / CAPACITY_WIDTH)
-    direction[: len(fitting.problem.stiffness.weights)] = 0
+    operands, capacity = solution.operands, solution.operator.derivatives[1]
+    change = capacity.product(fitting.problem.equation.learned[1].coefficients().detach(), operands[1])
     variance = setup.weighting.variance(fitting.assessment.spread, solution.predictions)
-    return setup.experiments.sum(solution.decrease(direction) ** 2 * setup.experiments.measured / variance)
+    return setup.experiments.sum(solution.response.observe(change) ** 2 * setup.experiments.measured / variance)
 
 
 def _noise_metrics(fitting: Fitting) -> NoiseMetrics:
@@ -224,24 +228,33 @@ def _reading_metrics(fitting: Fitting, trial: HeldOut | None) -> ReadingMetrics 
     metrics = ReadingMetrics(experiments.values.numel(), stage.beliefs.covariance if has_evidence else None)
     if trial is None or trial.predictions is None:
         return metrics
-    scored, units = experiments.scored, experiments.units
+    scored, units, readings = experiments.scored, experiments.units, experiments.readings
     measured, constant = (values[scored].cpu().numpy() for values in (experiments.values, setup.constant.predictions))
     numbers, predicted = np.flatnonzero(scored.cpu().numpy()), trial.predictions.numpy()
-    median, p90 = median_and_p90(predicted, measured)
+    errors, constant_errors = (series_errors(own, measured, readings.series[numbers]) for own in (predicted, constant))
+    in_user_units = units.offset * readings.levels[numbers] + units.field * predicted / readings.gains[numbers]
     return replace(
         metrics,
-        median=median,
-        p90=p90,
-        constant_median=median_and_p90(constant, measured)[0],
+        median=float(np.median(errors)),
+        p90=float(np.quantile(errors, 0.9)),
+        constant_median=float(np.median(constant_errors)),
         held_out=numbers.tolist(),
-        held_out_predictions=(units.offset * experiments.readings.levels[numbers] + units.field * predicted).tolist(),
+        held_out_predictions=in_user_units.tolist(),
     )
 
 
 def _stage_metrics(record: StageRecord) -> StageMetrics:
     stage, error = record.stage, record.held_out.error if record.held_out else None
     return StageMetrics(
-        stage.logarithmic, stage.ell, stage.width, stage.all_data, record.steps, record.status, error, record.score
+        stage.logarithmic,
+        stage.ell,
+        stage.width,
+        stage.all_data,
+        record.steps,
+        record.status,
+        error,
+        record.score,
+        stage.question,
     )
 
 

@@ -4,27 +4,24 @@ from dataclasses import replace
 
 from scipy import sparse
 
+from lodlearn.inference.equations import learned_dynamics
 from lodlearn.model.checkpoint import StoredModel
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.scale import overall_conductivity
 from lodlearn.model.simulator import Simulator
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.training.dynamic_setup import dynamics_of
+from lodlearn.training.error_bars import uncertainty_of
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.metrics import dynamic_metrics, metrics_of, with_error_bars
-from lodlearn.training.uncertainty import uncertainty_of
 from lodlearn.training.verdict import verdict
 
 
 def matrices_of(fitting: Fitting) -> tuple[sparse.csr_array, Dynamics | None]:
     """S, and what stands beside it."""
     problem, unit = fitting.problem, fitting.setup.experiments.units.stiffness
-    learned, start, terms = problem.misfit.dynamics, fitting.setup.dynamics, problem.stage.terms
-    matrix = problem.stiffness.to_scipy() * unit
-    if learned is None or start is None or terms is None:
-        return matrix, None
-    return matrix, dynamics_of(learned, start, problem.stiffness.pattern, unit, terms)
+    dynamics = learned_dynamics(problem.equation, fitting.setup.dynamics, problem.stage.terms, unit)
+    return problem.stiffness.to_scipy() * unit, dynamics
 
 
 def model_of(fitting: Fitting, thorough: bool) -> StoredModel:
@@ -47,4 +44,4 @@ def model_of(fitting: Fitting, thorough: bool) -> StoredModel:
     if uncertainty is not None:
         model = replace(model, posterior=uncertainty.posterior.following(factor, dynamics.sign if dynamics else 1))
         metrics = with_error_bars(metrics, Simulator(**vars(model)), uncertainty)
-    return replace(model, metrics=metrics.to_plain() | {"verdict": verdict(metrics, reference is not None)})
+    return replace(model, metrics=metrics.to_plain() | {"verdict": verdict(metrics, fitting.setup.recipe)})

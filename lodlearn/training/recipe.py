@@ -11,6 +11,7 @@ from lodlearn.mesh.pattern import require_ell
 AUTO = "auto"
 METHODS = ("gauss_newton", "half_batch", "adam", "lbfgs")
 EQUATIONS = ("diffusion", "wave")
+EFFORTS = (AUTO, "quick", "thorough")
 STARTS = ("constant", "unit", "random")
 
 
@@ -28,6 +29,7 @@ class Recipe:
     method: str = "gauss_newton"
     seed: int = 0
 
+    effort: str = AUTO
     start: str | sparse.sparray = "constant"
     rescale: bool = True
     edge_form: bool = True
@@ -68,6 +70,7 @@ class Recipe:
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
         require_choice("equation", self.equation, EQUATIONS)
+        require_choice("effort", self.effort, EFFORTS)
         if self.equation != "wave" and (self.dispersion or self.bulk_motion):
             raise InputError("dispersion and bulk_motion belong to waves. Set equation=wave, or leave them out.")
         if not sparse.issparse(self.start):

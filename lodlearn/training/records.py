@@ -10,7 +10,6 @@ from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import Noise, robust_loss
 from lodlearn.inference.weighting import Assessment
 from lodlearn.optim.gauss_newton import StepReport
-from lodlearn.training.haste import is_rushed
 from lodlearn.training.problem import StageProblem
 from lodlearn.training.recipe import AUTO
 from lodlearn.training.setup import Setup
@@ -63,7 +62,7 @@ def stage_record(
             else predictions[experiments.scored].cpu(),
         )
     stage, beliefs = problem.stage, None
-    if stage.revises_beliefs and stage.beliefs is not None:
+    if stage.question == "evidence" and stage.beliefs is not None:
         keep_edge = setup.recipe.roughness != AUTO
         beliefs = likeliest_beliefs(
             problem.misfit, setup.weighting, problem.mask(), assessment.trust, stage.beliefs, keep_edge
@@ -79,9 +78,8 @@ def stage_record(
         entries,
         held_out,
         beliefs,
-        None if problem.form.field is None else state.weights,
-        state.dynamic_weights,
-        is_rushed(setup, stage),
+        None if problem.forms[0].field is None else state.weights,
+        state.term_weights,
     )
 
 

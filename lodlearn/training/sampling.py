@@ -1,31 +1,23 @@
-"""The Laplace approximation at the end of a fit: its prior, and how much work goes into it."""
+"""The Laplace approximation at the end of a fit, and its prior."""
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.inference.joint_prior import Gaussian, capacity_gaussian, edge_prior
+from lodlearn.inference.equations import term_priors
 from lodlearn.inference.laplace import Laplace, laplace
 from lodlearn.inference.noise import Noise
-from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedWaves
-from lodlearn.training.budget import has_costly_products
+from lodlearn.inference.priors import combined_prior
+from lodlearn.optim.least_squares import flatten
+from lodlearn.optim.prior import Prior
 from lodlearn.training.fitting import Fitting
+from lodlearn.training.problem import reference_pull
 from lodlearn.training.recipe import AUTO
 
-_USUAL_SAMPLES, _FEWEST_SAMPLES, _SAMPLE_BYTES = 24, 16, 30e6
-# The sampling gets a share of the fit's own products, as what makes one slow makes the other slow. The share and the
-# fewest steps are smaller where products are costly.
-_AMPLE, _SPARING, _MOST_STEPS = (0.4, 10), (0.2, 5), 40
 # Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
 _RESTRAINED_ROUGHNESS, _READINGS_ROUGHNESS = 0.4, 1.0
-_MANY_READINGS, _LEAST_ABSOLUTE = 3000, 0.1
-
-
-def has_many_readings(fitting: Fitting) -> bool:
-    """Whether listed readings are too many for an exact preconditioner, so that each sample takes many products."""
-    return fitting.setup.experiments.readings is not None and fitting.setup.experiments.values.numel() > _MANY_READINGS
+_LEAST_ABSOLUTE = 0.1
 
 
 def final_spread(fitting: Fitting) -> Noise:
@@ -35,7 +27,7 @@ def final_spread(fitting: Fitting) -> Noise:
     """
     spread, weighting = fitting.assessment.spread, fitting.setup.weighting
     is_field = fitting.setup.experiments.readings is None
-    if is_field and weighting.stated is None and (weighting.noise_is_given or _is_costly(fitting)):
+    if is_field and weighting.stated is None and (weighting.noise_is_given or fitting.problem.effort.is_quick):
         return replace(spread, absolute=max(spread.absolute, _LEAST_ABSOLUTE * spread.relative))
     return spread
 
@@ -47,55 +39,42 @@ def final_weights(fitting: Fitting, mask: Tensor) -> Tensor:
 
 def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace:
     """From the values in `mask`, with the variance of their noise times `widening`."""
-    setup, problem = fitting.setup, fitting.problem
+    setup, problem, wanted = fitting.setup, fitting.problem, fitting.setup.recipe.posterior_samples
     problem.misfit.reweight(final_weights(fitting, mask))
     variances = widening * setup.weighting.variance(final_spread(fitting), problem.predictions())
-    return laplace(problem.misfit, *_prior(fitting), variances, *_effort(fitting), setup.recipe.seed)
+    count, steps = problem.effort.samples if wanted == AUTO else int(wanted), problem.effort.sample_steps
+    return laplace(problem.misfit, *posterior_prior(fitting), variances, count, steps, setup.recipe.seed)
 
 
-def _is_costly(fitting: Fitting) -> bool:
-    if fitting.setup.experiments.readings is not None:
-        return has_many_readings(fitting)
-    return has_costly_products(fitting.setup.data, fitting.problem.stage.ell)
-
-
-def _effort(fitting: Fitting) -> tuple[int, int]:
-    """The number of samples, and the most products for each."""
-    entries, wanted = len(fitting.problem.stiffness.weights), fitting.setup.recipe.posterior_samples
-    is_costly = _is_costly(fitting)
-    share, fewest_steps = _SPARING if is_costly else _AMPLE
-    products = share * sum(record.cg_steps or 0 for record in fitting.state.history)
-    affordable = min(_SAMPLE_BYTES / (2 * entries), products / 10 if is_costly else _USUAL_SAMPLES)
-    count = min(max(int(affordable), _FEWEST_SAMPLES), _USUAL_SAMPLES)
-    return count if wanted == AUTO else int(wanted), int(np.clip(products / count, fewest_steps, _MOST_STEPS))
-
-
-def _prior(fitting: Fitting) -> tuple[Gaussian, Tensor | None]:
-    """With the direction that scales the whole model. As in the fit, the data alone decide on that."""
-    problem, dynamics = fitting.problem, fitting.problem.misfit.dynamics
-    form, weights = problem.stiffness.parametrization, problem.stiffness.weights.detach()
+def posterior_prior(fitting: Fitting) -> tuple[Prior, Tensor | None]:
+    """With the pull of γ, and with the direction that scales the whole model if the data may leave that open."""
+    problem, stiffness, scaling = fitting.problem, fitting.problem.stiffness, None
+    form, others = stiffness.parametrization, term_priors(problem.equation, problem.stage.terms)
+    own = Prior.standard(stiffness.weights) if form.field is not None or form.num_edges is None else _of_edges(fitting)
+    # As in the fit, the data alone decide on the scale. A random field has a weight of its own for that.
+    scaled = [part for part in problem.equation.learned if part.has_units]
+    directions = [part.coefficients() / part.parametrization.slopes(part.weights) for part in scaled]
     if form.field is not None:
-        return Gaussian.standard(weights), None
-    prior = Gaussian.standard(weights) if form.num_edges is None else _edge_prior(fitting)
-    scaling = form.coefficients(weights) / form.slopes(weights)
-    if isinstance(dynamics, LearnedWaves):
-        return prior.free_along(scaling).followed_by(Gaussian.standard(dynamics.weights.detach())), None
-    if dynamics is not None:
-        assert problem.stage.terms is not None and problem.stage.terms.roughness is not None
-        own = torch.full_like(dynamics.weights.detach(), 1 / CAPACITY_WIDTH)
-        prior = prior.followed_by(capacity_gaussian(problem.stiffness.pattern, own, problem.stage.terms.roughness))
-        scaling = torch.cat([scaling, own])
-    return prior.free_along(scaling), scaling
+        prior = Prior.joined(own, *others)
+    elif all(part.has_units and part.parametrization.field is None for part in problem.equation.learned):
+        scaling = torch.cat(directions).detach()
+        prior = Prior.joined(own, *others).free_along(scaling)
+    else:
+        prior = Prior.joined(own.free_along(directions[0].detach()), *others)
+    if fitting.setup.recipe.gamma:
+        parameters = flatten(problem.misfit.parameters).detach()
+        prior = prior.tightened_by(reference_pull(fitting.setup, stiffness).expansion(parameters)[2])
+    return prior, scaling
 
 
-def _edge_prior(fitting: Fitting) -> Gaussian:
+def _of_edges(fitting: Fitting) -> Prior:
     setup, state, stage, stiffness = fitting.setup, fitting.state, fitting.problem.stage, fitting.problem.stiffness
     form = stiffness.parametrization
     if stage.logarithmic:
-        local, roughness, corrections = form.coefficients(stiffness.weights), stage.width, form.scale.new_zeros(())
+        local, roughness, corrections = stiffness.coefficients().detach(), stage.width, form.scale.new_zeros(())
     else:
         local, corrections = form.centre, form.scale[: form.num_edges]
         roughness = 0.0 if stage.centre is None else state.stages[stage.centre].stage.width
     if not setup.experiments.shows_nodes:
         roughness = max(roughness, _RESTRAINED_ROUGHNESS if setup.experiments.readings is None else _READINGS_ROUGHNESS)
-    return edge_prior(stiffness, local, roughness, corrections)
+    return combined_prior(stiffness, local, roughness, corrections)

@@ -1,31 +1,35 @@
 """What stays the same throughout a fit."""
 
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.readings import is_listed
 from lodlearn.errors import InputError
-from lodlearn.inference.constant import ConstantFit, fit_constant, unit_matrix
-from lodlearn.inference.dynamic_constant import with_sign
-from lodlearn.inference.dynamic_preparation import prepare_dynamic_experiments
+from lodlearn.inference.equations import TermOptions
 from lodlearn.inference.experiments import Experiments
-from lodlearn.inference.field_weighting import FieldWeighting, WaveWeighting
+from lodlearn.inference.field_weighting import FieldWeighting
 from lodlearn.inference.preparation import prepare_experiments
 from lodlearn.inference.reading_weighting import ReadingWeighting
 from lodlearn.inference.share import Share
+from lodlearn.inference.uniform_start import UniformFit, fit_diffusion, fit_steady, unit_matrix
+from lodlearn.inference.wave_start import fit_waves
 from lodlearn.inference.weighting import Weighting, WeightOptions
 from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.pattern import Pattern
 from lodlearn.model.dynamics import Dynamics
+from lodlearn.nn.parametrization import Learned
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
-from lodlearn.optim.preconditioner import Tiles
-from lodlearn.training.budget import affordable_ell
-from lodlearn.training.dynamic_setup import first_terms, fit_dynamic_constant, require_suitable_equation
+from lodlearn.nn.terms import Capacity
+from lodlearn.optim.block_jacobi import Tiles
+from lodlearn.training.effort import Effort, effort_for
+from lodlearn.training.plan import first_terms, plan_for, require_suitable_equation, restrained
 from lodlearn.training.recipe import Recipe
-from lodlearn.training.schedule import Terms, restrained
+from lodlearn.training.stages import Plan
 
 
 @dataclass
@@ -42,39 +46,51 @@ class Patterns:
             self.modules[ell] = SparseStiffness(self.grid, ell).to(self.device)
         return self.modules[ell]
 
-    def tiles(self, ell: int, count: int, only_near: bool) -> Tiles:
-        if (key := (ell, count, only_near)) not in self._tiles:
-            self._tiles[key] = Tiles.of_entries(self.stiffness(ell).pattern, count, self.device, only_near)
+    def tiles(self, part: Learned, far_edges: bool) -> Tiles | None:
+        """Those of a learned part, unless it has only a few weights."""
+        if not isinstance(part, SparseStiffness):
+            return self._node_tiles if isinstance(part, Capacity) else None
+        only_near = not far_edges and part.ell > 0 and part.parametrization.num_edges is not None
+        if (key := (part.ell, len(part.weights), only_near)) not in self._tiles:
+            self._tiles[key] = Tiles.of_entries(part.pattern, len(part.weights), self.device, only_near)
         return self._tiles[key]
 
     @cached_property
-    def node_tiles(self) -> Tiles:
+    def _node_tiles(self) -> Tiles:
         return Tiles.of_nodes(self.stiffness(0).pattern, self.device)
 
 
 @dataclass(frozen=True)
 class Setup:
-    """The data and what follows from them alone. `initial` is the first matrix, in the user's units.
+    """The data and what follows from them and the recipe alone.
 
-    Fields that change in time also have the `dynamics` that go with it, and the `terms` of the first stage.
+    Attributes:
+        first_effort: that of a fit which starts here. A resumed one keeps its own, in `FitState.effort`.
+        initial, dynamics: the first matrix in the user's units, and what stands beside it if the fields change in time.
     """
 
     data: Measurements
     recipe: Recipe
-    max_ell: int
+    plan: Plan
+    first_effort: Effort
     experiments: Experiments
     weighting: Weighting
-    constant: ConstantFit
+    constant: UniformFit
     initial: sparse.csr_array
+    dynamics: Dynamics | None
     patterns: Patterns
-    dynamics: Dynamics | None = None
-    terms: Terms | None = None
 
 
 def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: torch.device | str = "cpu") -> Setup:
     """Refuses data and settings that cannot be fitted. It talks to no other process."""
     require_suitable_equation(data, recipe)
-    max_ell, device = affordable_ell(data, recipe, share.count), torch.device(device)
+    # Bulk motion is fitted to each experiment's own field, which listed readings do not have.
+    listed, is_wave, device = (
+        is_listed(data) and not recipe.bulk_motion,
+        recipe.equation == "wave",
+        torch.device(device),
+    )
+    effort = effort_for(data, recipe, listed, share.count)
     if data.grid.floating:
         if recipe.reaction:
             raise InputError(
@@ -83,53 +99,61 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
         # The rows of its matrix have to sum to zero.
         recipe = replace(recipe, edge_form=True)
     local, ambient = SparseStiffness(data.grid, 0), recipe.ambient if recipe.reaction else None
-    is_wave = recipe.equation == "wave"
-    prepare = (
-        prepare_experiments
-        if data.is_steady
-        else partial(prepare_dynamic_experiments, is_wave=is_wave, robust=recipe.robust)
-    )
-    experiments = prepare(
-        data, local.pattern, holdout=recipe.holdout, seed=recipe.seed, rescale=recipe.rescale, ambient=ambient
-    )
-    if recipe.prior and not experiments.shows_nodes and experiments.readings is None:
+    settings = {name: getattr(recipe, name) for name in ("holdout", "seed", "rescale", "robust")}
+    experiments = prepare_experiments(data, local.pattern, listed=listed, ambient=ambient, is_wave=is_wave, **settings)
+    if recipe.prior and not experiments.shows_nodes and not listed:
         recipe = restrained(recipe)
-    terms = None if data.is_steady else first_terms(data, recipe, experiments)
-    if terms is None:
-        constant = fit_constant(local, experiments, recipe.reaction)
-    else:
-        constant = fit_dynamic_constant(data, recipe, local, experiments, terms)
-    initial, dynamics = _initial_matrix(data.grid, recipe, experiments, constant), constant.dynamics
+
+    terms = first_terms(data, recipe, experiments, local.pattern.space)
+    constant = _uniform_fit(data, recipe, effort, local, experiments, terms)
+    initial, dynamics = _initial_matrix(local.pattern, recipe, experiments, constant), constant.dynamics
+    size, uniform_size = (
+        float(np.abs(each.diagonal())[local.pattern.space.free].mean()) for each in (initial, constant.matrix)
+    )
     if dynamics is not None and not is_wave:
         # Whatever the first matrix, it starts with the best constant's diffusivity.
-        sizes = [np.abs(matrix.diagonal())[data.grid.free.ravel()].mean() for matrix in (initial, constant.matrix)]
-        dynamics = replace(dynamics, capacity=dynamics.capacity * sizes[0] / sizes[1])
-        experiments = with_sign(experiments, dynamics.sign)
-    if recipe.rescale:
-        experiments = experiments.with_stiffness_unit(float(np.abs(initial.diagonal())[data.grid.free.ravel()].mean()))
-    experiments = experiments.dealt(share, device)
+        dynamics = replace(dynamics, capacity=dynamics.capacity * size / uniform_size)
+        experiments = experiments.with_sign(dynamics.sign)
+    experiments = (experiments.with_stiffness_unit(size) if recipe.rescale else experiments).dealt(share, device)
     own = (values[:, experiments.share.columns].to(device) for values in (constant.predictions, constant.load_response))
     constant = replace(constant, predictions=next(own), load_response=next(own))
+
     options = WeightOptions(**{option.name: getattr(recipe, option.name) for option in fields(WeightOptions)})
-    patterns = Patterns(data.grid, device, {0: local.to(device)})
-    weighting = WaveWeighting if is_wave else FieldWeighting if experiments.readings is None else ReadingWeighting
-    return Setup(
-        data,
-        recipe,
-        max_ell,
+    weighting = (ReadingWeighting if listed else FieldWeighting)(experiments, options, low_rates_first=is_wave)
+    plan, patterns = plan_for(data, recipe, weighting, terms), Patterns(data.grid, device, {0: local.to(device)})
+    return Setup(data, recipe, plan, effort, experiments, weighting, constant, initial, dynamics, patterns)
+
+
+def _uniform_fit(
+    data: Measurements,
+    recipe: Recipe,
+    effort: Effort,
+    local: SparseStiffness,
+    experiments: Experiments,
+    terms: TermOptions,
+) -> UniformFit:
+    if data.is_steady:
+        return fit_steady(local, experiments, recipe.reaction)
+    if recipe.equation != "wave":
+        return fit_diffusion(local, experiments, recipe.reaction, is_film=data.time is not None)
+    density = 1.0 if data.density is None else data.density
+    return fit_waves(
+        local,
         experiments,
-        weighting(experiments, options),
-        constant,
-        initial,
-        patterns,
-        dynamics,
+        recipe.reaction,
+        density,
         terms,
+        fine_scan=effort.fine_scan,
+        single_precision=effort.single_precision,
     )
 
 
-def _initial_matrix(grid: Grid, recipe: Recipe, experiments: Experiments, constant: ConstantFit) -> sparse.csr_array:
+def _initial_matrix(
+    pattern: Pattern, recipe: Recipe, experiments: Experiments, constant: UniformFit
+) -> sparse.csr_array:
     if not isinstance(recipe.start, str):
-        return checked_matrix(grid, recipe.start)
+        return checked_matrix(pattern.grid, recipe.start)
     if recipe.start == "random":
-        return unit_matrix(grid, experiments, np.random.default_rng(recipe.seed).uniform(0.1, 10, grid.cells))
-    return constant.matrix if recipe.start == "constant" else unit_matrix(grid, experiments)
+        coefficient = np.random.default_rng(recipe.seed).uniform(0.1, 10, pattern.grid.cells)
+        return unit_matrix(pattern.space, experiments, coefficient)
+    return constant.matrix if recipe.start == "constant" else unit_matrix(pattern.space, experiments)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from lodlearn.inference.evidence import Beliefs
 from lodlearn.inference.noise import Noise
-from lodlearn.training.schedule import Stage
+from lodlearn.training.effort import Effort
+from lodlearn.training.stages import Result, Stage
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,7 @@ class StageRecord:
     """A finished stage: why it ended, its held-out score, its `Assessment`, and the entries of its matrix.
 
     A log stage of listed readings adds its `weights`, which do not follow from the entries, and perhaps the
-    `beliefs` that the evidence favours at its end. `dynamic_weights` are those beside S. The schedule follows
-    `was_rushed` as it is recorded, so a run that was saved without it keeps its sequence of stages.
+    `beliefs` that the evidence favours at its end. `term_weights` are those of the learned parts after S.
     """
 
     stage: Stage
@@ -58,8 +58,10 @@ class StageRecord:
     held_out: HeldOut | None
     beliefs: Beliefs | None = None
     weights: Tensor | None = None
-    dynamic_weights: Tensor | None = None
-    was_rushed: bool = False
+    term_weights: tuple[Tensor, ...] = ()
+
+    def result(self) -> Result:
+        return Result(self.stage, self.score, self.beliefs, self.held_out.value_error if self.held_out else 0.0)
 
 
 @dataclass(frozen=True)
@@ -69,16 +71,20 @@ class FitState:
     Attributes:
         history: one record for the start and one for every step.
         stages: the finished stages.
+        stage: the one that is running. If there is none, the schedule gives the next, unless the fit has ended.
+        effort: None only before the fit has begun.
         steps, calm, failures: steps in this stage, and the latest run of negligible and of failed ones.
         gain: what the latest step in this stage took off the loss.
         stretch: the factor on the last stage's parametrisation, which its prior does not see.
         spread: the variance model of the latest step.
-        weights, dynamic_weights, optimizer: the parameters of S and beside it, and the optimizer's `state_dict`;
-            None before a stage's first step.
+        weights, term_weights, optimizer: the parameters of S and after it, and the optimizer's `state_dict`;
+            absent before a stage's first step.
     """
 
     history: tuple[StepRecord, ...] = ()
     stages: tuple[StageRecord, ...] = ()
+    stage: Stage | None = None
+    effort: Effort | None = None
     steps: int = 0
     calm: int = 0
     failures: int = 0
@@ -86,12 +92,15 @@ class FitState:
     spread: Noise | None = None
     weights: Tensor | None = None
     optimizer: dict[str, Any] | None = None
-    dynamic_weights: Tensor | None = None
+    term_weights: tuple[Tensor, ...] = ()
     gain: float = 0.0
 
     @property
     def total_steps(self) -> int:
         return len(self.history) - 1
+
+    def results(self) -> list[Result]:
+        return [record.result() for record in self.stages]
 
     def to_plain(self) -> dict[str, Any]:
         """Tensors and Python's own types only, as a checkpoint needs them."""

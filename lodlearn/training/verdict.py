@@ -1,8 +1,9 @@
 """What a fit has achieved, in words."""
 
-from lodlearn.model.outlook import NO_POSTERIOR, percent
+from lodlearn.model.expected_error import NO_POSTERIOR, percent
 from lodlearn.model.probes import KINDS
 from lodlearn.training.metrics import DynamicMetrics, ErrorBarMetrics, Metrics
+from lodlearn.training.recipe import AUTO, Recipe
 
 _TRUSTED, _COHERENT = 0.05, 0.25
 # Held-out values are predicted from fewer data than the error bars stand for, so they cover a little less.
@@ -15,7 +16,8 @@ _MISSING = {
 _NO_GAIN = "The model is no better than a constant: the sample is uniform, or the data are too poor."
 
 
-def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
+def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
+    has_reference, max_ell = recipe.reference_conductivity is not None, recipe.max_ell if recipe.ell == AUTO else 0
     steps, noise, count = metrics.steps, metrics.noise, metrics.held_out_experiments
     progress = {
         "converged": f"Converged after {steps} steps",
@@ -71,9 +73,26 @@ def verdict(metrics: Metrics, has_reference: bool) -> list[str]:
         )
     elif not metrics.shows_nodes:
         lines.append("The data do not show the nodal values, so detail at the size of a cell is not resolved.")
+    if metrics.effort.is_quick:
+        lines.append(_on_quick_effort(metrics, max_ell))
     if metrics.positive_definite is False:
         lines.append("S is not positive definite, so predictions for new experiments are unreliable.")
     return lines
+
+
+def _on_quick_effort(metrics: Metrics, wanted_ell: int) -> str:
+    effort, dynamics, are_fields = metrics.effort, metrics.dynamics, metrics.readings is None
+    savings = ["ended its stages early"]
+    savings += [f"tried no ℓ above {effort.max_ell}"] * (are_fields and effort.max_ell < wanted_ell)
+    if dynamics is not None and dynamics.capacity is None:
+        savings.append("scanned for the wavelength coarsely")
+    elif dynamics is not None and are_fields:
+        savings.append("kept the usual smoothness of the capacity")
+    savings += ["solved for its error bars only roughly"] * (metrics.error_bars is not None)
+    return (
+        f"This was a quick fit: it {_listed(savings)}. "
+        "recipe.effort=thorough takes several times as long, and can lower the errors by up to about a fifth."
+    )
 
 
 def _on_expected_errors(metrics: Metrics) -> list[str]:

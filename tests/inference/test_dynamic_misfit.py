@@ -6,12 +6,12 @@ import torch
 from support import changed, dynamic_data
 
 import lodlearn
-from lodlearn.inference.harmonics import columns_of
+from lodlearn.inference.film_transform import columns_of
 from lodlearn.inference.holdout import split_columns
 from lodlearn.inference.spikes import without_spikes
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.q1 import stiffness_matrix
-from lodlearn.optim.problem import flatten
+from lodlearn.optim.least_squares import flatten
 from lodlearn.training.fitting import begin
 from lodlearn.training.setup import set_up
 

@@ -65,7 +65,7 @@ def problem(kind):
 @torch.no_grad()
 def test_deviations_agree_with_a_dense_posterior(kind, monkeypatch):
     monkeypatch.setattr("lodlearn.model.posterior._LUMPING", 0.0)
-    monkeypatch.setattr("lodlearn.training.uncertainty._LARGEST_COHERENCE", 0.0)
+    monkeypatch.setattr("lodlearn.training.error_bars._LARGEST_COHERENCE", 0.0)
     monkeypatch.setattr("lodlearn.training.outcome.with_error_bars", lambda metrics, *_: metrics)
     data, settings, other = problem(kind)
     fitting = finished(data, posterior_samples=200, **QUICK, **settings)

@@ -3,9 +3,9 @@ import pytest
 from support import small_data, unseen_error
 
 import lodlearn
-from lodlearn.training.course import work_left, work_of_step
 from lodlearn.training.fitting import advance, begin, next_stage
 from lodlearn.training.setup import set_up
+from lodlearn.training.time_left import work_left, work_of_step
 
 
 @pytest.mark.parametrize("settings", [{}, {"name": "paper", "max_steps": 3}], ids=["default", "paper"])
@@ -32,7 +32,7 @@ def resumes_to(model, data, **settings):
 def test_a_costly_fit_takes_fewer_steps_for_nearly_the_same_model_and_resumes_to_it(monkeypatch):
     data, medium = small_data()
     careful = lodlearn.fit(data)
-    monkeypatch.setattr("lodlearn.training.budget._COSTLY_PRODUCT", 0)
+    monkeypatch.setattr("lodlearn.training.memory._COSTLY_PRODUCT", 0)
     hurried = lodlearn.fit(data)
     assert hurried.metrics["converged"] and hurried.metrics["steps"] < careful.metrics["steps"]
     assert unseen_error(hurried, medium) < 1.15 * unseen_error(careful, medium)
@@ -40,8 +40,8 @@ def test_a_costly_fit_takes_fewer_steps_for_nearly_the_same_model_and_resumes_to
 
 
 def rush(monkeypatch):
-    monkeypatch.setattr("lodlearn.training.budget._COSTLY_PRODUCT", 0)
-    monkeypatch.setattr("lodlearn.training.haste._RUSHED_PRODUCT", 0)
+    monkeypatch.setattr("lodlearn.training.memory._COSTLY_PRODUCT", 0)
+    monkeypatch.setattr("lodlearn.training.effort._RUSHED_PRODUCT", 0)
 
 
 def test_a_rushed_fit_in_3d_gives_nearly_the_same_model_and_resumes_to_it(monkeypatch):

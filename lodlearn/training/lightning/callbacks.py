@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from tqdm.auto import tqdm
 
 from lodlearn.model.checkpoint import KEY, write_checkpoint
-from lodlearn.training.course import work_left, work_of_step
+from lodlearn.training.time_left import work_left, work_of_step
 
 
 class AfterEachStep(Callback):

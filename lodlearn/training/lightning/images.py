@@ -6,8 +6,7 @@ import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from lodlearn.data.selection import selected
-from lodlearn.mesh.q1 import mean_weights, stiffness_matrix
+from lodlearn.data.selection import selected, thinned
 from lodlearn.model.transient import sketched_films, time_courses
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.lightning.callbacks import AfterEachStep
@@ -43,9 +42,7 @@ def _field_images(fitting: Fitting) -> dict[str, np.ndarray]:
     data, experiments, problem = fitting.setup.data, fitting.setup.experiments, fitting.problem
     grid, units, nodes = data.grid, experiments.units, problem.stiffness.pattern.nodes
     predicted, fields = np.full(grid.num_nodes, np.nan), problem.misfit.solution().fields[:, 0].cpu().numpy()
-    predicted[nodes] = units.offset + units.field * (
-        fields - (mean_weights(grid)[nodes] @ fields if grid.floating else 0)
-    )
+    predicted[nodes] = units.offset + units.field * fields
     # Cell averages and sensors show at their nearest node.
     residuals, present = np.full(grid.shape, np.nan), experiments.measured[:, 0].cpu().numpy()
     nearest = tuple(np.floor(experiments.positions[present] + 0.499).astype(int).T)
@@ -62,9 +59,9 @@ def _dynamic_images(fitting: Fitting) -> dict[str, np.ndarray]:
     data, grid, (matrix, dynamics) = fitting.setup.data, fitting.setup.data.grid, matrices_of(fitting)
     assert dynamics is not None
     coefficients = np.full(grid.shape, np.nan)
-    coefficients[grid.free] = (matrix.diagonal() / np.maximum(stiffness_matrix(grid).diagonal(), 1e-300))[
-        grid.free.ravel()
-    ]
+    coefficients[grid.free] = (
+        matrix.diagonal() / np.maximum(fitting.problem.stiffness.pattern.space.stiffness().diagonal(), 1e-300)
+    )[grid.free.ravel()]
     maps = {"shear_modulus": coefficients, "loss_modulus": dynamics.loss * coefficients}
     images = {}
     for name, values in (
@@ -72,7 +69,7 @@ def _dynamic_images(fitting: Fitting) -> dict[str, np.ndarray]:
     ).items():
         logarithms = np.log(np.where(grid.free, np.abs(values) + 1e-300, np.nan))
         images[name] = _image(logarithms, "viridis", np.nanmin(logarithms), np.nanmax(logarithms))
-    if data.frequency is not None:
+    if data.frequency is not None and fitting.setup.experiments.readings is None:
         experiments, predicted = fitting.setup.experiments, np.full(grid.num_nodes, np.nan, complex)
         fields = fitting.problem.misfit.solution().fields[:, 0].cpu().numpy() * experiments.units.field
         # See `columns_of`.
@@ -90,7 +87,7 @@ def _courses(fitting: Fitting) -> Any:
 
     setup, (matrix, dynamics) = fitting.setup, matrices_of(fitting)
     assert dynamics is not None
-    film = selected(setup.data, setup.experiments.owners[:1].cpu().numpy())
+    film = thinned(selected(setup.data, setup.experiments.owners[:1].cpu().numpy()))
     assert film.time is not None
     measured, predicted = time_courses(film, sketched_films(film, matrix, dynamics, setup.experiments.units.offset), 4)
     axes = Figure(figsize=(5, 3.5), layout="constrained").subplots()

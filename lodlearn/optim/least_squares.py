@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError
+from lodlearn.optim.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class NormalEquations:
     product: LinearMap
     preconditioner: Callable[[Tensor], LinearMap]
     defect: LinearMap | None = None
-    diagonal: Callable[[], Tensor] | None = None
+    diagonal: Callable[[], Tensor | None] = lambda: None
 
 
 class LeastSquares(Protocol):
@@ -91,26 +92,11 @@ class AutogradResiduals:
         )
 
 
-@dataclass(frozen=True)
-class Penalty:
-    """½ (θ − reference)ᵀ P (θ − reference), with P given by its product and, roughly, its diagonal."""
+class Penalty(Protocol):
+    """Half a sum of squares that depends on the parameters alone. A `Prior` is one."""
 
-    reference: Tensor
-    product: LinearMap
-    diagonal: Tensor
-
-    @classmethod
-    def weighted(cls, reference: Tensor, weights: Tensor) -> "Penalty":
-        return cls(reference, weights.mul, weights)
-
-    def followed_by(self, other: "Penalty") -> "Penalty":
-        """The penalty on these parameters and then those of `other`."""
-        count = len(self.reference)
-        return Penalty(
-            torch.cat([self.reference, other.reference]),
-            lambda vector: torch.cat([self.product(vector[:count]), other.product(vector[count:])]),
-            torch.cat([self.diagonal, other.diagonal]),
-        )
+    def expansion(self, parameters: Tensor) -> tuple[float, Tensor, Prior]:
+        """Its value and gradient at these flattened parameters, and its curvature there as a precision."""
 
 
 class Penalized:
@@ -126,23 +112,21 @@ class Penalized:
         self._problem, self._penalty, self._parameters, self._units = problem, penalty, parameters, units
 
     def loss(self) -> float:
-        offset = self._offset()
-        return self._problem.loss() + 0.5 * float(offset @ self._penalty.product(offset))
+        return self._problem.loss() + self._expansion()[0]
 
     def gradient(self) -> Tensor:
-        return self._problem.gradient() + self._penalty.product(self._offset())
+        return self._problem.gradient() + self._expansion()[1]
 
     def normal_equations(self) -> NormalEquations:
-        inner, penalty = self._problem.normal_equations(), self._penalty
-        pull, diagonal = penalty.product(self._offset()), inner.diagonal
+        inner, (_, pull, own) = self._problem.normal_equations(), self._expansion()
         curvature = (-pull).clamp(min=0) / self._units
         return NormalEquations(
             inner.gradient + pull,
-            lambda direction: (inner.product(direction) + penalty.product(direction)).addcmul_(curvature, direction),
-            lambda shift: inner.preconditioner(shift + penalty.diagonal + curvature),
+            lambda direction: (inner.product(direction) + own.product(direction)).addcmul_(curvature, direction),
+            lambda shift: inner.preconditioner(shift + own.diagonal + curvature),
             inner.defect,
-            None if diagonal is None else lambda: diagonal() + penalty.diagonal,
+            lambda: None if (of_data := inner.diagonal()) is None else of_data + own.diagonal,
         )
 
-    def _offset(self) -> Tensor:
-        return flatten(self._parameters).detach() - self._penalty.reference
+    def _expansion(self) -> tuple[float, Tensor, Prior]:
+        return self._penalty.expansion(flatten(self._parameters).detach())

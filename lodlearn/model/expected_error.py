@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from lodlearn.data.blocks import KINDS
 from lodlearn.data.measurements import Measurements
 from lodlearn.model.posterior import Posterior
 from lodlearn.model.prediction import Values, levels_of
@@ -24,7 +25,7 @@ def percent(share: float) -> str:
 
 def noise_variances(posterior: Posterior, data: Measurements, key: str, values: np.ndarray) -> np.ndarray:
     """Those of new measurements of the predicted `values` of this key."""
-    has_level = (levels_of(data, None, 1.0) * (key != "pair_values")).reshape(-1, *[1] * (values.ndim - 1))
+    has_level = (levels_of(data, None, 1.0) * KINDS[key].has_level).reshape(-1, *[1] * (values.ndim - 1))
     absolute, relative, zero = posterior.noise
     return absolute**2 + (relative * np.abs(values - zero * has_level)) ** 2
 
@@ -42,12 +43,14 @@ def judged_key(keys: list[str]) -> list[str]:
     return ["pair_values"] if "pair_values" in keys else keys[:1]
 
 
-def outlook(posterior: Posterior, data: Measurements, values: Values, variances: Values, offset: float) -> str:
+def expected_error_note(
+    posterior: Posterior, data: Measurements, values: Values, variances: Values, offset: float
+) -> str:
     """Warns of input that the training data never probed."""
     (key,) = judged_key(list(variances))
     if key == "pair_values":
         return _on_readings(posterior, data, values[key], variances[key])
-    counted = data.grid.free if key == "u" else data.grid.active if key == "cell_averages" else slice(None)
+    counted = KINDS[key](data).counted
     predicted, own = (each[key][..., counted].reshape(len(data), -1) for each in (values, variances))
     errors, sizes = own.sum(axis=1), _squares(predicted - levels_of(data, values.get("u"), offset)[:, None])
     # A level that is far from the offset must not hide a poor prediction of the variation about it.

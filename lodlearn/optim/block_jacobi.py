@@ -46,6 +46,7 @@ class Tiles:
         only_near: bool = False,
     ) -> None:
         self.count = count = len(points)
+        self.is_diagonal = np.array_equal(first, second)
         self.size = size = count if count <= 2 * _TILE_SIZE else _TILE_SIZE
         singles = np.flatnonzero(~near & only_near)
         self.singles = torch.tensor(np.stack([singles, first[singles], second[singles]]), device=device)
@@ -71,7 +72,7 @@ class Tiles:
     def of_nodes(cls, pattern: Pattern, device: torch.device) -> "Tiles":
         """Of a diagonal matrix."""
         numbers = np.arange(len(pattern.solved_nodes))
-        return cls(numbers, numbers, pattern.grid.positions(pattern.solved_nodes), numbers >= 0, device)
+        return cls(numbers, numbers, pattern.space.points_in_cells[pattern.solved_nodes], numbers >= 0, device)
 
     def gather(self, vector: Tensor, fill: float = 0.0) -> Tensor:
         padded = torch.nn.functional.pad(vector, (0, 1), value=fill)
@@ -124,7 +125,8 @@ class BlockJacobi:
     ) -> None:
         self._tiles, self._sketch, self._fields, self._node_weights = tiles, sketch, fields, node_weights
         self._slopes, self._total = tiles.gather(slopes).to(fields.dtype), total
-        self._edge_form, self._chunk = edge_form, max(1, _CHUNK_VALUES // tiles.size**2)
+        self._edge_form = edge_form or tiles.is_diagonal
+        self._chunk = max(1, _CHUNK_VALUES // tiles.size**2)
         self._known: Tensor | None = None
         self._of_singles = self._single_diagonal() * slopes[tiles.singles[0]].to(fields.dtype) ** 2
 

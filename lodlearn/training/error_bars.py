@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from lodlearn.inference.discrepancy import observed_variation, variance_components
+from lodlearn.inference.equations import sampled_dynamics
+from lodlearn.inference.forms import node_sums
 from lodlearn.inference.laplace import Laplace, predictive_variances
 from lodlearn.inference.noise import Noise
-from lodlearn.inference.priors import node_sums
 from lodlearn.model.posterior import Posterior
-from lodlearn.nn.dynamics import CAPACITY_WIDTH, LearnedCapacity
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.sampling import final_weights, has_many_readings, laplace_of
+from lodlearn.training.sampling import final_weights, laplace_of
 
 # The variance of the fitted values only corrects other figures, for which a few samples do.
 _FEW_SAMPLES, _LARGEST_LEVERAGE = 8, 0.9
@@ -27,7 +27,7 @@ _LOAD_DETAIL = 0.06
 class Check:
     """For held-out values: the errors of the trial that had not seen them, and the deviations stated for these.
 
-    Both include the noise, and are relative to the field, or for listed readings to each one.
+    Both include the noise, and are relative to the field, or for listed readings to the series of each.
     """
 
     errors: np.ndarray
@@ -64,8 +64,7 @@ def _for_fields(fitting: Fitting) -> Uncertainty:
     trusted = experiments.measured & (fitting.assessment.trust > 0.1)
     squares = (predictions - experiments.values).square_()
     coherence = weighting.coherence(predictions, weights)
-    # Errors that neighbours share do not average out.
-    widening = 1 / (1 - min(max(coherence, 0.0), _LARGEST_COHERENCE))
+    widening = _widening(coherence)
     found = laplace_of(fitting, experiments.measured, widening * _share_of_noise(fitting, squares, trusted))
     of_samples = predictive_variances(fitting.problem.misfit, found.samples[:_FEW_SAMPLES])
     # The fit has taken up the rest of each value's error.
@@ -110,24 +109,32 @@ def _noise_and_detail(fitting: Fitting, squares: Tensor, mask: Tensor) -> tuple[
 
 def _for_readings(fitting: Fitting) -> Uncertainty:
     experiments, misfit, noise = fitting.setup.experiments, fitting.problem.misfit, fitting.assessment.noise
-    predictions, unseen = fitting.problem.predictions(), _held_out_predictions(fitting)
-    found = laplace_of(fitting, experiments.measured)
-    sizes = torch.maximum(experiments.values.abs(), predictions.abs()).clamp(min=1e-300)
+    predictions, unseen, readings = fitting.problem.predictions(), _held_out_predictions(fitting), experiments.readings
+    assert readings is not None
+    coherence = fitting.setup.weighting.coherence(predictions, final_weights(fitting, experiments.measured))
+    found = laplace_of(fitting, experiments.measured, _widening(coherence))
+    squares = readings.series_means(torch.maximum(experiments.values**2, predictions**2))
+    sizes = squares.sqrt_().clamp_(min=1e-300)
     if unseen is None:
         usual = float((predictive_variances(misfit, found.departures()).sqrt() / sizes).median())
-        return Uncertainty(_posterior(fitting, found, noise, usual), None)
-    # Unless they are many, a reading can be all that the fit knows of its surroundings.
-    without = found if has_many_readings(fitting) else laplace_of(fitting, experiments.fitted)
-    of_model = predictive_variances(misfit, without.samples)
+        return Uncertainty(_posterior(fitting, found, noise, usual), None, coherence=coherence)
+    # A reading can be all that the fit knows of its surroundings, so the check needs samples without it.
+    of_model = predictive_variances(misfit, laplace_of(fitting, experiments.fitted, _widening(coherence)).samples)
     tensors = of_model, fitting.setup.weighting.variance(noise, predictions), sizes, experiments.values
     own, of_noise, scales, values = (each[experiments.scored].cpu().numpy() for each in tensors)
     check = Check((unseen - values) / scales, np.sqrt(own + of_noise) / scales)
-    return Uncertainty(_posterior(fitting, found, noise, float(np.median(np.sqrt(own) / scales))), check)
+    posterior = _posterior(fitting, found, noise, float(np.median(np.sqrt(own) / scales)))
+    return Uncertainty(posterior, check, coherence=coherence)
+
+
+def _widening(coherence: float) -> float:
+    """Errors that neighbours share do not average out."""
+    return 1 / (1 - min(max(coherence, 0.0), _LARGEST_COHERENCE))
 
 
 def _posterior(fitting: Fitting, found: Laplace, noise: Noise, usual_error: float) -> Posterior:
     samples = found.departures()
-    arrays = _of_stiffness(fitting, samples) | _of_dynamics(fitting, samples)
+    arrays = _of_stiffness(fitting, samples) | sampled_dynamics(fitting.problem.equation, samples)
     return Posterior(**arrays, noise=_in_user_units(fitting, noise), usual_error=usual_error)
 
 
@@ -165,13 +172,3 @@ def _of_stiffness(fitting: Fitting, samples: Tensor) -> dict[str, Any]:
         "sizes": sizes[kept].double().cpu().numpy() * unit * fitting.setup.experiments.units.stiffness,
         "conductances": (changes[:, kept] / sizes[kept]).half().cpu().numpy(),
     }
-
-
-def _of_dynamics(fitting: Fitting, samples: Tensor) -> dict[str, Any]:
-    dynamics, pattern = fitting.problem.misfit.dynamics, fitting.problem.stiffness.pattern
-    own = samples[:, len(fitting.problem.stiffness.weights) :]
-    if isinstance(dynamics, LearnedCapacity):
-        capacities = np.zeros((len(samples), pattern.grid.num_nodes), np.float16)
-        capacities[:, pattern.solved_nodes] = (CAPACITY_WIDTH * own).cpu().numpy()
-        return {"capacities": capacities}
-    return {} if dynamics is None else {"waves": (own * dynamics.widths).cpu().numpy()}

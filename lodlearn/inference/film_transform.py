@@ -1,4 +1,4 @@
-"""Oscillating experiments and films as complex columns, each of which obeys one linear system.
+"""Films of fields as complex columns, each of which obeys one linear system.
 
 The Laplace transform û = ∫ e^{−st} u dt of a film over [0, T] obeys (S + sC) û = b̂ + C (u(0) − e^{−sT} u(T)).
 A few values of s thus stand for any number of frames.
@@ -6,7 +6,7 @@ A few values of s thus stand for any number of frames.
 
 import math
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import fields
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from scipy import sparse
 from lodlearn.data.frames import boundary_films, bridged, completed_frame, neighbouring_frames
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
+from lodlearn.inference.layout import Columns
 from lodlearn.mesh.pattern import Pattern
 
 # The lowest harmonics of a film are always used, and as many of the next ones that stand out.
@@ -24,67 +25,18 @@ _FLOATING_DAMPING, _BLIND_DAMPING = 1.0, 5.0
 _SAMPLED_PLACES = 200
 
 
-@dataclass(frozen=True)
-class Columns:
-    """b columns, each scaled so that both its parts have the noise of one measured value.
-
-    Attributes:
-        values, variances: (observations, b); NaN where nothing was measured, and None without stated deviations.
-        boundary, loads, states: (·, b) in solver order, less the offset; see `DynamicDrive`.
-        rates, owners: (b,) s and the experiment of each column.
-        sizes: for films, the root mean square over time that relative noise refers to.
-    """
-
-    values: np.ndarray
-    boundary: np.ndarray
-    loads: np.ndarray
-    rates: np.ndarray
-    owners: np.ndarray
-    variances: np.ndarray | None = None
-    states: np.ndarray | None = None
-    sizes: np.ndarray | None = None
-
-
-def usual_offset(data: Measurements) -> float:
-    """The level of the steady experiments or of the first frames. Amplitudes have none."""
-    grid = data.grid
-    if data.time is not None:
-        first = data.u[:, 0, grid.in_sample if grid.floating else grid.prescribed]
-        return float(np.nanmedian(first)) if np.isfinite(first).any() else 0.0
-    steady = data.u[data.frequency == 0][:, grid.prescribed].real
-    return float(np.median(steady)) if steady.size else 0.0
-
-
-def columns_of(data: Measurements, pattern: Pattern, offset: float) -> tuple[sparse.csr_array, Columns]:
-    """The (observations, m) operator, and the columns."""
-    (operator, values), stated = data.observations(pattern.solved_nodes), data.variances()
-    variances = None if stated is None else stated.observations(pattern.solved_nodes)[1].real
-    levels, loads = operator.sum(axis=1).round(), data.loads()[..., pattern.solved_nodes]
-    if data.frequency is None:
-        return operator, _film_columns(data, pattern, operator, values - offset * levels, variances, loads, offset)
-    offsets, gains = offset * (data.frequency == 0), np.where(data.frequency > 0, math.sqrt(2), 1) + 0j
-    boundary = data.u.reshape(len(data), -1)[:, pattern.boundary_nodes].T - offsets
-    return operator, Columns(
-        gains * (values.T - levels[:, None] * offsets),
-        gains * (np.zeros_like(boundary) if data.grid.floating else boundary),
-        gains * loads.T,
-        2j * math.pi * data.frequency,
-        np.arange(len(data)),
-        None if variances is None else variances.T,
-    )
-
-
-def _film_columns(
+def film_columns(
     data: Measurements,
     pattern: Pattern,
     operator: sparse.csr_array,
     values: np.ndarray,
     variances: np.ndarray | None,
-    loads: np.ndarray,
     offset: float,
 ) -> Columns:
+    """For the (q, T, k) `values`, less the offset, that the (k, m) `operator` observes."""
     assert data.time is not None
     grid, time, parts = data.grid, data.time - data.time[0], []
+    loads = data.loads()[..., pattern.solved_nodes]
     # Films may differ in length.
     counts = (~np.isnan(values)).sum(axis=2)
     ends = [int(np.flatnonzero(2 * row >= row[1:].max())[-1]) if row[1:].any() else 0 for row in counts]

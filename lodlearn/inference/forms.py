@@ -1,0 +1,106 @@
+"""The parametrisation of S in each kind of stage, scaled so that the weights are about standard normal."""
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from lodlearn.errors import InputError
+from lodlearn.nn.parametrization import Parametrization
+from lodlearn.nn.random_field import Covariance, conductance_field
+from lodlearn.nn.stiffness import SparseStiffness
+
+# Standard deviations of a log conductance or capacity, and of a log reaction coefficient.
+LOG_WIDTH, REACTION_WIDTH = 3.0, 1.0
+# Stretched cells have negative Q1 conductances; the log stage lifts them to this share of the mean.
+_LOG_FLOOR = 0.3
+# The signed prior narrows by this factor with every further cell that an edge spans, by dimension.
+# In 3D the far edges outnumber the near ones so much that they would soak up the noise.
+_DECAY = {1: 0.35, 2: 0.35, 3: 0.1}
+
+
+def coefficients_of(stiffness: SparseStiffness, matrix: sparse.sparray, edge_form: bool, reaction: bool) -> Tensor:
+    """The coefficients that give `matrix`, as far as the form can represent it."""
+    pattern = stiffness.pattern
+    entries = torch.from_numpy(pattern.entries_of(matrix)).to(stiffness.weights)
+    if not edge_form:
+        return entries
+    edges = -entries[: pattern.num_edges]
+    if not reaction:
+        return edges
+    row_sums = torch.from_numpy(matrix.sum(axis=1)[pattern.free_nodes]).to(entries)
+    # The reaction is learned in logarithms, so it cannot start from zero.
+    return torch.cat([edges, row_sums.clamp(min=1e-9 * entries[pattern.num_edges :].abs())])
+
+
+def log_form(stiffness: SparseStiffness, centre_matrix: sparse.sparray, reaction: bool) -> Parametrization:
+    """c = c₀ exp(3 θ) on every edge."""
+    count, centre = stiffness.pattern.num_edges, coefficients_of(stiffness, centre_matrix, True, reaction)
+    edges, scale = centre[:count], torch.full_like(centre, REACTION_WIDTH)
+    lifted = edges.clamp(min=_LOG_FLOOR * typical_conductance(stiffness, edges)[:count])
+    centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), LOG_WIDTH
+    return Parametrization(centre, scale, torch.ones_like(centre, dtype=torch.bool), count)
+
+
+def correlated_form(
+    stiffness: SparseStiffness,
+    centre_matrix: sparse.sparray,
+    covariance: Covariance,
+    at_sensors: np.ndarray,
+    reaction: bool,
+) -> Parametrization:
+    """c = c₀ exp(a random field) on the edges along the axes, and 0 on the others."""
+    field = conductance_field(stiffness.pattern, covariance, at_sensors, reaction).to(stiffness.weights.device)
+    given = coefficients_of(stiffness, centre_matrix, True, reaction)[field.support]
+    if not (given > 0).all():
+        raise InputError(
+            "For readings at sensors, the initial matrix needs a positive conductance on every edge along an axis. "
+            "Use start=constant, or a matrix exported from such a fit."
+        )
+    size = stiffness.pattern.num_edges + reaction * stiffness.pattern.num_free
+    centre = given.new_zeros(size).index_copy(0, field.support, given)
+    return Parametrization(centre, torch.ones_like(centre), centre > 0, stiffness.pattern.num_edges, field)
+
+
+def signed_form(
+    stiffness: SparseStiffness, centre_matrix: sparse.sparray, width: float | None, edge_form: bool, reaction: bool
+) -> Parametrization:
+    """Additive corrections, in units of `width` times the local conductance; without a width, unscaled."""
+    count, centre = stiffness.pattern.num_edges, coefficients_of(stiffness, centre_matrix, edge_form, reaction)
+    scale, logarithmic = torch.ones_like(centre), torch.zeros_like(centre, dtype=torch.bool)
+    if width is not None:
+        distance = torch.from_numpy(stiffness.pattern.distance).to(centre)
+        decay = _DECAY[stiffness.pattern.space.dim] ** (distance - 1).clamp(min=0)
+        typical = typical_conductance(stiffness, centre[:count]) * decay
+        scale = width * torch.hypot(typical[: len(centre)], centre)
+    if edge_form:
+        logarithmic[count:], scale[count:] = True, REACTION_WIDTH
+    return Parametrization(centre, scale, logarithmic, count if edge_form else None)
+
+
+def typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
+    """For every entry, the harmonic mean over its two nodes of their mean local conductance.
+
+    The weaker node sets the scale, so a step along a strong neighbour cannot make its row indefinite. On a graded
+    grid the mean is that of c · length², as a long edge stands for the same conductivity with far less.
+    """
+    pattern, lengths = stiffness.pattern, torch.ones(len(stiffness.pattern)).to(edges)
+    if not pattern.space.has_equal_cells:
+        points = pattern.space.points[pattern.nodes]
+        spans = np.linalg.norm(points[pattern.rows] - points[pattern.columns], axis=1) / np.maximum(pattern.distance, 1)
+        # A diagonal entry goes with the shortest edge at its node.
+        spans[pattern.num_edges :] = np.inf
+        np.minimum.at(spans[pattern.num_edges :], pattern.rows[: pattern.num_edges], spans[: pattern.num_edges])
+        lengths = torch.from_numpy(spans).to(edges)
+    local = torch.from_numpy(stiffness.pattern.distance[: len(edges)] == 1).to(edges)
+    means = node_sums(stiffness, edges.abs() * lengths[: len(edges)] ** 2 * local) / node_sums(stiffness, local).clamp(
+        min=1
+    )
+    means = torch.where(means > 0, means, means.mean())
+    return 2 / (1 / means[stiffness.structure.rows] + 1 / means[stiffness.structure.columns]) / lengths**2
+
+
+def node_sums(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
+    structure = stiffness.structure
+    sums = edges.new_zeros(structure.size).scatter_add_(0, structure.rows[: len(edges)], edges)
+    return sums.scatter_add_(0, structure.columns[: len(edges)], edges)

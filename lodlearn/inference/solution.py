@@ -1,0 +1,74 @@
+"""The fields of all experiments at one value of the parameters, with the products of their Jacobian J.
+
+A change P of the operator K changes the fields U by −K⁻¹(P U), and the transposed product samples −K⁻¹ R Uᵀ
+on the pattern. One factorisation per rate serves all of them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lodlearn.inference.bulk import BulkMotion
+from lodlearn.nn.drive import Drive
+from lodlearn.nn.observation import ListedObservation, Observation, Response
+from lodlearn.nn.operator import Operator
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The (nodes, b) fields, and what is observed of them.
+
+    With `precise_fields`, the sparse products have their precision, and only the solves that of `fields`.
+    """
+
+    operator: Operator
+    fields: Tensor
+    observation: Observation | ListedObservation
+    bulk: BulkMotion | None = None
+    precise_fields: Tensor | None = None
+
+    @cached_property
+    def predictions(self) -> Tensor:
+        return self.observation(self.fields)
+
+    @cached_property
+    def response(self) -> Response:
+        return self.observation.response(self.operator.factor)
+
+    @cached_property
+    def operands(self) -> list[Tensor]:
+        return self.operator.operands(self.fields if self.precise_fields is None else self.precise_fields)
+
+    def decrease(self, direction: Tensor) -> Tensor:
+        """−J · direction."""
+        return self.response.observe(self.operator.derivative(direction, self.operands).to(self.fields.dtype))
+
+    def gradient(self, residuals: Tensor) -> Tensor:
+        """−Jᵀ · residuals, in the coefficients."""
+        return self.operator.gradient(self.response.adjoint(residuals).to(self.operands[0].dtype), self.operands)
+
+    def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "Solution":
+        """Some of the fields, in the precision of the products."""
+        dtype = dtype.to_complex() if self.fields.is_complex() else dtype
+        if dtype == self.fields.dtype and isinstance(columns, slice):
+            return self
+        bulk = None if self.bulk is None else self.bulk.part(columns)
+        return Solution(self.operator.to(dtype, columns), self.fields.to(dtype)[:, columns], self.observation, bulk)
+
+    def of_drive(self, drive: Drive, sign: int = 1) -> "Solution":
+        """For the predictions under another drive at the same rates; with the sign −1, as if K were conjugated."""
+        if sign > 0:
+            return replace(self, fields=self.operator.fields(drive))
+        bulk = self.bulk and self.bulk.conjugate(self.observation)
+        return replace(self, fields=self.operator.fields(drive.conjugate()).conj_physical(), bulk=bulk)
+
+    def shaken(self, values: Tensor, weights: Tensor) -> "Solution":
+        """With the bulk motion, if there is any, that fits these values best."""
+        if self.bulk is None:
+            return self
+        motion = self.bulk.fitted_fields(values - self.predictions, weights)
+        return replace(
+            self, fields=self.fields + torch.nn.functional.pad(motion, (0, 0, 0, len(self.fields) - len(motion)))
+        )

@@ -1,0 +1,198 @@
+"""The best uniform medium: the start of a fit, and the baseline that it has to beat.
+
+A scan over a wide range finds the right basin. Where the fields change in time, Gauss–Newton steps on the few
+constants then settle in it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from scipy import sparse
+from torch import Tensor
+
+from lodlearn.data.readings import series_errors
+from lodlearn.errors import InputError
+from lodlearn.inference.bulk import bulk_loads
+from lodlearn.inference.equations import TermOptions, equation_about
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.forms import coefficients_of
+from lodlearn.inference.misfit import Misfit
+from lodlearn.inference.preconditioning import ByTiles
+from lodlearn.mesh.space import Space
+from lodlearn.model.dynamics import Dynamics
+from lodlearn.nn.parametrization import UniformParametrization
+from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.optim.gauss_newton import GaussNewton
+
+# Residuals above this quantile are down-weighted, so that gross outliers cannot set the scale.
+_TRUSTED_SHARE = 0.98
+_MAX_STEPS, _SETTLED = 15, 2e-3
+
+
+@dataclass(frozen=True)
+class UniformFit:
+    """The coefficient a (1 without a load), its m × m matrix, its predictions, and the loads' part of them.
+
+    For fields that change in time, also what stands beside it.
+    """
+
+    conductivity: float
+    matrix: sparse.csr_array
+    predictions: Tensor
+    load_response: Tensor
+    dynamics: Dynamics | None = None
+
+
+def unit_matrix(space: Space, experiments: Experiments, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
+    """The matrix of a known coefficient that a fit starts from: Q1, or the network where Q1 has no logarithm."""
+    needs_network = experiments.readings is not None or not space.has_equal_cells
+    return (space.network if needs_network else space.stiffness)(coefficient)
+
+
+@torch.no_grad()
+def fit_steady(local: SparseStiffness, experiments: Experiments, reaction: bool) -> UniformFit:
+    space = local.pattern.space
+    unit, lumped = unit_matrix(space, experiments), sparse.diags_array(space.volumes)
+
+    def trial(ratio: float) -> tuple[float, UniformFit]:
+        matrix = sparse.csr_array(unit + ratio * lumped)
+        misfit, inverse, unloaded, response = _best_scale(uniform_misfit(local, experiments, matrix, reaction), 1)
+        return misfit, UniformFit(1 / inverse, matrix / inverse, unloaded + inverse * response, inverse * response)
+
+    ratios = np.logspace(-1, 4, 16) / space.length**2 if reaction else [0.0]
+    return min(map(trial, ratios), key=lambda fit: fit[0])[1]
+
+
+@torch.no_grad()
+def fit_diffusion(local: SparseStiffness, experiments: Experiments, reaction: bool, is_film: bool) -> UniformFit:
+    """With the sign of iωt that the data have."""
+    space, sizes = local.pattern.space, experiments.drive.rates.abs()
+    unit = unit_matrix(space, experiments) + sparse.diags_array(3 * reaction * space.volumes / space.length**2)
+    slowest, fastest, trials = float(sizes[sizes > 0].min()), float(sizes.max()), []
+    # From a lag of a hundredth of a radian to a wave that dies within a cell.
+    lowest, highest = 0.3 / space.length**2 / fastest, 3 / space.smallest_cell**2 / slowest
+    for ratio in np.geomspace(lowest, highest, math.ceil(1.5 * math.log10(highest / lowest))):
+        problem = uniform_misfit(local, experiments, unit, reaction, Dynamics(capacity=ratio))
+        for sign in (1,) if is_film else (1, -1):
+            misfit, inverse, *_ = _best_scale(problem, sign)
+            # Without a visible lag the two signs fit alike, and the usual one is kept.
+            handicap = 1 + 20 * (sign < 0) / float(experiments.fitted.sum())
+            trials.append((misfit * handicap, 1 / inverse, ratio / inverse, sign))
+    _, conductivity, capacity, sign = min(trials)
+    start = Dynamics(capacity=capacity)
+    problem = settled(uniform_misfit(local, experiments.with_sign(sign), conductivity * unit, reaction, start))
+    if experiments.readings is not None:
+        _require_usual_sign(experiments, problem.solution().predictions, problem.load_response())
+    conductivity *= math.exp(local.weights[0])
+    capacity = float(problem.equation.learned[1].coefficients()[0]) / space.volumes[local.pattern.solved_nodes[0]]
+    scale = 1.0 if experiments.drive.load.any() else 1 / conductivity
+    band = 0.0 if is_film else float(sizes.min()) / (2 * math.pi), fastest / (2 * math.pi)
+    dynamics = Dynamics(capacity=scale * capacity, sign=sign, band=band)
+    predictions = problem.solution().predictions
+    return UniformFit(scale * conductivity, scale * local.to_scipy(), predictions, problem.load_response(), dynamics)
+
+
+def uniform_misfit(
+    local: SparseStiffness,
+    experiments: Experiments,
+    matrix: sparse.sparray,
+    reaction: bool,
+    dynamics: Dynamics | None = None,
+    options: TermOptions | None = None,
+    single_precision: bool = False,
+) -> Misfit:
+    """In the few factors on this matrix and these dynamics."""
+    form = UniformParametrization(coefficients_of(local, matrix, True, reaction), local.pattern.num_edges)
+    local.reparametrize(form, form.zero_weights())
+    options = options or TermOptions()
+    equation, loads = (
+        equation_about(local, dynamics, options),
+        bulk_loads(local.pattern) if options.bulk_motion else None,
+    )
+    preconditioning = partial(ByTiles, [None] * len(equation.learned), experiments.share.total)
+    return Misfit(equation, experiments, preconditioning, single_precision=single_precision, bulk_loads=loads)
+
+
+def settled(misfit: Misfit) -> Misfit:
+    misfit.reweight(first_weights(misfit.experiments))
+    # The damping holds still what the data leave open, such as the common scale of S and C without a load.
+    damping = 1e-3 * misfit.loss() + 1e-9 * misfit.size_of_data()
+    optimizer = GaussNewton(misfit.parameters, damping, adaptive=False, soft_limit=0.5, cg_steps=4, cg_tolerance=0.02)
+    for _ in range(_MAX_STEPS):
+        optimizer.step(lambda: misfit)
+        assert optimizer.last_step is not None
+        if optimizer.last_step.loss > (1 - _SETTLED) * optimizer.last_step.loss_before:
+            break
+    return misfit
+
+
+def first_weights(experiments: Experiments) -> Tensor:
+    """Weights for the fitted values, under which neither a gross outlier nor a value known to be poor counts much."""
+    sizes = experiments.values.abs()
+    if experiments.readings is not None:
+        # Each series counts alike, however small it is.
+        squares = experiments.readings.series_means(sizes.square())
+        weights = 1 / (squares + 1e-2 * (float(squares.median()) or 1.0))
+    else:
+        limit = 3 * float(np.quantile(sizes[experiments.fitted].numpy(), _TRUSTED_SHARE)) or math.inf
+        weights = (limit / sizes).clamp(max=1).square()
+    return weights * experiments.fitted * _precisions(experiments)
+
+
+def _precisions(experiments: Experiments) -> Tensor:
+    if experiments.variances is None:
+        return torch.ones_like(experiments.values)
+    return (experiments.typical_variance / experiments.variances).clamp(max=1)
+
+
+def _best_scale(problem: Misfit, sign: int) -> tuple[float, float, Tensor, Tensor]:
+    """The misfit, the best 1/a, and the two parts of u = unloaded + response / a, for the model times a."""
+    experiments, solution, drive = problem.experiments, problem.solution(), problem.experiments.drive
+    whole = solution.predictions if sign > 0 else solution.of_drive(drive, sign).predictions
+    unloaded, mask = solution.of_drive(replace(drive, load=0 * drive.load), sign).predictions, experiments.fitted
+    remainder, response = experiments.values - unloaded, whole - unloaded
+    if experiments.readings is None:
+        roots = (_precisions(experiments) if drive.is_steady else first_weights(experiments)).sqrt()
+        misfit, inverse = _best_multiple((roots * remainder)[mask].numpy(), (roots * response)[mask].numpy())
+    else:
+        if drive.is_steady:
+            _require_usual_sign(experiments, whole, response)
+        ratios = _series_ratios(experiments, remainder, response)
+        inverse = float(np.median(np.abs(ratios[ratios != 0]))) if ratios.any() else 1.0
+        predicted, measured = ((each[mask]).numpy() for each in (unloaded + inverse * response, experiments.values))
+        misfit = float(np.median(series_errors(predicted, measured, experiments.readings.series[mask[0].numpy()])))
+    return misfit, float(inverse), unloaded, response
+
+
+def _best_multiple(remainder: np.ndarray, response: np.ndarray) -> tuple[float, float]:
+    """The misfit and the factor of the best multiple of `response`."""
+    inverse = 0.0
+    for _ in range(4):
+        sizes = np.abs(remainder - inverse * response) + 1e-12
+        weights = np.minimum(1, np.quantile(sizes, _TRUSTED_SHARE) / sizes)
+        misfit, energy = np.mean((weights * sizes) ** 2), np.sum(weights * response**2)
+        # A source lost in the noise can give a negative estimate; its standard error is then the better guess.
+        inverse = max(np.sum(weights * remainder * response) / energy, np.sqrt(misfit / energy)) if energy else 1.0
+    return float(misfit), inverse
+
+
+def _series_ratios(experiments: Experiments, remainder: Tensor, response: Tensor) -> np.ndarray:
+    """The best multiple of `response` for each fitted series that has any, so that each counts alike."""
+    assert experiments.readings is not None
+    series, mask = experiments.readings.series, experiments.fitted
+    products, energies = (np.bincount(series, (each * response * mask)[0].numpy()) for each in (remainder, response))
+    responds = energies > 1e-18 * energies.max()
+    return products[responds] / energies[responds]
+
+
+def _require_usual_sign(experiments: Experiments, predictions: Tensor, response: Tensor) -> None:
+    ratios = _series_ratios(experiments, experiments.values - predictions + response, response)
+    if len(ratios) >= 8 and np.mean(ratios < 0) > 0.8:
+        raise InputError(
+            "Most readings have the opposite sign to that of a uniform sample. A positive current flows in (at a), "
+            "and a reading is the first sensor (m) minus the second (n). Swap one of the two, or negate the readings."
+        )

@@ -1,0 +1,180 @@
+"""The terms of K(s) = Σ aₖ(s, θ) Mₖ(θ), the matrix that the amplitudes of e^{st} obey.
+
+A steady field has S alone, diffusion has S + s C, and waves have (1 + iη)(ν / ν₀)^p S + s² ρM.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from lodlearn.linalg.dense import FactorizationError
+from lodlearn.mesh.pattern import Pattern
+from lodlearn.nn.parametrization import Learned, Parametrization
+from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.nn.term_derivatives import Derivative, InCoefficient, InDiagonal, InMatrix
+
+# The standard deviations of the loss η and of the power p.
+_LOSS_WIDTH, _POWER_WIDTH = 0.3, 0.5
+
+
+@dataclass(frozen=True)
+class Summand:
+    """A term at fixed weights and g rates.
+
+    Attributes:
+        entries: those of its matrix, on the pattern.
+        coefficients: (g,) factors on that matrix; None for 1.
+        sums: its row sums at the solved nodes, which set the level of a floating sample; None if they are 0 there.
+        derivatives: one for each part of the term that is learned.
+        stores: whether the matrix is a capacity, which turns the `states` of a drive into a load.
+    """
+
+    entries: Tensor
+    coefficients: Tensor | None = None
+    sums: Tensor | None = None
+    derivatives: tuple[Derivative, ...] = ()
+    stores: bool = False
+
+    def at(self, group: int, values: Tensor) -> Tensor:
+        return values if self.coefficients is None else self.coefficients[group] * values
+
+
+def entries_at(summands: Sequence[Summand], group: int) -> Tensor:
+    """Those of K at the rate with this number."""
+    first, *others = (summand.at(group, summand.entries) for summand in summands)
+    return sum(others, first)
+
+
+def row_sums_at(summands: Sequence[Summand], group: int) -> Tensor | None:
+    """Those of a floating sample's K at the rate with this number; None if no term has any."""
+    parts = [summand.at(group, summand.sums) for summand in summands if summand.sums is not None]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def modulus_factor(rates: Tensor, loss: Any, power: Any = 0.0, reference_frequency: float = 1.0) -> Tensor:
+    """(1 + iη)(ν / ν₀)^p at the rates s = 2πiν. A steady field has the factor 1."""
+    return (power * _log_frequencies(rates, reference_frequency)).exp() * (1 + 1j * loss * (rates != 0).to(rates))
+
+
+def modulus_slopes(rates: Tensor, loss: Any, power: Any, reference_frequency: float) -> Tensor:
+    """The (2, g) derivatives of `modulus_factor` in η and in p."""
+    in_loss = 1j * (rates != 0) * modulus_factor(rates, 0.0, power, reference_frequency)
+    in_power = _log_frequencies(rates, reference_frequency) * modulus_factor(rates, loss, power, reference_frequency)
+    return torch.stack([in_loss, in_power])
+
+
+def _log_frequencies(rates: Tensor, reference_frequency: float) -> Tensor:
+    return torch.where(rates != 0, rates.abs() / (2 * math.pi * reference_frequency), 1).log()
+
+
+def capacity_summand(pattern: Pattern, diagonal: Tensor, rates: Tensor, *derivatives: Derivative) -> Summand:
+    """s C, from the diagonal of C at the solved nodes."""
+    entries = torch.cat([diagonal.new_zeros(pattern.num_edges), diagonal[: pattern.num_free]])
+    return Summand(entries, rates, diagonal, derivatives, stores=True)
+
+
+def inertia_summand(entries: Tensor, sums: Tensor, rates: Tensor) -> Summand:
+    """s² ρM, from the entries and the row sums of ρM."""
+    return Summand(entries, rates.square(), sums)
+
+
+class Term(ABC):
+    """A symmetric matrix on the pattern, times a coefficient that depends on s."""
+
+    @abstractmethod
+    def learned(self) -> list[Learned]:
+        """The parts of the term that have weights, in the order of `Summand.derivatives`."""
+
+    @abstractmethod
+    def summand(self, rates: Tensor) -> Summand:
+        """The term with the weights that it has now."""
+
+
+class Modulus(Learned):
+    """The loss η and the power p of waves; p stays 0 unless they are `dispersive`.
+
+    η may turn negative, which is how the other sign of iωt shows.
+    """
+
+    # A longer step in the loss can leave the basin of a wave's wavelength.
+    has_units, longest_step = False, 0.5
+
+    def __init__(self, loss: float, power: float, reference_frequency: float, dispersive: bool) -> None:
+        widths = torch.tensor([_LOSS_WIDTH, _POWER_WIDTH * dispersive], dtype=torch.float64)
+        form = Parametrization(0 * widths, widths, torch.zeros(2, dtype=torch.bool))
+        super().__init__(form, widths.new_tensor([loss / _LOSS_WIDTH, power / _POWER_WIDTH]))
+        self.reference_frequency = reference_frequency
+
+
+class Stiffness(Term):
+    """S, or for waves S times their complex modulus."""
+
+    def __init__(self, matrix: SparseStiffness, modulus: Modulus | None = None) -> None:
+        self.matrix, self.modulus = matrix, modulus
+
+    def learned(self) -> list[Learned]:
+        return [self.matrix] if self.modulus is None else [self.matrix, self.modulus]
+
+    def summand(self, rates: Tensor) -> Summand:
+        entries = self.matrix()
+        if self.modulus is None:
+            return Summand(entries, derivatives=(InMatrix(self.matrix, None),))
+        loss, power = self.modulus.coefficients()
+        law = rates, loss, power, self.modulus.reference_frequency
+        factors, in_law = modulus_factor(*law), InCoefficient(self.modulus, self.matrix, entries, modulus_slopes(*law))
+        return Summand(entries, factors, derivatives=(InMatrix(self.matrix, factors), in_law))
+
+
+class Capacity(Learned, Term):
+    """s C. The coefficients are the diagonal of C at the solved nodes."""
+
+    def __init__(self, pattern: Pattern, parametrization: Parametrization) -> None:
+        super().__init__(parametrization, parametrization.zero_weights())
+        self._pattern = pattern
+
+    def learned(self) -> list[Learned]:
+        return [self]
+
+    def summand(self, rates: Tensor) -> Summand:
+        if not ((diagonal := self.coefficients()) > 0).all():
+            raise FactorizationError("The capacity is not positive.")
+        return capacity_summand(self._pattern, diagonal, rates, InDiagonal(self, rates))
+
+
+class Inertia(Term):
+    """s² ρM, for a known m × m matrix ρM."""
+
+    def __init__(self, pattern: Pattern, mass: sparse.csr_array) -> None:
+        self._entries = torch.from_numpy(pattern.entries_of(mass))
+        self._sums = torch.from_numpy(mass.sum(axis=1)[pattern.solved_nodes])
+
+    def learned(self) -> list[Learned]:
+        return []
+
+    def summand(self, rates: Tensor) -> Summand:
+        return inertia_summand(self._entries.to(rates.device), self._sums.to(rates.device), rates)
+
+
+class Equation:
+    """The terms of K(s). The first is that of S, whose pattern they all share.
+
+    Attributes:
+        learned: the parts that have weights, S first. Their weights, one after another, are the parameters θ.
+    """
+
+    def __init__(self, first: Stiffness, *others: Term) -> None:
+        self.stiffness, self.terms = first.matrix, (first, *others)
+        self.learned = [part.to(first.matrix.weights.device) for term in self.terms for part in term.learned()]
+
+    def parameters(self) -> list[Tensor]:
+        return [part.weights for part in self.learned]
+
+    def split(self, vectors: Tensor) -> tuple[Tensor, ...]:
+        """Values per parameter along the last axis, divided among the learned parts."""
+        return vectors.split([len(part.weights) for part in self.learned], dim=-1)

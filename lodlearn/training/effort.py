@@ -1,0 +1,75 @@
+"""Every choice between time and accuracy. It is made once, and stored with the run."""
+
+from dataclasses import dataclass
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.mesh.pattern import entries_per_node
+from lodlearn.training.memory import affordable_ell, listed_rows, real_columns
+from lodlearn.training.recipe import AUTO, Recipe
+
+# Entries of S times fields, from which `auto` is quick. A thorough fit of this size takes about ten seconds.
+_QUICK_FROM = 1e6
+# The most entries that a quick fit searches. Steps with more take about a minute each.
+_QUICK_ENTRIES = 1.5e6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    """What a fit spends.
+
+    Attributes:
+        name: "quick" or "thorough".
+        max_ell: the largest ℓ that the search may try.
+        slack: the factor on `Recipe.tolerance` in the stopping rule.
+        abandons_trials: end a trial as soon as it is unlikely to win, and not only once it gets worse.
+        searches_capacity: try other roughnesses of a capacity than the usual one.
+        fine_scan: look for the wavelength of a uniform medium in small steps.
+        samples, sample_steps: the posterior's usual number of samples, and the most products for each.
+        single_precision: factorise in float32 and refine the solves. That pays in 3D and for complex matrices.
+        tiles_far_edges: let the preconditioner couple the long edges too. In 3D these are four in five.
+    """
+
+    name: str
+    max_ell: int
+    slack: float = 5.0
+    abandons_trials: bool = False
+    searches_capacity: bool = True
+    fine_scan: bool = True
+    samples: int = 24
+    sample_steps: int = 40
+    single_precision: bool = False
+    tiles_far_edges: bool = True
+
+    @property
+    def is_quick(self) -> bool:
+        return self.name == "quick"
+
+
+def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int) -> Effort:
+    """Refuses a fit that does not fit into memory."""
+    grid, max_ell = data.grid, affordable_ell(data, recipe, listed, processes)
+
+    def entries(ell: int) -> float:
+        return int(grid.free.sum()) * entries_per_node(grid, ell)
+
+    ell = min(1, max_ell) if recipe.ell == AUTO else int(recipe.ell)
+    # The rows of a Jacobian are formed once in a step, and fields once in each of its products.
+    fields = listed_rows(data) / recipe.cg_steps if listed else real_columns(data)
+    # Only Gauss–Newton with a prior gains so steadily that it can tell early what is left.
+    is_large = recipe.method == "gauss_newton" and recipe.prior and entries(ell) * fields > _QUICK_FROM
+    if recipe.effort == "thorough" or (recipe.effort == AUTO and not is_large):
+        return Effort(name="thorough", max_ell=max_ell)
+    while recipe.ell == AUTO and max_ell and entries(max_ell) > _QUICK_ENTRIES:
+        max_ell -= 1
+    return Effort(
+        name="quick",
+        max_ell=max_ell,
+        slack=50.0,
+        abandons_trials=True,
+        searches_capacity=False,
+        fine_scan=False,
+        samples=16,
+        sample_steps=6,
+        single_precision=grid.dim == 3 or not data.is_steady,
+        tiles_far_edges=grid.dim < 3,
+    )

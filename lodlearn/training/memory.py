@@ -1,0 +1,89 @@
+"""The memory that a fit will need, estimated before anything is allocated."""
+
+import numpy as np
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.inference.jacobian import MAX_VALUES, MOST_ROWS
+from lodlearn.inference.real_shifts import shifts_for
+from lodlearn.limits import machine_memory, require_memory
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.pattern import entries_per_node, factor_values
+from lodlearn.training.recipe import AUTO, Recipe
+
+_BYTES_PER_VALUE = 250.0
+# The usual number of complex columns that stand for a film of fields.
+_RATES_OF_FILMS = 4
+
+
+def real_columns(data: Measurements) -> int:
+    """About how many real fields stand for the experiments."""
+    return len(data) * (1 if data.is_steady else 2 if data.time is None else 2 * _RATES_OF_FILMS)
+
+
+def listed_rows(data: Measurements) -> int:
+    """About how many rows the Jacobian of listed readings has."""
+    present = [~np.isnan(table) for _, table in data.sensor_readings()]
+    if data.time is None:
+        return min(MOST_ROWS, sum(int(own.sum()) for own in present) * real_columns(data) // len(data))
+    return min(MOST_ROWS, sum(int(own.sum(axis=1).clip(max=_factors(data, True)).sum()) for own in present))
+
+
+def training_bytes(data: Measurements, ell: int, listed: bool, processes: int = 1) -> float:
+    grid = data.grid
+    if not listed:
+        observations = max(grid.num_nodes, sum(table.shape[1] for _, table in data.sensor_readings()))
+        return _field_bytes(data, grid, ell, processes, observations)
+    jacobian = min(MAX_VALUES, listed_rows(data) * int(grid.free.sum()) * entries_per_node(grid, ell))
+    drives = len(data.sensor_positions if data.sensor_positions is not None else ()) + 2 * len(data) * data.has_u
+    fields = 100.0 * grid.num_nodes * drives * max(1, _factors(data, listed))
+    return processes * (_matrix_bytes(grid, ell) + _factor_bytes(data, grid, ell, listed) + fields + 20 * jacobian)
+
+
+def _field_bytes(data: Measurements, grid: Grid, ell: int, processes: int, observations: int) -> float:
+    shared = _matrix_bytes(grid, ell) + _factor_bytes(data, grid, ell, False)
+    return processes * shared + _BYTES_PER_VALUE * observations * real_columns(data)
+
+
+def _factors(data: Measurements, listed: bool) -> int:
+    """The factorisations beside that of S."""
+    if data.time is not None:
+        return len(shifts_for(data.time)) if listed and len(data.time) > 1 else _RATES_OF_FILMS
+    return 0 if data.frequency is None or data.is_steady else len(np.unique(data.frequency))
+
+
+def _factor_bytes(data: Measurements, grid: Grid, ell: int, listed: bool) -> float:
+    return _factors(data, listed) * 24 * factor_values(grid, ell)
+
+
+def _matrix_bytes(grid: Grid, ell: int) -> float:
+    return 5e8 + 2000 * int(grid.free.sum()) * entries_per_node(grid, ell) + 30 * factor_values(grid, ell)
+
+
+def _remedy(data: Measurements, ell: int, processes: int) -> str:
+    if data.survey is not None:
+        return "Lower ℓ or split the survey."
+    has_cells = data.cell_averages is not None
+    counts = data.grid.cells if has_cells else data.grid.shape
+    for size in range(2, min(counts) // 3 + 1) if data.shows_fields() else ():
+        if not (has_cells and any(count % size for count in counts)):
+            grid = Grid([count // size - (not has_cells) for count in counts])
+            if _field_bytes(data, grid, ell, processes, grid.num_nodes) <= 0.8 * machine_memory():
+                return (
+                    f"With data.bin={size} it would fit, on {grid.cells} cells; multiply any bin that is set already."
+                )
+    return "Lower ℓ, coarsen the grid or use fewer experiments."
+
+
+def affordable_ell(data: Measurements, recipe: Recipe, listed: bool, processes: int) -> int:
+    """The largest ℓ that the recipe and the memory allow. Refuses a fit that cannot run at all."""
+    ell, grid = 0 if recipe.ell == AUTO else int(recipe.ell), data.grid
+    if (needed := training_bytes(data, ell, listed, processes)) > machine_memory():
+        task = f"Training with ℓ = {ell} on {grid.cells} cells and {len(data)} experiments"
+        require_memory(needed, task, _remedy(data, ell, processes))
+    while (
+        not listed
+        and ell < min(recipe.max_ell, max(grid.cells) - 1)
+        and training_bytes(data, ell + 1, listed, processes) <= 0.8 * machine_memory()
+    ):
+        ell += 1
+    return ell

@@ -1,0 +1,94 @@
+"""What a recipe means for these data: which equation suits them, and where the schedule starts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.errors import InputError
+from lodlearn.inference.equations import TermOptions
+from lodlearn.inference.evidence import first_beliefs
+from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.weighting import Weighting
+from lodlearn.mesh.space import Space
+from lodlearn.training.recipe import AUTO, Recipe
+from lodlearn.training.schedule import WIDEST_ROUGHNESS
+from lodlearn.training.stages import Plan, Stage
+
+# A rough start would lead waves into a local minimum.
+_WAVE_ROUGHNESS, _CAPACITY_ROUGHNESS = 0.3, 0.5
+# The first width of a signed stage: for data that show the nodal values, and for others.
+_WIDTH, _NARROW_WIDTH = 0.15, 0.02
+# Bulk motion is only looked for if each experiment has this many values for each of its unknowns.
+_VALUES_PER_LOAD = 20
+
+
+def require_suitable_equation(data: Measurements, recipe: Recipe) -> None:
+    if recipe.equation == "wave":
+        if data.time is not None:
+            raise InputError(
+                "Waves are learned from amplitudes, not from films. If the frames divide one period evenly, give "
+                "data.frequency and data.phase_offsets in place of the times."
+            )
+        if data.is_steady:
+            raise InputError(
+                "model.equation=wave needs a frequency above 0. Give it as `frequency`, or data.frequency."
+            )
+        if recipe.dispersion and len(_frequencies(data)) < 2:
+            raise InputError("model.dispersion needs two frequencies or more. Add one, or leave that key out.")
+    elif data.density is not None:
+        raise InputError(
+            "The data have a density, but model.equation is diffusion. Are they waves? Then set model.equation=wave. "
+            "For diffusion, whose capacity is learned, remove the density."
+        )
+    elif data.frequency is not None and not data.is_steady and not np.nan_to_num(data.observations()[1].imag).any():
+        raise InputError(
+            "The values have a frequency but no phase, and diffusion always lags. Give complex amplitudes; for "
+            "separate parts, set data.imaginary or data.phase."
+        )
+
+
+def restrained(recipe: Recipe) -> Recipe:
+    """The automatic choices for fields whose nodal values do not show, such as cell averages.
+
+    A flexible model would distort those values to mimic detail inside the cells, and held-out data of
+    the same kind would reward it. So there is no search, and the priors are narrow.
+    """
+    choices: dict[str, Any] = {"ell": 0, "roughness": 0.2, "width": _NARROW_WIDTH}
+    return replace(recipe, **{key: value for key, value in choices.items() if getattr(recipe, key) == AUTO})
+
+
+def first_terms(data: Measurements, recipe: Recipe, experiments: Experiments, space: Space) -> TermOptions:
+    """All the terms that the data might call for."""
+    if recipe.equation != "wave":
+        return TermOptions(None if data.is_steady or experiments.readings else _CAPACITY_ROUGHNESS)
+    counts = experiments.measured.sum(dim=0)
+    can_shake = int(counts[counts > 0].min()) >= 2 * _VALUES_PER_LOAD * space.smooth_loads().shape[1]
+    can_tell = experiments.has_holdout and recipe.log_stage
+    return TermOptions(
+        dispersive=can_tell and len(_frequencies(data)) > 1 if recipe.dispersion is None else recipe.dispersion,
+        bulk_motion=can_tell and can_shake if recipe.bulk_motion is None else recipe.bulk_motion,
+    )
+
+
+def plan_for(data: Measurements, recipe: Recipe, weighting: Weighting, terms: TermOptions) -> Plan:
+    is_wave, experiments = recipe.equation == "wave", weighting.experiments
+    roughness = None if recipe.roughness == AUTO else float(recipe.roughness)
+    if experiments.readings is None:
+        log = Stage(True, 0, roughness or (_WAVE_ROUGHNESS if is_wave else WIDEST_ROUGHNESS), terms=terms)
+        width, has_signed = _WIDTH, recipe.signed_stage
+    else:
+        beliefs = first_beliefs(weighting, roughness, has_capacity=not (data.is_steady or is_wave))
+        log = Stage(True, 0, beliefs.covariance.edge, beliefs=beliefs, terms=terms)
+        # Readings rarely hold more than the log stage can fit, so a signed stage runs only on request.
+        width, has_signed = _NARROW_WIDTH, recipe.signed_stage and (recipe.ell not in (AUTO, 0) or not recipe.log_stage)
+    # Corrections of S can mimic what the other terms lack, at the trained rates only.
+    must_gain = not data.is_steady and recipe.log_stage and recipe.ell == AUTO and recipe.width == AUTO
+    width = width if recipe.width == AUTO else float(recipe.width)
+    return Plan(recipe, experiments.has_holdout, log, width if has_signed else None, must_gain)
+
+
+def _frequencies(data: Measurements) -> np.ndarray:
+    assert data.frequency is not None
+    return np.unique(data.frequency[data.frequency > 0])
