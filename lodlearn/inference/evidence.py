@@ -40,8 +40,16 @@ _OUTLIER, _OUTLIER_ROUNDS = 4.0, 4
 
 @dataclass(frozen=True)
 class Beliefs:
+    """The prior and the noise of listed readings.
+
+    Attributes:
+        redundancy: how many frames of a series say as much as one independent reading. What a model misses
+            changes slowly in time, and counting it anew in every frame would bend the model to it.
+    """
+
     covariance: Covariance
     noise: Noise
+    redundancy: float = 1.0
 
 
 def first_beliefs(weighting: Weighting, roughness: float | None, has_capacity: bool) -> Beliefs:
@@ -59,7 +67,9 @@ def likeliest_beliefs(
     """The beliefs under which the readings in `mask` are likeliest. S is parametrised by a random field."""
     solution, experiments = misfit.solution(), misfit.experiments
     readings = np.flatnonzero(mask[0].cpu().numpy())
-    readings = readings[affordable(len(readings), 2 * len(solution.operator.parameters), _MOST_READINGS)]
+    redundancy = _redundancy(weighting, solution.predictions, mask, current.noise)
+    most = min(_MOST_READINGS, round(len(readings) / redundancy))
+    readings = readings[affordable(len(readings), 2 * len(solution.operator.parameters), most)]
     scale = weighting.variance(current.noise, solution.predictions)[0, readings].rsqrt()
     residuals = (experiments.values - solution.predictions)[0, readings] * scale
     prior = _PriorInDataSpace(misfit, transposed_jacobian(solution, Rows.of(solution, readings, scale), False))
@@ -95,7 +105,15 @@ def likeliest_beliefs(
     length, found = _search_length(model, prior, optimise, current.covariance.length, cost, found)
     widths = np.exp(found).tolist()
     covariance = Covariance(length, **dict(zip(names, widths, strict=False)))
-    return Beliefs(covariance, current.noise if is_given else Noise(*widths[len(names) :]))
+    return Beliefs(covariance, current.noise if is_given else Noise(*widths[len(names) :]), redundancy)
+
+
+def _redundancy(weighting: Weighting, predictions: Tensor, mask: Tensor, noise: Noise) -> float:
+    """That of an autoregressive process with the residuals' coherence, and at most the length of a series."""
+    assert weighting.experiments.readings is not None
+    series = weighting.experiments.readings.series
+    coherence = max(weighting.coherence(predictions, mask / weighting.variance(noise, predictions)), 0.0)
+    return min((1 + coherence) / (1 - coherence), len(series) / (int(series[-1]) + 1))
 
 
 class _PriorInDataSpace:

@@ -25,6 +25,9 @@ class Noise:
     def variance(self, values: Tensor) -> Tensor:
         return (values - self.zero).square_().mul_(self.relative**2).add_(self.absolute**2)
 
+    def times(self, factor: float) -> "Noise":
+        return Noise(factor * self.absolute, factor * self.relative, self.zero)
+
     def towards(self, other: "Noise", share: float) -> "Noise":
         """The model that lies `share` of the way to `other`."""
         return Noise(

@@ -45,7 +45,8 @@ class ReadingWeighting(Weighting):
         if self.experiments.drive.rates.is_complex():
             return 0.0
         residuals = ((predictions - self.experiments.values) * weights.sqrt())[0]
-        residuals = residuals.clamp_(-OUTLIER_THRESHOLD, OUTLIER_THRESHOLD)
+        limit = OUTLIER_THRESHOLD * (float(residuals[weights[0] > 0].square().median()) / _MEDIAN_SQUARE) ** 0.5
+        residuals = residuals.clamp_(-limit, limit)
         return float((residuals[1:] * residuals[:-1])[self._follows].sum()) / (float(residuals.square().sum()) or 1.0)
 
     def assess(self, predictions: Tensor, mask: Tensor, noise: Noise) -> Assessment:
@@ -56,4 +57,4 @@ class ReadingWeighting(Weighting):
             (level * OUTLIER_THRESHOLD**2 / squares).clamp(max=1) if self.options.robust else torch.ones_like(squares)
         )
         factor = max(1.0, _AMBITION * level**0.5)
-        return Assessment(noise, Noise(factor * noise.absolute, factor * noise.relative, noise.zero), trust)
+        return Assessment(noise, noise.times(factor), trust)

@@ -19,7 +19,7 @@ from lodlearn.mesh.pattern import Pattern
 # Larger tiles save fewer products than they cost to invert.
 _TILE_SIZE = 64
 # Values per temporary array; larger chunks fall out of the cache.
-_CHUNK_VALUES, _CHUNK_OF_SINGLES = 2**20, 4096
+_CHUNK_VALUES = 2**20
 # Axes that are oblique to those of the grid.
 _TURNS = {1: [[1]], 2: [[1, 1], [1, -1]], 3: [[2, 2, -1], [2, -1, 2], [-1, 2, 2]]}
 
@@ -28,29 +28,19 @@ class Tiles:
     """Entries between the nodes `first` and `second`, in equally large groups of neighbours.
 
     The slowest changes are those that cancel across the border of a tile. So the entries that are `near`, which
-    matter most, are covered once more by tiles whose borders run differently. With `only_near`, the others have to be
-    edges, and are in no tile.
+    matter most, are covered once more by tiles whose borders run differently.
 
     Attributes:
         members: (tiles, size) numbers of the entries, filled up with `count`.
-        singles: (3, ·) numbers of the entries in no tile, and their first and second nodes.
     """
 
     def __init__(
-        self,
-        first: np.ndarray,
-        second: np.ndarray,
-        points: np.ndarray,
-        near: np.ndarray,
-        device: torch.device,
-        only_near: bool = False,
+        self, first: np.ndarray, second: np.ndarray, points: np.ndarray, near: np.ndarray, device: torch.device
     ) -> None:
         self.count = count = len(points)
         self.is_diagonal = np.array_equal(first, second)
         self.size = size = count if count <= 2 * _TILE_SIZE else _TILE_SIZE
-        singles = np.flatnonzero(~near & only_near)
-        self.singles = torch.tensor(np.stack([singles, first[singles], second[singles]]), device=device)
-        orders = [_bisect(points, np.flatnonzero(near | (not only_near)), size)]
+        orders = [_bisect(points, np.arange(count), size)]
         if count > size:
             turned = _bisect(points @ _TURNS[points.shape[1]], np.flatnonzero(near), size)
             orders.append(turned[size // 2 :] if points.shape[1] == 1 else turned)
@@ -63,10 +53,10 @@ class Tiles:
         )
 
     @classmethod
-    def of_entries(cls, pattern: Pattern, count: int, device: torch.device, only_near: bool = False) -> "Tiles":
+    def of_entries(cls, pattern: Pattern, count: int, device: torch.device) -> "Tiles":
         """Of the first `count` entries of a pattern."""
         near = pattern.distance[:count] <= 1
-        return cls(pattern.rows, pattern.columns, pattern.midpoints()[:count], near, device, only_near)
+        return cls(pattern.rows, pattern.columns, pattern.midpoints()[:count], near, device)
 
     @classmethod
     def of_nodes(cls, pattern: Pattern, device: torch.device) -> "Tiles":
@@ -128,13 +118,11 @@ class BlockJacobi:
         self._edge_form = edge_form or tiles.is_diagonal
         self._chunk = max(1, _CHUNK_VALUES // tiles.size**2)
         self._known: Tensor | None = None
-        self._of_singles = self._single_diagonal() * slopes[tiles.singles[0]].to(fields.dtype) ** 2
 
     def diagonal(self) -> Tensor:
         """That of JᵀJ."""
         tiled = self._blocks().diagonal(dim1=1, dim2=2) * self._slopes**2
-        means = self._tiles.summed(tiled) / self._tiles.summed(torch.ones_like(tiled))
-        return means.index_copy_(0, self._tiles.singles[0], self._of_singles)
+        return self._tiles.summed(tiled) / self._tiles.summed(torch.ones_like(tiled))
 
     def __call__(self, shift: Tensor) -> LinearMap:
         tiles, dtype, inverses = self._tiles, self._fields.dtype, self._blocks()
@@ -146,9 +134,6 @@ class BlockJacobi:
             inverses.split(self._chunk), (self._slopes * scales).split(self._chunk), strict=True
         ):
             blocks.copy_(_invert_with_unit_diagonal(blocks.mul_(scaling[:, :, None]).mul_(scaling[:, None])))
-        singles = tiles.singles[0]
-        alone = (self._of_singles + shift[singles]).reciprocal_().nan_to_num_(posinf=0)
-        alone = alone.new_zeros(tiles.count).index_copy_(0, singles, alone) if len(singles) else alone
 
         def apply(vectors: Tensor) -> Tensor:
             # Residuals can be too small for single precision.
@@ -160,7 +145,7 @@ class BlockJacobi:
             # Row vectors times a matrix are several times faster in torch than the transposed product.
             for own, unit, out in zip((tiled.transpose(0, 1) @ inverses).unbind(1), units, results, strict=True):
                 out.copy_(tiles.summed(own * scales)).mul_(unit)
-            return (results.addcmul_(rows, alone) if len(singles) else results).view_as(vectors)
+            return results.view_as(vectors)
 
         return apply
 
@@ -174,16 +159,6 @@ class BlockJacobi:
             fill(*chunks)
         self._known = self._total(blocks)
         return self._known
-
-    def _single_diagonal(self) -> Tensor:
-        """Without the slopes."""
-        parts = []
-        for first, second in self._tiles.singles[1:].split(_CHUNK_OF_SINGLES, dim=1):
-            sketch, fields = (_rows(each, first).sub_(_rows(each, second)) for each in (self._sketch, self._fields))
-            weighted = fields.square_().mul_(_rows(self._node_weights, first))
-            parts.append(sketch.square_().sum(dim=1) * weighted.sum(dim=1))
-        diagonal = torch.cat(parts)
-        return self._total(diagonal) if len(diagonal) else diagonal
 
     def _root_weights(self, first: Tensor) -> Tensor:
         return _rows(self._node_weights, first[:, ::4]).mean(dim=1, keepdim=True).sqrt()

@@ -7,6 +7,8 @@ from lodlearn.mesh.pattern import entries_per_node
 from lodlearn.training.memory import affordable_ell, listed_rows, real_columns
 from lodlearn.training.recipe import AUTO, Recipe
 
+# Held-out scores that differ by less than this share are no evidence for either model.
+CHANCE = 2e-3
 # Entries of S times fields, from which `auto` is quick. A thorough fit of this size takes about ten seconds.
 _QUICK_FROM = 1e6
 # The most entries that a quick fit searches. Steps with more take about a minute each.
@@ -21,24 +23,25 @@ class Effort:
         name: "quick" or "thorough".
         max_ell: the largest ℓ that the search may try.
         slack: the factor on `Recipe.tolerance` in the stopping rule.
+        least_gain: the share by which a trial with more freedom has to lower the held-out score. It goes on from its
+            rival, so it also gains what that has left undone.
         abandons_trials: end a trial as soon as it is unlikely to win, and not only once it gets worse.
         searches_capacity: try other roughnesses of a capacity than the usual one.
         fine_scan: look for the wavelength of a uniform medium in small steps.
         samples, sample_steps: the posterior's usual number of samples, and the most products for each.
         single_precision: factorise in float32 and refine the solves. That pays in 3D and for complex matrices.
-        tiles_far_edges: let the preconditioner couple the long edges too. In 3D these are four in five.
     """
 
     name: str
     max_ell: int
     slack: float = 5.0
+    least_gain: float = CHANCE
     abandons_trials: bool = False
     searches_capacity: bool = True
     fine_scan: bool = True
     samples: int = 24
     sample_steps: int = 40
     single_precision: bool = False
-    tiles_far_edges: bool = True
 
     @property
     def is_quick(self) -> bool:
@@ -64,12 +67,12 @@ def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int)
     return Effort(
         name="quick",
         max_ell=max_ell,
-        slack=50.0,
+        slack=60.0,
+        least_gain=3 * CHANCE,
         abandons_trials=True,
         searches_capacity=False,
         fine_scan=False,
         samples=16,
-        sample_steps=6,
+        sample_steps=8,
         single_precision=grid.dim == 3 or not data.is_steady,
-        tiles_far_edges=grid.dim < 3,
     )

@@ -64,7 +64,8 @@ def _for_fields(fitting: Fitting) -> Uncertainty:
     trusted = experiments.measured & (fitting.assessment.trust > 0.1)
     squares = (predictions - experiments.values).square_()
     coherence = weighting.coherence(predictions, weights)
-    widening = _widening(coherence)
+    # Errors that neighbours share do not average out.
+    widening = 1 / (1 - min(max(coherence, 0.0), _LARGEST_COHERENCE))
     found = laplace_of(fitting, experiments.measured, widening * _share_of_noise(fitting, squares, trusted))
     of_samples = predictive_variances(fitting.problem.misfit, found.samples[:_FEW_SAMPLES])
     # The fit has taken up the rest of each value's error.
@@ -112,24 +113,19 @@ def _for_readings(fitting: Fitting) -> Uncertainty:
     predictions, unseen, readings = fitting.problem.predictions(), _held_out_predictions(fitting), experiments.readings
     assert readings is not None
     coherence = fitting.setup.weighting.coherence(predictions, final_weights(fitting, experiments.measured))
-    found = laplace_of(fitting, experiments.measured, _widening(coherence))
+    found = laplace_of(fitting, experiments.measured)
     squares = readings.series_means(torch.maximum(experiments.values**2, predictions**2))
     sizes = squares.sqrt_().clamp_(min=1e-300)
     if unseen is None:
         usual = float((predictive_variances(misfit, found.departures()).sqrt() / sizes).median())
         return Uncertainty(_posterior(fitting, found, noise, usual), None, coherence=coherence)
     # A reading can be all that the fit knows of its surroundings, so the check needs samples without it.
-    of_model = predictive_variances(misfit, laplace_of(fitting, experiments.fitted, _widening(coherence)).samples)
+    of_model = predictive_variances(misfit, laplace_of(fitting, experiments.fitted).samples)
     tensors = of_model, fitting.setup.weighting.variance(noise, predictions), sizes, experiments.values
     own, of_noise, scales, values = (each[experiments.scored].cpu().numpy() for each in tensors)
     check = Check((unseen - values) / scales, np.sqrt(own + of_noise) / scales)
     posterior = _posterior(fitting, found, noise, float(np.median(np.sqrt(own) / scales)))
     return Uncertainty(posterior, check, coherence=coherence)
-
-
-def _widening(coherence: float) -> float:
-    """Errors that neighbours share do not average out."""
-    return 1 / (1 - min(max(coherence, 0.0), _LARGEST_COHERENCE))
 
 
 def _posterior(fitting: Fitting, found: Laplace, noise: Noise, usual_error: float) -> Posterior:

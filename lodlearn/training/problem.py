@@ -160,7 +160,7 @@ def _misfit(setup: Setup, stage: Stage, effort: Effort, equation: Equation, marg
     recipe, experiments = setup.recipe, setup.experiments
     preconditioning: Preconditioning
     if experiments.readings is None:
-        tiles = [setup.patterns.tiles(part, effort.tiles_far_edges) for part in equation.learned]
+        tiles = [setup.patterns.tiles(part) for part in equation.learned]
         preconditioning = partial(ByTiles, tiles, experiments.share.total)
     else:
         preconditioning = partial(InDataSpace, experiments.readings.series)

@@ -17,15 +17,16 @@ from lodlearn.training.state import FitState, HeldOut, StageRecord, StepRecord
 
 
 def assess(setup: Setup, state: FitState, problem: StageProblem, step: int) -> Assessment:
-    trials = [record for record in state.stages if not record.stage.all_data]
-    if problem.stage.beliefs is not None:
-        noise = problem.stage.beliefs.noise
+    trials, beliefs = [record for record in state.stages if not record.stage.all_data], problem.stage.beliefs
+    if beliefs is not None:
+        noise = beliefs.noise
     elif problem.stage.all_data and trials:
         # Nothing is held out any more, so the residuals would understate the noise.
         noise = min(trials, key=lambda record: record.score).noise
     else:
         noise = setup.weighting.noise(problem.predictions(), step)
-    return setup.weighting.assess(problem.predictions(), problem.mask(), noise)
+    assessment = setup.weighting.assess(problem.predictions(), problem.mask(), noise)
+    return replace(assessment, spread=assessment.spread.times(beliefs.redundancy**0.5)) if beliefs else assessment
 
 
 def step_record(

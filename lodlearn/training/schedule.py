@@ -7,7 +7,15 @@ from typing import Any
 
 from lodlearn.training.effort import Effort
 from lodlearn.training.recipe import AUTO
-from lodlearn.training.searches import FACTOR, final_width, improves, next_ell, next_evidence_round, next_width
+from lodlearn.training.searches import (
+    FACTOR,
+    final_width,
+    improves,
+    is_preferred,
+    next_ell,
+    next_evidence_round,
+    next_width,
+)
 from lodlearn.training.stages import Plan, Progress, Result, Stage
 
 # A log prior any wider than this no longer ties an edge to its neighbours.
@@ -27,7 +35,7 @@ class Question:
     """
 
     ask: Callable[[Progress, str], Stage | None]
-    prefers: Callable[[Result, Result], bool] = lambda result, rival: result.score < rival.score
+    prefers: Callable[[Result, Result, Effort], bool] = is_preferred
     allowance: float | None = 1.0
 
 
@@ -37,7 +45,7 @@ def following_stage(plan: Plan, effort: Effort, done: Sequence[Result]) -> Stage
     if done:
         latest = done[-1].stage
         names = names[names.index(latest.question) :]
-        has_won = latest.rival is None or QUESTIONS[latest.question].prefers(done[-1], done[latest.rival])
+        has_won = latest.rival is None or QUESTIONS[latest.question].prefers(done[-1], done[latest.rival], effort)
         best = latest.rival if latest.question.startswith("final") or not has_won else len(done) - 1
     progress = Progress(plan, effort, done, best)
     for name in names:
@@ -71,7 +79,7 @@ def _without(term: str, setting: str, progress: Progress, name: str) -> Stage | 
 def _question_of_term(term: str, setting: str, on_score: float, on_values: float = 0.0) -> Question:
     """The term stays if the held-out score and the error on single values are worse by these factors without it."""
 
-    def does_about_as_well(result: Result, rival: Result) -> bool:
+    def does_about_as_well(result: Result, rival: Result, effort: Effort) -> bool:
         return result.score < on_score * rival.score or result.value_error < on_values * rival.value_error
 
     return Question(partial(_without, term, setting), does_about_as_well, on_score)
@@ -158,23 +166,22 @@ def _chosen_signed(progress: Progress) -> Stage | None:
         return _untried_signed(progress)
     if progress.leader.stage.logarithmic:
         return None
-    return replace(progress.leader.stage, width=final_width(progress.answers("signed", "width")))
+    return replace(progress.leader.stage, width=final_width(progress, "signed", "width"))
 
 
 def _without_idle_signed_stage(progress: Progress) -> Progress:
     local = progress.best_log
-    if local is None or not progress.plan.signed_must_gain or improves(progress.leader, progress.done[local]):
+    if (
+        local is None
+        or not progress.plan.signed_must_gain
+        or improves(progress.leader, progress.done[local], progress.effort.least_gain)
+    ):
         return progress
     return replace(progress, best=local)
 
 
-def _always(result: Result, rival: Result) -> bool:
+def _always(result: Result, rival: Result, effort: Effort) -> bool:
     return True
-
-
-def _better_pattern(result: Result, rival: Result) -> bool:
-    """More entries have to gain clearly, and fewer only have to do no worse."""
-    return improves(result, rival) if result.stage.ell > rival.stage.ell else result.score < rival.score
 
 
 # Checkpoints hold these names, so they have to stay.
@@ -188,7 +195,7 @@ QUESTIONS = {
     "capacity roughness": Question(_capacity_roughness),
     "signed": Question(_first_signed, _always),
     "width": Question(_signed_width),
-    "ell": Question(_ell, _better_pattern),
+    "ell": Question(_ell),
     "final log": Question(_final_log, allowance=None),
     "final signed": Question(_final_signed, allowance=None),
 }

@@ -39,20 +39,19 @@ class Patterns:
     grid: Grid
     device: torch.device
     modules: dict[int, SparseStiffness]
-    _tiles: dict[tuple[int, int, bool], Tiles] = field(default_factory=dict)
+    _tiles: dict[tuple[int, int], Tiles] = field(default_factory=dict)
 
     def stiffness(self, ell: int) -> SparseStiffness:
         if ell not in self.modules:
             self.modules[ell] = SparseStiffness(self.grid, ell).to(self.device)
         return self.modules[ell]
 
-    def tiles(self, part: Learned, far_edges: bool) -> Tiles | None:
+    def tiles(self, part: Learned) -> Tiles | None:
         """Those of a learned part, unless it has only a few weights."""
         if not isinstance(part, SparseStiffness):
             return self._node_tiles if isinstance(part, Capacity) else None
-        only_near = not far_edges and part.ell > 0 and part.parametrization.num_edges is not None
-        if (key := (part.ell, len(part.weights), only_near)) not in self._tiles:
-            self._tiles[key] = Tiles.of_entries(part.pattern, len(part.weights), self.device, only_near)
+        if (key := (part.ell, len(part.weights))) not in self._tiles:
+            self._tiles[key] = Tiles.of_entries(part.pattern, len(part.weights), self.device)
         return self._tiles[key]
 
     @cached_property

@@ -6,10 +6,14 @@ from lodlearn.training.schedule import QUESTIONS
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState
 
+# Whatever ℓ is, the data determine only about this many numbers per node. The prior decides on the rest.
+_UNKNOWNS_PER_NODE = 3
 # A trial only has to be ranked, so it may stop this many times earlier than the last stage.
 _TRIAL_SLACK = 4.0
-# A step that was cut short gains less than its model promised. Up to this many thresholds, that is no cause to go on.
-_PROMISE = 3.0
+# After a step that was cut short, the next one gains about this share of what the linear model had promised.
+_KEPT_PROMISE = 0.4
+# Steps with truncated solves converge linearly, so no gain is expected below this share of the one before.
+_FASTEST_FALL = 0.1
 # Held-out figures vary by this share from step to step, so a smaller change means nothing.
 _SCATTER = 0.01
 # Other methods than Gauss–Newton gain in fits and starts, so they need this many negligible steps in a row.
@@ -19,20 +23,23 @@ _MAX_FAILURES = 10
 
 
 def is_negligible(setup: Setup, problem: StageProblem, report: StepReport, earlier_gain: float) -> bool:
-    """Whether the next step is expected to gain a negligible share of what the weights can gain from noise alone.
+    """Whether the next step is expected to gain a negligible share of what a fit gains from noise alone.
 
-    Each weight that is fitted to noise takes off the loss of one value. A gain far below their sum moves the model
-    by far less than its own uncertainty, however many values there are.
+    Each unknown that the data determine takes off the loss of one value. A gain far below their sum moves the model
+    by far less than its own uncertainty.
     """
     recipe, count = setup.recipe, setup.experiments.sum(problem.mask())
-    gain, promised = abs(report.loss_before - report.loss), report.predicted_decrease * (recipe.method != "half_batch")
+    count /= problem.stage.beliefs.redundancy if problem.stage.beliefs else 1
+    promised = report.predicted_decrease * (recipe.method != "half_batch")
+    gain = max(abs(report.loss_before - report.loss), _KEPT_PROMISE * promised)
     if _went_as_planned(report) and report.damping <= 1 and gain < earlier_gain:
         # With no more damping than the prior's own precision, the gains fall geometrically.
-        gain = promised = gain * gain / earlier_gain
+        gain *= max(gain / earlier_gain, _FASTEST_FALL)
+    unknowns = _UNKNOWNS_PER_NODE * problem.stiffness.pattern.num_free
     of_noise = 0.5 * max(count * recipe.weighted, setup.weighting.least_noise**2 * problem.misfit.size_of_data())
-    yardstick = max(report.loss, of_noise) * min(1, sum(map(len, problem.misfit.parameters)) / count)
+    yardstick = max(report.loss, of_noise) * min(1, unknowns / count)
     threshold = recipe.tolerance * problem.effort.slack * (1 if problem.stage.is_last else _TRIAL_SLACK) * yardstick
-    return gain < threshold and promised < _PROMISE * threshold
+    return gain < threshold
 
 
 def end_of_stage(setup: Setup, problem: StageProblem, state: FitState, report: StepReport) -> str | None:

@@ -102,7 +102,12 @@ def _on_expected_errors(metrics: Metrics) -> list[str]:
     lines = (
         _on_new_readings(expected["readings"]) if "readings" in expected else _on_new_fields(metrics, expected, bars)
     )
-    if bars.coherence > _COHERENT:
+    if bars.coherence > _COHERENT and metrics.readings:
+        lines.append(
+            f"The residuals of consecutive frames have the correlation {bars.coherence:.2f}, so the estimated noise is "
+            "largely what the model misses. The frames of a series count as fewer readings for that."
+        )
+    elif bars.coherence > _COHERENT:
         lines.append(
             f"Neighbouring residuals have the correlation {bars.coherence:.2f}: the noise is blurred or tiny, or the "
             "setup lacks something, such as a reaction term. The error bars are widened, but may still be too narrow."
