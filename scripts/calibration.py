@@ -55,6 +55,18 @@ def designed(index: int) -> Problem:
 
 
 PROBLEMS = [designed(index) for index in range(30)]
+EIGHT_SMOOTH = [
+    Problem(medium, contrast, (24, 24), noise, relative, 8, "smooth")
+    for medium, contrast in (
+        ("channels", 50),
+        ("uniform", 50),
+        ("inclusions", 20),
+        ("lognormal", 100),
+        ("lognormal", 10),
+    )
+    for noise in (0.01, 0.03)
+    for relative in (False, True)
+]
 FURTHER = {
     "cell averages": Problem("inclusions", 20, (18, 18), 0.02, False, 24, "smooth", "cells"),
     "200 sensors": Problem("channels", 20, (18, 18), 0.02, False, 24, "smooth", "sensors"),
@@ -123,22 +135,25 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one small problem, to try the script")
     parser.add_argument("--seed", type=int, default=0, help="other media, experiments and noise")
+    parser.add_argument("--eight-smooth", action="store_true", help="20 problems with eight smooth experiments instead")
     options = parser.parse_args(arguments)
     if options.quick:
         rows, further = [measure(Problem("lognormal", 20, (6, 6), 0.02, False, 8, "rough"), options.seed)], []
     else:
-        problems = [*PROBLEMS, *FURTHER.values()]
+        listed, others = (EIGHT_SMOOTH, {}) if options.eight_smooth else (PROBLEMS, FURTHER)
+        problems = [*listed, *others.values()]
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
             rows = list(pool.map(measure, problems, 100 * options.seed + np.arange(len(problems))))
         rows, further = (
-            rows[: len(PROBLEMS)],
-            [{"data": name} | row for name, row in zip(FURTHER, rows[len(PROBLEMS) :], strict=True)],
+            rows[: len(listed)],
+            [{"data": name} | row for name, row in zip(others, rows[len(listed) :], strict=True)],
         )
     write_csv(Path("runs/calibration.csv"), [*rows, *further])
     covered = sum(COVERAGE[0] <= row["coverage"] <= COVERAGE[1] for row in rows)
     close = sum(all(1 / FACTOR <= row[f"{kind} stated/true"] <= FACTOR for kind in KINDS) for row in rows)
     print(markdown(sorted(rows, key=lambda row: row["coverage"])), "", sep="\n")
     print(f"{covered} of {len(rows)} problems have a coverage of {COVERAGE[0]:.0%} to {COVERAGE[1]:.0%}.")
+    print(f"The mean coverage is {np.mean([row['coverage'] for row in rows]):.1%}.")
     print(f"{close} of {len(rows)} have all three figures of the verdict within a factor of {FACTOR:g}.")
     if further:
         print("", markdown(further), sep="\n")

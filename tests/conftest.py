@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
 from support import on_ground, small_data, small_survey
 
 import lodlearn
@@ -21,20 +22,17 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
-@pytest.fixture(autouse=True)
-def undrawn_reports(request, monkeypatch):
-    """Rendering a report takes longer than a small fit, so outside tests/report its figures are only built."""
-    if request.path.parent.name != "report":
-        monkeypatch.setattr("lodlearn.report.page._section", lambda title, explanation, figure: title)
-        monkeypatch.setattr("lodlearn.report.page._on_error_bars", lambda model, data: [])
+@pytest.fixture
+def figures(monkeypatch):
+    """All figures that are saved from now on, so that a test can look at what they show."""
+    saved, save = [], Figure.savefig
 
+    def record(figure, *arguments, **options):
+        saved.append(figure)
+        save(figure, *arguments, **options)
 
-@pytest.fixture(autouse=True)
-def rough_posteriors(request, monkeypatch):
-    """Every fit ends with a posterior, but only the tests of error bars need a good one."""
-    if "error_bars" not in request.path.name:
-        monkeypatch.setattr("lodlearn.training.sampling._USUAL_SAMPLES", 2)
-        monkeypatch.setattr("lodlearn.training.sampling._MOST_STEPS", 2)
+    monkeypatch.setattr(Figure, "savefig", record)
+    return saved
 
 
 @pytest.fixture(scope="session")

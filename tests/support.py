@@ -11,6 +11,7 @@ from lodlearn.data.placement import survey_measurements
 from lodlearn.inference.share import Share
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
+from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
 from lodlearn.multiscale.surveys import measure_survey, survey_plan
 from lodlearn.training.fitting import advance, begin, next_stage
@@ -104,6 +105,22 @@ def dynamic_data(kind, cells=(10, 8), **options):
     medium = lodlearn.random_medium("lognormal", [2 * count for count in cells], 4 if kind == "wave" else 20, seed=1)
     grid = lodlearn.Grid(cells, [1.0, 0.8][: len(cells)])
     return lodlearn.generate(grid, medium, **{"noise": 0.02, "noise_kind": "additive"} | settings | options)
+
+
+def pumping_tests(time=None, noise=0.0, dirichlet=None, cells=10):
+    """Each of five wells is pumped in turn and read at the others. With the model that gave the readings."""
+    grid, time = (
+        lodlearn.Grid((cells, cells), dirichlet=dirichlet),
+        np.append(0, np.geomspace(1e-3, 1, 12)) if time is None else time,
+    )
+    x, y = grid.coordinates()[:, 1:, 1:]
+    medium = np.exp(2 * x + np.sin(6 * y))
+    truth = lodlearn.Simulator(grid, network_matrix(grid, medium), dynamics=lodlearn.Dynamics(capacity=8.0))
+    wells = {"sensor_positions": [[0.3, 0.3], [0.7, 0.3], [0.5, 0.5], [0.3, 0.7], [0.8, 0.6]], "injections": np.eye(5)}
+    plan = {"x": grid.axes[0], "y": grid.axes[1], "dirichlet": dirichlet, "time": time, **wells}
+    values = truth.predict(lodlearn.Measurements(**plan)).sensor_values
+    values *= 1 + noise * np.random.default_rng(0).normal(size=values.shape)
+    return lodlearn.Measurements(**plan, sensor_values=np.where(np.eye(5)[:, None], np.nan, values)), truth
 
 
 def changed(data, **arrays):

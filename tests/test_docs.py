@@ -3,6 +3,8 @@
 import re
 import shlex
 from dataclasses import fields
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -33,9 +35,25 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def names_in_code(page):
+    """Whole names only, so that `max_ell` does not pass for `ell`."""
+    spans = re.findall(r"`([^`\n]+)`", (ROOT / "docs" / page).read_text(encoding="utf-8"))
+    return {match[0] for span in spans if (match := re.match(r"[\w.]+", span))}
+
+
 def test_every_setting_and_public_name_is_documented():
-    configuration, python = (
-        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("configuration.md", "python.md")
-    )
-    assert [field.name for field in fields(lodlearn.Recipe) if f"{field.name}`" not in configuration] == []
-    assert [name for name in lodlearn.__all__ if f"`{name}" not in python or not getattr(lodlearn, name)] == []
+    keys, names = names_in_code("configuration.md"), names_in_code("python.md")
+    fields_of_recipe = [field.name for field in fields(lodlearn.Recipe)]
+    assert [name for name in fields_of_recipe if not keys & {name, f"recipe.{name}", f"model.{name}"}] == []
+    assert [name for name in lodlearn.__all__ if name not in names or not getattr(lodlearn, name)] == []
+
+
+def test_the_papers_method_from_the_public_parts_runs_and_its_functions_exist():
+    text, names = (ROOT / "docs/paper-to-code.md").read_text(encoding="utf-8"), {}
+    (script,) = re.findall(r"```python\n(.*?)```", text, re.S)
+    exec(script, names)
+    assert len(script.splitlines()) <= 45 and names["error"] < 0.3 * names["first_error"]
+    places = re.findall(r"\[`([\w.]+)`\]\(\.\./(lodlearn/[\w/]+)\.py\)", text)
+    assert len(places) > 10
+    for name, module in places:
+        assert attrgetter(name)(import_module(module.replace("/", ".")))

@@ -1,9 +1,12 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.special import exp1
 
-from scripts import ablation, calibration
+import lodlearn
+from scripts import ablation, calibration, pumping
 from scripts.paper.__main__ import main as reproduce_paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -32,3 +35,14 @@ def test_quick_calibration_compares_stated_and_true_errors():
     calibration.main(["--quick"])
     (row,) = csv.DictReader(Path("runs/calibration.csv").read_text(encoding="utf-8").splitlines())
     assert 0 < float(row["coverage"]) <= 1 and float(row["source stated/true"]) > 0
+
+
+def test_theis_fits_a_uniform_aquifer_and_the_pumping_script_compares_with_it():
+    axis = np.sinh(np.linspace(-3, 3, 13))
+    wells = {"sensor_positions": [[0, 0], [axis[8], 0], [0, axis[8]]], "injections": 0.01 * np.eye(3)}
+    plan = {"x": axis, "y": axis, "time": np.linspace(0, 4, 6), **wells}
+    drawdowns = pumping.theis(lodlearn.Measurements(**plan), np.log([0.02, 0.03]))
+    assert drawdowns[0, -1, 1] == pytest.approx(0.01 / (4 * np.pi * 0.02) * exp1(axis[8] ** 2 * 0.03 / (4 * 0.02 * 4)))
+    np.savez("tests.npz", **plan, sensor_values=np.where(np.eye(3)[:, None], np.nan, drawdowns))
+    errors = pumping.errors_without(lodlearn.read_measurements("tests.npz"), 2)
+    assert errors["Theis %"] < 0.01 and errors["lodlearn %"] < 15

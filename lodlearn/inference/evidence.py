@@ -33,7 +33,8 @@ _WIDTH_RANGES = {
     "sensor": (0.05, 1.0),
     "capacity": (0.1, 1.5),
 }
-_SMALLEST_RELATIVE, _USUAL_CAPACITY = 1e-3, 0.5
+_NOISE_RANGES = {"absolute": (SMALLEST_DEVIATION, 10.0), "relative": (1e-3, 1.0), "of_series": (1e-4, 1.0)}
+_USUAL_CAPACITY = 0.5
 # A reading is an outlier if the others predict it this many deviations away.
 _OUTLIER, _OUTLIER_ROUNDS = 4.0, 4
 
@@ -77,21 +78,21 @@ def likeliest_beliefs(
     def variances(noise: Noise) -> Tensor:
         return weighting.variance(noise, solution.predictions)[0, readings] * scale**2
 
-    is_given, stated = weighting.noise_is_given, variances(Noise(0.0))
-    noises = [] if is_given else [variances(Noise(1.0)) - stated, variances(Noise(0.0, 1.0)) - stated]
-    noises, grams = noises[: 1 + weighting.options.weighted], prior.grams(current.covariance.length)
+    is_given, stated, first = weighting.noise_is_given, variances(Noise(0.0)), weighting.noise(experiments.values, 0)
+    # The parts of the noise that the first guess has.
+    parts = [] if is_given else [name for name in _NOISE_RANGES if getattr(first, name)]
+    noises = [variances(replace(Noise(0.0), **{name: 1.0})) - stated for name in parts]
+    grams = prior.grams(current.covariance.length)
     fixed, names = prior.fixed + torch.diag(variances(current.noise) if is_given else stated), list(grams)
     model = _LinearModel(residuals + prior.explained, fixed, list(grams.values()), noises)
     model.extra = residuals.square() * (1 - trust[0, readings]) * (trust[0, readings] < 0.5)
 
     def logarithms(beliefs: Beliefs) -> np.ndarray:
         widths = [getattr(beliefs.covariance, name) for name in names]
-        return np.log([*widths, *(beliefs.noise.absolute, beliefs.noise.relative)[: len(noises)]])
+        return np.log([*widths, *(getattr(beliefs.noise, name) for name in parts)])
 
-    ranges = _WIDTH_RANGES | ({"edge": (current.covariance.edge,) * 2} if keep_edge else {})
-    bounds = np.log(
-        [*(ranges[name] for name in names), *((SMALLEST_DEVIATION, 10.0), (_SMALLEST_RELATIVE, 1.0))[: len(noises)]]
-    )
+    ranges = _WIDTH_RANGES | _NOISE_RANGES | ({"edge": (current.covariance.edge,) * 2} if keep_edge else {})
+    bounds = np.log([ranges[name] for name in (*names, *parts)])
     usual = logarithms(first_beliefs(weighting, None, "capacity" in names))
 
     def optimise(start: np.ndarray) -> tuple[float, np.ndarray]:
@@ -105,7 +106,8 @@ def likeliest_beliefs(
     length, found = _search_length(model, prior, optimise, current.covariance.length, cost, found)
     widths = np.exp(found).tolist()
     covariance = Covariance(length, **dict(zip(names, widths, strict=False)))
-    return Beliefs(covariance, current.noise if is_given else Noise(*widths[len(names) :]), redundancy)
+    noise = current.noise if is_given else Noise(**dict(zip(parts, widths[len(names) :], strict=True)))
+    return Beliefs(covariance, noise, redundancy)
 
 
 def _redundancy(weighting: Weighting, predictions: Tensor, mask: Tensor, noise: Noise) -> float:

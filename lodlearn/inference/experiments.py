@@ -42,6 +42,10 @@ class Readings:
     at_sensors: np.ndarray
     span: float
 
+    @property
+    def has_frames(self) -> bool:
+        return not self.rates.any() and len(self.series) > self.series[-1] + 1
+
     def series_means(self, values: Tensor) -> Tensor:
         """For each of (1, n) values, the mean over its series."""
         series = torch.from_numpy(self.series).to(values.device)

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from lodlearn.data.frames import boundary_films, completed_frame
 from lodlearn.data.measurements import Measurements, loads_of
 from lodlearn.data.readings import ReadingList, list_readings
+from lodlearn.errors import InputError
 from lodlearn.inference.columns import boundary_data, rates_and_gains
 from lodlearn.inference.experiments import Readings
 from lodlearn.inference.holdout import split_readings
@@ -40,7 +41,11 @@ def listed_layout(data: Measurements, pattern: Pattern, offset: float, holdout: 
         rates, mixes, fields = _at_own_rates(basis.amplitudes[:, 0] * gains[:, None], own_rates, listed)
     else:
         rates, mixes, fields = _at_real_shifts(basis, data.time, listed)
-    used = np.unique(mixes.indices)
+    if not len(used := np.unique(mixes.indices)):
+        raise InputError(
+            "No current is fed in and the boundary data are constant, which says nothing about the sample. "
+            "Give the injections, a source, or boundary data that vary."
+        )
     groups, drives = np.divmod(used, basis.loads.shape[1])
 
     gains, levels = gains.real[owners], listed.weights.sum(axis=1) * (own_rates[owners] == 0)

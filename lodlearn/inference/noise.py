@@ -16,17 +16,22 @@ _THREAD_POOLS = ThreadpoolController().select(internal_api="openblas")
 
 @dataclass(frozen=True)
 class Noise:
-    """Variance absolute² + relative² · (u − zero)²."""
+    """Variance absolute² + relative² · (u − zero)².
+
+    Readings in time add of_series² times the mean square of their series. That takes up what the model misses in
+    the first, tiny values, which would otherwise pass for a huge relative noise.
+    """
 
     absolute: float = 1.0
     relative: float = 0.0
     zero: float = 0.0
+    of_series: float = 0.0
 
     def variance(self, values: Tensor) -> Tensor:
         return (values - self.zero).square_().mul_(self.relative**2).add_(self.absolute**2)
 
     def times(self, factor: float) -> "Noise":
-        return Noise(factor * self.absolute, factor * self.relative, self.zero)
+        return Noise(factor * self.absolute, factor * self.relative, self.zero, factor * self.of_series)
 
     def towards(self, other: "Noise", share: float) -> "Noise":
         """The model that lies `share` of the way to `other`."""
@@ -34,6 +39,7 @@ class Noise:
             self.absolute ** (1 - share) * other.absolute**share,
             self.relative + share * (other.relative - self.relative),
             self.zero + share * (other.zero - self.zero),
+            self.of_series + share * (other.of_series - self.of_series),
         )
 
 

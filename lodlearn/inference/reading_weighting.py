@@ -18,6 +18,7 @@ class ReadingWeighting(Weighting):
     def __init__(self, experiments: Experiments, options: WeightOptions, low_rates_first: bool = False) -> None:
         super().__init__(experiments, options, low_rates_first)
         assert experiments.readings is not None
+        self._readings = experiments.readings
         self._levels = torch.from_numpy(experiments.readings.levels).to(experiments.values)
         series = torch.from_numpy(experiments.readings.series).to(experiments.values.device)
         self._follows = series[1:] == series[:-1]
@@ -28,7 +29,9 @@ class ReadingWeighting(Weighting):
         if self.noise_is_given:
             return self.given_noise()
         typical = _GUESSED_RELATIVE * (float(self.experiments.values.abs().median()) or 1.0)
-        return Noise(typical / 10, _GUESSED_RELATIVE) if self.options.weighted else Noise(typical)
+        if not self.options.weighted:
+            return Noise(typical)
+        return Noise(typical / 10, _GUESSED_RELATIVE, of_series=_GUESSED_RELATIVE * self._readings.has_frames)
 
     def variance(self, noise: Noise, predictions: Tensor) -> Tensor:
         if self.stated is not None:
@@ -38,11 +41,14 @@ class ReadingWeighting(Weighting):
         sizes = torch.maximum(
             *(self.experiments.sizes(each - zero).abs() for each in (predictions, self.experiments.values))
         )
-        return sizes.square() * (noise.relative**2 + self._excess**2) + noise.absolute**2
+        variance = sizes.square() * (noise.relative**2 + self._excess**2) + noise.absolute**2
+        return (
+            variance + noise.of_series**2 * self._readings.series_means(sizes.square()) if noise.of_series else variance
+        )
 
     def coherence(self, predictions: Tensor, weights: Tensor) -> float:
         """That of a series' consecutive frames."""
-        if self.experiments.drive.rates.is_complex():
+        if not self._readings.has_frames:
             return 0.0
         residuals = ((predictions - self.experiments.values) * weights.sqrt())[0]
         limit = OUTLIER_THRESHOLD * (float(residuals[weights[0] > 0].square().median()) / _MEDIAN_SQUARE) ** 0.5

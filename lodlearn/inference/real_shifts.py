@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-# Three shifts per decade reproduce a frame to about a thousandth of the field.
-_SHIFTS_PER_DECADE, _MODES_PER_DECADE = 3, 10
+# Four shifts per decade reproduce a frame to about a thousandth of the field.
+_SHIFTS_PER_DECADE, _MODES_PER_DECADE = 4, 10
 # The shifts run from this many per length of the film to this many per shortest interval.
-_SLOWEST, _FASTEST = 0.3, 3.0
+_SLOWEST, _FASTEST = 0.3, 10.0
 
 
 def shifts_for(time: np.ndarray) -> np.ndarray:
@@ -28,22 +28,27 @@ class RealShifts:
         # Far beyond the shifts on either side, both h and the sum have reached their limiting form.
         lowest, highest = self.shifts[0] / 100, self.shifts[-1] * 100
         self._modes = np.geomspace(lowest, highest, math.ceil(_MODES_PER_DECADE * math.log10(highest / lowest)))
-        # The error of each mode counts relative to the amplitude that it reaches under a constant drive.
-        scales = self._modes + 1 / self._time[-1]
-        self._fit = np.linalg.pinv(scales[:, None] / (self._modes[:, None] + self.shifts), rcond=1e-12) * scales
 
     def of_drives(self, amplitudes: np.ndarray) -> np.ndarray:
         """(T, shifts, n) weights for n drives with these (T, n) amplitudes, which are linear between the frames."""
         weights = np.zeros((len(self._time), len(self.shifts), amplitudes.shape[1]))
         modal = np.zeros((len(self._modes), amplitudes.shape[1]))
+        # The error of each mode counts relative to the amplitude that it reaches under a constant drive.
+        fit = self._fit(self._modes + 1 / self._time[-1])
         for frame, step in enumerate(np.diff(self._time), 1):
             z = step * self._modes[:, None]
             mean = -np.expm1(-z) / z
             falling = np.where(z < 1e-4, 1 / 2 - z / 3, (mean - np.exp(-z)) / z)
             modal = np.exp(-z) * modal + step * (falling * amplitudes[frame - 1] + (mean - falling) * amplitudes[frame])
-            weights[frame] = self._fit @ modal
+            weights[frame] = fit @ modal
         return weights
 
     def of_initial_state(self) -> np.ndarray:
         """(T, shifts) weights for the fields of the load C u(0)."""
-        return np.exp(-self._time[:, None] * self._modes) @ self._fit.T
+        return np.exp(-self._time[:, None] * self._modes) @ self._fit(np.ones_like(self._modes)).T
+
+    def _fit(self, scales: np.ndarray) -> np.ndarray:
+        """From the modes' amplitudes to the weights that miss them least, with each error times its scale."""
+        columns = scales[:, None] / (self._modes[:, None] + self.shifts)
+        sizes = np.linalg.norm(columns, axis=0)
+        return np.linalg.pinv(columns / sizes, rcond=1e-12) * scales / sizes[:, None]

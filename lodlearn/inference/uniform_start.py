@@ -86,7 +86,8 @@ def fit_diffusion(local: SparseStiffness, experiments: Experiments, reaction: bo
     start = Dynamics(capacity=capacity)
     problem = settled(uniform_misfit(local, experiments.with_sign(sign), conductivity * unit, reaction, start))
     if experiments.readings is not None:
-        _require_usual_sign(experiments, problem.solution().predictions, problem.load_response())
+        response = problem.load_response()
+        _require_usual_sign(experiments, experiments.values - problem.solution().predictions + response, response)
     conductivity *= math.exp(local.weights[0])
     capacity = float(problem.equation.learned[1].coefficients()[0]) / space.volumes[local.pattern.solved_nodes[0]]
     scale = 1.0 if experiments.drive.load.any() else 1 / conductivity
@@ -152,15 +153,16 @@ def _precisions(experiments: Experiments) -> Tensor:
 def _best_scale(problem: Misfit, sign: int) -> tuple[float, float, Tensor, Tensor]:
     """The misfit, the best 1/a, and the two parts of u = unloaded + response / a, for the model times a."""
     experiments, solution, drive = problem.experiments, problem.solution(), problem.experiments.drive
-    whole = solution.predictions if sign > 0 else solution.of_drive(drive, sign).predictions
+    # A difference of two predictions would lose a response that is tiny in these units.
+    response = solution.of_drive(replace(drive, boundary=0 * drive.boundary, states=None), sign).predictions
     unloaded, mask = solution.of_drive(replace(drive, load=0 * drive.load), sign).predictions, experiments.fitted
-    remainder, response = experiments.values - unloaded, whole - unloaded
+    remainder = experiments.values - unloaded
     if experiments.readings is None:
         roots = (_precisions(experiments) if drive.is_steady else first_weights(experiments)).sqrt()
         misfit, inverse = _best_multiple((roots * remainder)[mask].numpy(), (roots * response)[mask].numpy())
     else:
         if drive.is_steady:
-            _require_usual_sign(experiments, whole, response)
+            _require_usual_sign(experiments, remainder, response)
         ratios = _series_ratios(experiments, remainder, response)
         inverse = float(np.median(np.abs(ratios[ratios != 0]))) if ratios.any() else 1.0
         predicted, measured = ((each[mask]).numpy() for each in (unloaded + inverse * response, experiments.values))
@@ -189,8 +191,8 @@ def _series_ratios(experiments: Experiments, remainder: Tensor, response: Tensor
     return products[responds] / energies[responds]
 
 
-def _require_usual_sign(experiments: Experiments, predictions: Tensor, response: Tensor) -> None:
-    ratios = _series_ratios(experiments, experiments.values - predictions + response, response)
+def _require_usual_sign(experiments: Experiments, remainder: Tensor, response: Tensor) -> None:
+    ratios = _series_ratios(experiments, remainder, response)
     if len(ratios) >= 8 and np.mean(ratios < 0) > 0.8:
         raise InputError(
             "Most readings have the opposite sign to that of a uniform sample. A positive current flows in (at a), "

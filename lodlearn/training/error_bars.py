@@ -141,12 +141,14 @@ def _held_out_predictions(fitting: Fitting) -> np.ndarray | None:
 
 
 def _in_user_units(fitting: Fitting, noise: Noise) -> tuple[float, float, float]:
-    experiments, stated = fitting.setup.experiments, fitting.setup.weighting.stated
-    units = experiments.units
-    if stated is not None:
-        # A new reading states no deviation, so it gets the law that comes closest to these.
-        parts = [torch.ones_like(stated), experiments.sizes(experiments.values).square()]
-        noise = Noise(*np.sqrt(variance_components(experiments, stated, parts, experiments.measured)[0]).tolist())
+    experiments, weighting, units = fitting.setup.experiments, fitting.setup.weighting, fitting.setup.experiments.units
+    has_series = experiments.readings is not None and experiments.readings.has_frames
+    if has_series or weighting.stated is not None:
+        # A new reading has no stated deviation and no series, so it gets the law that comes closest to these.
+        variances = weighting.variance(noise, experiments.values) if weighting.stated is None else weighting.stated
+        sizes = experiments.values if has_series else experiments.sizes(experiments.values)
+        parts = [torch.ones_like(variances), sizes.square()]
+        noise = Noise(*np.sqrt(variance_components(experiments, variances, parts, experiments.measured)[0]).tolist())
     return noise.absolute * units.field, noise.relative, units.offset + noise.zero * units.field
 
 

@@ -47,7 +47,7 @@ def _field_bytes(data: Measurements, grid: Grid, ell: int, processes: int, obser
 def _factors(data: Measurements, listed: bool) -> int:
     """The factorisations beside that of S."""
     if data.time is not None:
-        return len(shifts_for(data.time)) if listed and len(data.time) > 1 else _RATES_OF_FILMS
+        return len(shifts_for(data.time)) if listed else _RATES_OF_FILMS
     return 0 if data.frequency is None or data.is_steady else len(np.unique(data.frequency))
 
 

@@ -81,7 +81,8 @@ def _are_close(first: Beliefs | None, second: Beliefs | None) -> bool:
     if first is None or second is None:
         return True
     noise, other_noise = (
-        math.hypot(each.noise.absolute, each.noise.relative) * each.redundancy**0.5 for each in (first, second)
+        math.hypot(each.noise.absolute, each.noise.relative, each.noise.of_series) * each.redundancy**0.5
+        for each in (first, second)
     )
     return (
         1 / 1.5 < noise / other_noise < 1.5 and 1 / FACTOR < first.covariance.smooth / second.covariance.smooth < FACTOR

@@ -19,16 +19,20 @@ Measurement = Callable[[], dict[str, Any] | list[dict[str, Any]]]
 _LAYER_SIZES = (((32, 32), 2), ((64, 64), 2), ((16, 16, 16), 1))
 _SQUARES = [Problem("channels", (side,) * 2, 32) for side in (32, 64, 128, 256)]
 _CUBES = [Problem("channels", (side,) * 3, 32, 2 if side > 32 else 4) for side in (12, 24, 48)]
+_FOR_EFFORTS = (("uniform", 112, 64), ("lognormal", 128, 32))
 SECTIONS: dict[str, list[Measurement]] = {
     "layer": [partial(kernels.layer, *size, name) for size in _LAYER_SIZES for name in kernels.LAYERS],
     "jacobian": [partial(kernels.gauss_newton_step, explicit) for explicit in (False, True)],
     "gemm": [partial(kernels.product_rate, *size) for size in _LAYER_SIZES],
     "cholmod": [partial(kernels.factorisation, *size, use) for size in ((24, 1), (32, 0)) for use in (False, True)],
     "optimizers": [partial(runs.time_to_error, name) for name in ("gauss_newton", "half_batch", "lbfgs", "adam")],
-    "example1": [partial(processes.against_first_release, Problem("example1", (32, 32), 128), repeats=5)],
+    "example1": [partial(processes.against_latest_release, Problem("example1", (32, 32), 128), repeats=5)],
     "report": [runs.report],
-    "large2d": [partial(processes.against_first_release, Problem("channels", (128, 128), 128), "model.ell=2")],
-    "large3d": [partial(processes.against_first_release, Problem("channels", (24, 24, 24), 64), "model.ell=1")],
+    "large2d": [partial(processes.against_latest_release, Problem("channels", (128, 128), 128), "model.ell=2")],
+    "large3d": [partial(processes.against_latest_release, Problem("channels", (24, 24, 24), 64), "model.ell=1")],
+    "medium2d": [partial(processes.against_latest_release, Problem("lognormal", (128, 128), 32))],
+    "boreholes": [partial(processes.survey_against_latest_release, 3)],
+    "effort": [partial(processes.efforts, Problem(kind, (side, side), count)) for kind, side, count in _FOR_EFFORTS],
     "scaling2d": [partial(processes.scaling, _SQUARES, 1)],
     "scaling3d": [partial(processes.scaling, _CUBES, 0)],
     "camera": [partial(processes.train, Problem("camera", (255, 319), 12))],

@@ -116,7 +116,7 @@ def product_rate(cells: tuple[int, ...], ell: int) -> dict[str, Any]:
     for precision, tolerance in (("float64", 0.0), ("float32", 0.03)):
         fitting = begin(set_up(data, Recipe.named("paper", ell=ell, cg_tolerance=tolerance)))
         plan, weights = (
-            fitting.problem.misfit.solution().operator.factor.plan,
+            fitting.problem.misfit.solution().operator.factor.factors[0].plan,
             fitting.problem.stiffness.weights.detach(),
         )
         # Two solves, one sparse product and one sampled product.

@@ -21,7 +21,8 @@ import lodlearn
 from scripts.benchmark.problems import CACHE, Problem
 from scripts.benchmark.timing import gigabytes
 
-FIRST_RELEASE = "0cdaa4b"
+# The latest release, for speed; and the first, which never traded accuracy for time.
+LATEST_RELEASE, FIRST_RELEASE = "62aaf32", "0cdaa4b"
 _ROOT = Path(__file__).resolve().parents[2]
 Row = dict[str, Any]
 
@@ -31,28 +32,59 @@ def train(problem: Problem, *words: str, source: Path = _ROOT, threads: int | No
     # A child's peak memory starts from that of its parent.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pool.submit(problem.write).result()
+    with tempfile.TemporaryDirectory() as folder:
+        metrics, row = _process(problem.data, words, source, threads, folder)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            errors = pool.submit(_errors, Path(folder, "run/model.ckpt"), problem).result()
+    return {"cells": " × ".join(map(str, problem.cells)), "ℓ": metrics["ell"], "q": problem.experiments} | row | errors
+
+
+def _process(data: Path, words: tuple[str, ...], source: Path, threads: int | None, folder: str) -> tuple[Row, Row]:
+    """The run's metrics, and what it has cost."""
     # As after an installation, even where Python is told to write no bytecode.
     compileall.compile_dir(source / "lodlearn", quiet=1)
     environment = os.environ | {"PYTHONPATH": str(source)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
-    command = [sys.executable, "-m", "lodlearn", "train", f"data.path={problem.data}", "output_dir=run", *words]
-    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w+", encoding="utf-8") as log:
+    command = [sys.executable, "-m", "lodlearn", "train", f"data.path={data}", "output_dir=run", *words]
+    with Path(folder, "log").open("w", encoding="utf-8") as log:
         start = time.perf_counter()
         process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)
         elapsed = time.perf_counter() - start
-        if status:
-            raise RuntimeError(Path(log.name).read_text(encoding="utf-8"))
-        metrics = json.loads(Path(folder, "run/metrics.json").read_text())
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            errors = pool.submit(_errors, Path(folder, "run/model.ckpt"), problem).result()
-    row = {"cells": " × ".join(map(str, problem.cells)), "ℓ": metrics["ell"], "q": problem.experiments}
-    row |= {key: metrics[key] for key in ("status", "steps")}
-    return row | {"fit s": metrics["seconds"], "seconds": elapsed, "peak GB": gigabytes(usage), **errors}
+    if status:
+        raise RuntimeError(Path(log.name).read_text(encoding="utf-8"))
+    metrics = json.loads(Path(folder, "run/metrics.json").read_text())
+    row = {key: metrics[key] for key in ("status", "steps")}
+    return metrics, row | {"fit s": metrics["seconds"], "seconds": elapsed, "peak GB": gigabytes(usage)}
 
 
-def against_first_release(problem: Problem, *words: str, repeats: int = 1) -> list[Row]:
-    sources = {FIRST_RELEASE: _checkout(FIRST_RELEASE), "now": _ROOT}
+def against_latest_release(problem: Problem, *words: str, repeats: int = 1) -> list[Row]:
+    sources = {LATEST_RELEASE: _checkout(LATEST_RELEASE), "now": _ROOT}
     return _in_turns("code", {name: partial(train, problem, *words, source=sources[name]) for name in sources}, repeats)
+
+
+def efforts(problem: Problem) -> list[Row]:
+    rivals = {name: partial(train, problem, f"recipe.effort={name}") for name in ("thorough", "quick")}
+    return _in_turns("code", {FIRST_RELEASE: partial(train, problem, source=_checkout(FIRST_RELEASE))} | rivals, 1)
+
+
+def survey_against_latest_release(repeats: int) -> list[Row]:
+    """Three boreholes with 144 sensors and 1,000 readings."""
+    path = CACHE.resolve() / "boreholes.dat"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        size = "survey.layout=boreholes", "survey.sensors=144", "survey.readings=1000", "medium.kind=lognormal"
+        subprocess.run(
+            [sys.executable, "-m", "lodlearn", "generate", f"output={path}", *size, "noise=0.02"], check=True
+        )
+
+    def run(source: Path) -> Row:
+        with tempfile.TemporaryDirectory() as folder:
+            metrics, row = _process(path, (), source, None, folder)
+        return row | {"held-out median %": 100 * metrics["readings"]["median"]}
+
+    return _in_turns(
+        "code", {LATEST_RELEASE: partial(run, _checkout(LATEST_RELEASE)), "now": partial(run, _ROOT)}, repeats
+    )
 
 
 def ranks(problem: Problem, repeats: int) -> list[Row]:
@@ -80,7 +112,10 @@ def _in_turns(heading: str, rivals: dict[str, Callable[[], Row]], repeats: int) 
         rows.append(
             {heading: name, **runs[repeats // 2], "fastest": runs[0]["seconds"], "slowest": runs[-1]["seconds"]}
         )
-    return [row | {"speed": rows[0]["seconds"] / row["seconds"]} for row in rows]
+    return [
+        row | {"speed": rows[0]["seconds"] / row["seconds"], "fit ratio": row["fit s"] / rows[0]["fit s"]}
+        for row in rows
+    ]
 
 
 def _errors(checkpoint: Path, problem: Problem) -> dict[str, float]:

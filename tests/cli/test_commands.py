@@ -6,6 +6,7 @@ import imageio.v3 as imageio
 import meshio
 import numpy as np
 import pytest
+from drawn import paints
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 from scipy import sparse
@@ -42,11 +43,11 @@ def test_own_overlay_is_found_wherever_the_flag_stands(cli):
     assert "4 × 3 nodes" in cli("generate", "experiment=tiny", "--config-dir", "mine", "output=a.npz")
 
 
-def test_generate_inspect_train_simulate_evaluate_with_awkward_paths(cli):
+def test_generate_inspect_train_simulate_evaluate_with_awkward_paths(cli, figures):
     folder = Path("Müller's data, v=2 [a] ${x}")
     cli("generate", "coarse_cells=[6,4]", "extent=[3,2]", "experiments=12", "f=20*(1+x)", f"output={folder}/in.mat")
     assert "12 experiments on a 2D grid of 7 × 5 nodes, extent 3 × 2" in cli("inspect", f"input={folder}/in.mat")
-    assert imageio.imread("in-inspect.png").std() > 10
+    assert imageio.imread("in-inspect.png").ndim == 3 and paints(figures[0], loadmat(folder / "in.mat")["u"][6])
     assert "best constant coefficient" in cli(
         "train", f"data.path={folder}/in.mat", f"output_dir={folder}/run", "model.ell=1"
     )
@@ -60,13 +61,13 @@ def test_generate_inspect_train_simulate_evaluate_with_awkward_paths(cli):
     assert json.loads(Path("errors.json").read_text())["error"] == pytest.approx(error) and error < 0.04
 
 
-def test_simulate_takes_formulas_and_draws(cli, trained):
+def test_simulate_takes_formulas_and_draws(cli, trained, figures):
     checkpoint, x = trained[0] / "model.ckpt", trained[1].grid.coordinates()[0]
     for output in ("out.npz", "out.png"):
         cli("simulate", f"checkpoint={checkpoint}", "boundary=max(x, 0.2)", "source=10*(x>=0.5)", f"output={output}")
     expected = lodlearn.load(checkpoint).simulate(np.maximum(x, 0.2), 10.0 * (x >= 0.5))
     np.testing.assert_allclose(np.load("out.npz")["u"], [expected])
-    assert imageio.imread("out.png").std() > 10
+    assert imageio.imread("out.png").ndim == 3 and paints(figures[0], expected)
 
 
 def test_exported_matrices_reproduce_the_simulation(cli, trained):

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from dense_priors import prior_covariance
 from scipy import sparse
-from support import changed, dynamic_data, finished, notched_grid, small_data
+from support import changed, dynamic_data, finished, notched_grid, pumping_tests, small_data
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import lodlearn
@@ -15,8 +16,9 @@ from lodlearn.linalg.cg import block_conjugate_gradients
 from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.mesh.variation import neighbour_means, squared_variation
 from lodlearn.model.posterior import Posterior
+from lodlearn.nn.parametrization import Parametrization
 from lodlearn.training.outcome import matrices_of, model_of
-from lodlearn.training.sampling import _prior, final_weights
+from lodlearn.training.sampling import final_weights, posterior_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 QUICK = {"holdout": 0, "robust": False, "max_steps": 12}
@@ -44,6 +46,9 @@ def problem(kind):
     if kind == "readings":
         data = floating_readings()
         return data, {}, changed(data, injections=data.injections[::-1], sensor_pairs=[[0, 3], [1, 2]])
+    if kind == "pumping":
+        data = pumping_tests(noise=0.02, cells=4)[0]
+        return data, {}, changed(data, time=None, sensor_values=None, frequency=1.5)
     if kind in ("harmonic", "wave"):
         data, other = (dynamic_data(kind, (4, 3), **options) for options in ({}, {"frequency": 1.5, "seed": 3}))
         settings = {"equation": "wave", "dispersion": True} if kind == "wave" else {}
@@ -52,6 +57,7 @@ def problem(kind):
     settings = {
         "steady": {"ell": 1},
         "reaction": {"ell": 0, "reaction": True, "ambient": 9.0},
+        "gamma": {"ell": 0, "gamma": 1e-5, "reference": stiffness_matrix(data.grid, 500.0)},
         "entries": {"ell": 0, "edge_form": False},
     }
     return (
@@ -61,7 +67,7 @@ def problem(kind):
     )
 
 
-@pytest.mark.parametrize("kind", ["steady", "reaction", "entries", "harmonic", "wave", "readings"])
+@pytest.mark.parametrize("kind", ["steady", "reaction", "entries", "harmonic", "wave", "readings", "gamma", "pumping"])
 @torch.no_grad()
 def test_deviations_agree_with_a_dense_posterior(kind, monkeypatch):
     monkeypatch.setattr("lodlearn.model.posterior._LUMPING", 0.0)
@@ -70,23 +76,40 @@ def test_deviations_agree_with_a_dense_posterior(kind, monkeypatch):
     data, settings, other = problem(kind)
     fitting = finished(data, posterior_samples=200, **QUICK, **settings)
     model, misfit, experiments = model_without_detail(fitting), fitting.problem.misfit, fitting.setup.experiments
-    stated, start = model.predict(other, uncertainty=True).u_std, parameters_to_vector(misfit.parameters)
-    weights, prior = final_weights(fitting, experiments.measured).flatten().numpy(), _prior(fitting)[0]
-    precision = np.array([prior.product(unit).numpy() for unit in torch.eye(len(start)).double()])
+    stated, prior = model.predict(other, uncertainty=True).u_std, prior_covariance(fitting)
+    weights = final_weights(fitting, experiments.measured).flatten().numpy()
+    # From here on the parameters are the coefficients themselves, in units of their prior's deviations.
+    units = np.sqrt(prior.diagonal())
+    prior = prior / np.maximum(np.outer(units, units), 1e-300)
+    for part in misfit.equation.learned:
+        centre = part.coefficients()
+        scale, units = torch.tensor(units[: len(centre)]), units[len(centre) :]
+        part.reparametrize(Parametrization(centre, scale, centre > np.inf, part.parametrization.num_edges), 0 * centre)
+    misfit.parameters = misfit.equation.parameters()
+    start, pattern = parameters_to_vector(misfit.parameters), misfit.stiffness.pattern
+    misfit.forget_solution()
 
     def outputs(change):
         vector_to_parameters(start + change, misfit.parameters)
         matrix, dynamics = matrices_of(fitting)
         own = lodlearn.Simulator(data.grid, matrix, ell=model.ell, offset=model.offset, dynamics=dynamics)
-        return np.append(fitting.problem.predictions().numpy(), own.predict(other).u[:, data.grid.free])
+        pulled = np.sqrt(2 - (pattern.rows == pattern.columns)) * pattern.entries_of(matrix)
+        return np.concatenate(
+            [fitting.problem.predictions().flatten(), pulled, own.predict(other).u[..., data.grid.free].ravel()]
+        )
 
     base = outputs(0 * start)
     columns = np.array([(outputs(1e-6 * unit) - base) / 1e-6 for unit in torch.eye(len(start)).double()]).T
-    jacobian, new = columns[: len(weights)].real, columns[len(weights) :]
-    covariance = np.linalg.inv(jacobian.T @ (weights[:, None] * jacobian) + precision)
+    jacobian, pull, new = np.split(columns, np.cumsum([len(weights), len(pattern)]))
+    jacobian, gamma = (
+        jacobian.real,
+        settings.get("gamma", 0) * np.nansum(np.abs(data.u) ** 2) / experiments.units.field**2,
+    )
+    curvature = jacobian.T @ (weights[:, None] * jacobian) + gamma * pull.real.T @ pull.real
+    covariance = np.linalg.solve(np.eye(len(prior)) + prior @ curvature, prior)
     step = covariance @ jacobian.T @ (weights * (experiments.values.flatten().numpy() - base[: len(weights)].real))
     expected = np.einsum("ij,jk,ik->i", new, covariance + np.outer(step, step), new.conj()).real ** 0.5
-    np.testing.assert_allclose(stated[:, data.grid.free].ravel(), expected, rtol=0.18)
+    np.testing.assert_allclose(stated[..., data.grid.free].ravel(), expected, rtol=0.18)
 
 
 def test_deviations_agree_with_monte_carlo_where_the_model_is_exact():
@@ -106,21 +129,22 @@ def test_deviations_agree_with_monte_carlo_where_the_model_is_exact():
     np.testing.assert_allclose(expected, actual, rtol=0.6)
 
 
-@pytest.mark.parametrize("kind", ["steady", "harmonic"])
+@pytest.mark.parametrize("kind", ["steady", "harmonic", "gamma"])
 def test_draws_have_the_precision_of_the_prior_as_their_covariance(kind):
     data, settings, _ = problem(kind)
-    prior, scaling = _prior(finished(data, **QUICK | {"max_steps": 2}, **settings))
+    prior, scaling = posterior_prior(finished(data, **QUICK | {"max_steps": 2}, **settings))
     sizes = []
-    prior.draw(lambda size: sizes.append(size) or torch.zeros(size).double())
+    prior.root_product(lambda size: sizes.append(size) or torch.zeros(size).double())
 
     def root(unit):
         parts = iter(unit.split(sizes))
-        return prior.draw(lambda size: next(parts))
+        return prior.root_product(lambda size: next(parts))
 
     roots = torch.stack([root(unit) for unit in torch.eye(sum(sizes)).double()])
     precision = torch.stack([prior.product(unit) for unit in torch.eye(len(scaling)).double()])
     torch.testing.assert_close(roots.T @ roots, precision)
-    assert torch.linalg.eigvalsh(precision)[0] > 0 and float(scaling @ precision @ scaling) == pytest.approx(1)
+    assert torch.linalg.eigvalsh(precision)[0] > 0
+    assert (float(scaling @ precision @ scaling) == pytest.approx(1)) == (kind != "gamma")
 
 
 @pytest.mark.parametrize("is_wave", [False, True])

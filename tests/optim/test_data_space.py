@@ -4,6 +4,7 @@ import torch
 from support import tank
 
 from lodlearn import GaussNewton, Recipe
+from lodlearn.mesh.q1 import mean_weights
 from lodlearn.optim.data_space import data_space_inverse
 from lodlearn.training.fitting import begin
 from lodlearn.training.setup import set_up
@@ -27,13 +28,17 @@ def test_step_in_data_space_matches_a_dense_one(settings):
     stiffness.weights.data += 0.05 * torch.tensor(np.random.default_rng(0).normal(size=len(stiffness.weights)))
     start = stiffness.weights.detach().clone()
 
+    mean = torch.tensor(mean_weights(data.grid)[stiffness.pattern.nodes])
+
     def residuals(theta):
         entries = form.to_entries(structure, form.coefficients(theta))
         matrix = (
             torch.zeros(structure.size, structure.size).double().index_put((structure.rows, structure.columns), entries)
         )
-        fields = torch.linalg.solve((matrix + matrix.triu(1).T)[:size, :size], experiments.drive.load)
-        return ((experiments.observation.of_free(fields) - experiments.values) * weights.sqrt()).ravel()
+        loads = experiments.drive.load - mean[:, None] * experiments.drive.load.sum(dim=0)
+        fields = torch.linalg.solve((matrix + matrix.triu(1).T)[:size, :size], loads[:size])
+        fields = torch.cat([fields, 0 * fields[:1]])
+        return ((experiments.observation(fields - mean @ fields) - experiments.values) * weights.sqrt()).ravel()
 
     jacobian = torch.autograd.functional.jacobian(residuals, start)
     normal = jacobian.T @ jacobian + 1.5 * torch.eye(len(start))

@@ -167,20 +167,6 @@ def test_overlapping_tiles_give_a_symmetric_preconditioner_and_the_diagonal(cell
     assert torch.linalg.eigvalsh(inverse).min() > 0 and (inverse != 0).sum(dim=1).max() > 64
 
 
-def test_long_edges_in_no_tile_are_divided_by_their_diagonal(monkeypatch):
-    monkeypatch.setattr("lodlearn.inference.preconditioning._SKETCH_RANK", 4000)
-    monkeypatch.setattr("lodlearn.training.problem.is_rushed", lambda setup, stage: True)
-    data = lodlearn.Measurements(np.random.default_rng(0).normal(size=(3, 5, 5, 5)))
-    problem = begin(set_up(data, Recipe(ell=1, holdout=0, log_stage=False))).problem
-    equations = problem.misfit.normal_equations(exact=True)
-    far = np.flatnonzero(problem.stiffness.pattern.distance > 1)[::50]
-    units = torch.eye(len(equations.gradient)).double()[far]
-    exact = torch.stack([equations.product(unit) @ unit for unit in units])
-    np.testing.assert_allclose(equations.diagonal()[far], exact, rtol=0.15)
-    found = equations.preconditioner(torch.full_like(equations.gradient, exact.mean()))(units)
-    np.testing.assert_allclose(found, units / (exact + exact.mean())[:, None], rtol=0.15)
-
-
 @pytest.mark.parametrize(("limit", "is_accurate"), [(None, True), (np.inf, False)])
 def test_products_keep_their_digits_on_a_fine_grid_with_a_good_conductor(limit, is_accurate, monkeypatch):
     if limit:

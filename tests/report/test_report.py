@@ -6,10 +6,11 @@ from html.parser import HTMLParser
 import imageio.v3 as imageio
 import numpy as np
 import pytest
-from support import on_ground, small_data, small_survey
+from drawn import paints, shows
+from support import changed, on_ground, pumping_tests, small_data, small_survey
 
 import lodlearn
-from lodlearn.inference.coverage import coverage
+from lodlearn.inference.coverage import readings_and_coverage
 from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.report.page import report_page
 
@@ -37,34 +38,56 @@ def test_report_is_self_contained_and_keeps_names_as_text(trained):
     page = Page((trained[0] / "report.html").read_text(encoding="utf-8"))
     assert "<b>é & co" in page.text and not page.tags & {"b", "script", "link"}
     assert all(line in page.text for line in json.loads((trained[0] / "metrics.json").read_text())["verdict"])
-    assert [picture.std() > 10 for picture in page.pictures()] == [True] * 7
+    assert len(page.pictures()) == 7 and "Effort: thorough" in page.text
+
+
+def mean_conductivity(model):
+    return np.einsum("...aa", model.conductivity()) / model.grid.dim
+
+
+def test_each_figure_shows_the_numbers_that_its_title_promises(trained, figures):
+    model, data = lodlearn.load(trained[0] / "model.ckpt"), trained[1]
+    report_page(model, data, "run")
+    conductivity, doubts, fields, bands, calibration, convergence, _ = figures
+    bars = model.metrics["error_bars"]
+    along_x = model.conductivity()[..., 0, 0]
+    assert paints(conductivity, along_x) and not paints(conductivity, along_x[::-1])
+    assert paints(doubts, model.conductivity_uncertainty() / mean_conductivity(model))
+    assert paints(fields, data.u[8]) and paints(fields, (data.u - model.predict(data).u)[8])
+    assert shows(bands, bars["profiles"]["source"]["field"]) and shows(calibration, 100 * np.array(bars["actual"]))
+    assert shows(convergence, model.metrics["functional"])
 
 
 @pytest.mark.parametrize(
     "options", [{"cells": (9,)}, {"cells": (3, 3, 4)}, {"observe": "cells"}, {"observe": "sensors"}]
 )
-def test_report_draws_every_kind_of_data(options):
+def test_report_draws_every_kind_of_data(options, figures):
     data = small_data(**options)[0]
-    page = Page(report_page(lodlearn.fit(data, recipe="paper", ell=0, max_steps=1), data, "run"))
-    assert [picture.std() > 10 for picture in page.pictures()] == [True] * 4
+    model = lodlearn.fit(data, recipe="paper", ell=0, max_steps=2)
+    assert len(Page(report_page(model, data, "run")).pictures()) == 4
+    assert paints(figures[0], model.conductivity()[..., 0, 0]) and shows(figures[2], model.metrics["functional"])
+    assert paints(figures[1], model.predict(data).u[8])
 
 
-def test_report_of_a_survey(surveyed):
-    page = Page((surveyed[0] / "report.html").read_text(encoding="utf-8"))
-    assert "one vertical plane" in page.text
-    layout, fit, section, doubts, bands, *_ = (picture[..., :3].astype(int) for picture in page.pictures())
-    assert all(picture.std() > 10 for picture in (layout, section, doubts, bands))
-    assert (np.abs(fit - [214, 39, 40]).max(axis=2) < 30).sum() > 50
+def test_report_of_a_survey(surveyed, figures):
+    model, data = lodlearn.load(surveyed[0] / "model.ckpt"), surveyed[1]
+    assert "one vertical plane" in Page(report_page(model, data, "run")).text
+    _, fit, section, doubts, *_ = figures
+    assert shows(fit, np.abs(model.metrics["readings"]["held_out_predictions"]))
+    assert shows(fit, np.abs(model.predict(data, fields=False).pair_values)) and shows(
+        section, mean_conductivity(model)
+    )
+    assert shows(doubts, 100 * model.conductivity_uncertainty() / mean_conductivity(model))
 
 
 def test_coverage_is_high_at_the_sensors_and_falls_with_depth(surveyed):
     model = lodlearn.load(surveyed[0] / "model.ckpt")
-    column = coverage(surveyed[1], model.matrix, 0.0)[model.grid.cells[0] // 2, 0]
+    column = readings_and_coverage(surveyed[1], model)[1][model.grid.cells[0] // 2, 0]
     assert (np.diff(column[:-2]) > 0).all() and column[-1] > 1e6 * column[1]
 
 
 @pytest.mark.parametrize("cells", [(12,), (3, 3, 3), "area", "well"], ids=str)
-def test_report_draws_readings_in_every_geometry(cells):
+def test_report_draws_readings_in_every_geometry(cells, figures):
     if isinstance(cells, str):
         survey = small_survey(layout="area" if cells == "area" else "line")[0]
         data = on_ground(survey if cells == "area" else replace(survey, sensors=-survey.sensors[:, ::-1]))
@@ -76,5 +99,23 @@ def test_report_draws_readings_in_every_geometry(cells):
         )
         exact = lodlearn.Simulator(grid, stiffness_matrix(grid)).predict(drives)
         data = lodlearn.Measurements(**exact.arrays() | {"u": np.where(grid.free, np.nan, drives.u)})
-    page = Page(report_page(lodlearn.fit(data, max_steps=1, tolerance=0, prior=False), data, "run"))
-    assert [picture.std() > 10 for picture in page.pictures()] == [True] * 4
+    model = lodlearn.fit(data, max_steps=1, tolerance=0, prior=False)
+    assert len(Page(report_page(model, data, "run")).pictures()) == 4
+    predicted = model.predict(data, fields=False)
+    assert shows(figures[1], np.abs(np.append(predicted.pair_values, predicted.sensor_values)))
+    assert shows(figures[2], mean_conductivity(model))
+
+
+@pytest.mark.parametrize("oscillates", [False, True])
+def test_report_of_readings_in_time_and_at_frequencies(oscillates, figures):
+    data, truth = pumping_tests(noise=0.01)
+    if oscillates:
+        plan = changed(data, time=None, sensor_values=None, frequency=[1, 2, 1, 2, 4])
+        data = changed(plan, sensor_values=truth.predict(plan).sensor_values)
+    model = lodlearn.fit(data, posterior_samples=4)
+    page, values = Page(report_page(model, data, "run")), data.sensor_values
+    assert "Predicted against measured readings" in page.text and "Stated against actual errors" in page.text
+    assert shows(figures[2], mean_conductivity(model)) and shows(
+        figures[5], np.abs(model.predict(data).sensor_values) if oscillates else values
+    )
+    assert paints(figures[4], model.dynamics.maps(model.grid, model.conductivity())["capacity"])

@@ -196,30 +196,28 @@ def test_the_final_fit_cannot_cancel_the_stiffness_of_a_node():
 
 
 def test_a_fit_that_is_too_large_suggests_the_binning_that_fits(monkeypatch):
-    for module in ("limits", "training.budget"):
+    for module in ("limits", "training.memory"):
         monkeypatch.setattr(f"lodlearn.{module}.machine_memory", lambda: 1e9)
     np.save("images.npy", np.random.default_rng(0).random((4, 400, 300)))
     with pytest.raises(InputError, match=r"data\.bin=3 it would fit, on \(132, 99\) cells"):
         lodlearn.fit(lodlearn.read_measurements("images.npy"))
-    assert affordable_ell(lodlearn.read_measurements("images.npy", bin=3), lodlearn.Recipe(), 1) == 0
+    assert affordable_ell(lodlearn.read_measurements("images.npy", bin=3), lodlearn.Recipe(), False, 1) == 0
 
 
-def test_factors_in_single_precision_take_the_same_steps(monkeypatch):
-    def after_two_steps():
-        fitting = advance(advance(begin(set_up(data, lodlearn.Recipe(ell=0)))))
+def test_factors_in_single_precision_take_the_same_steps():
+    def after_two_steps(effort):
+        fitting = advance(advance(begin(set_up(data, lodlearn.Recipe(ell=0, effort=effort)))))
         return fitting.state.history[-1].functional, hasattr(
-            fitting.problem.misfit.solution().operator.factor, "single"
+            fitting.problem.misfit.solution().operator.factor.factors[0], "single"
         )
 
     data = small_data((5, 4, 4))[0]
-    usual, is_single = after_two_steps()
-    monkeypatch.setattr("lodlearn.mesh.pattern._COSTLY_FACTOR", 0)
-    assert not is_single and after_two_steps() == (pytest.approx(usual, rel=1e-2), True)
+    usual, is_single = after_two_steps("thorough")
+    assert not is_single and after_two_steps("quick") == (pytest.approx(usual, rel=1e-2), True)
 
 
-def test_a_costly_factor_is_kept_unless_the_scale_is_clearly_off(monkeypatch):
-    monkeypatch.setattr("lodlearn.mesh.pattern._COSTLY_FACTOR", 0)
-    problem = begin(set_up(small_data((5, 4, 4))[0], lodlearn.Recipe(ell=0))).problem
+def test_a_costly_factor_is_kept_unless_the_scale_is_clearly_off():
+    problem = begin(set_up(small_data((5, 4, 4))[0], lodlearn.Recipe(ell=0, effort="quick"))).problem
     problem.misfit.reweight(1e6 * problem.mask().double())
     best = problem.misfit.best_stretch()
     problem.stretch(1.01 * best)

@@ -121,7 +121,7 @@ def test_damaged_foreign_and_newer_checkpoints_are_refused(trained):
     torch.save({"state_dict": {}}, "foreign")
     torch.save({"lodlearn": Payload()}, "pickled")
     torch.save({"lodlearn": {"format_version": 1}}, "hollow")
-    torch.save({"lodlearn": stored["lodlearn"] | {"format_version": 5}}, "newer")
+    torch.save({"lodlearn": stored["lodlearn"] | {"format_version": 6}}, "newer")
     messages = {"foreign": "not a lodlearn", "newer": "Upgrade", "absent": "does not exist"}
     for name, message in (dict.fromkeys(["truncated", "flipped", "pickled", "hollow"], "damaged") | messages).items():
         with pytest.raises(InputError, match=message):
@@ -148,9 +148,23 @@ def test_files_of_format_version_3_still_open(name):
     np.testing.assert_allclose(lodlearn.load(FIXTURES / f"{name}.ckpt").predict(expected).u, expected.u, rtol=1e-10)
 
 
-@pytest.mark.parametrize(("version", "data"), [(number, f"version{number}-data.npz") for number in (1, 2, 3)])
-def test_an_unfinished_run_of_each_format_resumes(version, data):
-    data, saved = lodlearn.read_measurements(FIXTURES / data), FIXTURES / f"version{version}-unfinished.ckpt"
+def test_readings_in_time_that_format_4_fitted_as_fields_keep_their_history_and_start_their_stages_again():
+    data, saved = lodlearn.read_measurements(FIXTURES / "version4-pumping.npz"), FIXTURES / "version4-pumping.ckpt"
+    history = torch.load(saved, weights_only=True)["lodlearn"]["metrics"]["history"]
+    Path("run").mkdir()
+    shutil.copy(saved, "run/model.ckpt")
+    with pytest.warns(UserWarning, match="stages start again"):
+        resumed = lodlearn.fit(data, output_dir="run", resume=True, posterior_samples=0)
+    assert resumed.metrics["history"][: len(history)] == history
+    assert resumed.metrics["converged"] and resumed.evaluate(data)["error"] < 0.03
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+def test_an_unfinished_run_of_each_format_resumes(version):
+    data, saved = (
+        lodlearn.read_measurements(FIXTURES / f"version{min(version, 3)}-data.npz"),
+        FIXTURES / f"version{version}-unfinished.ckpt",
+    )
     before = torch.load(saved, weights_only=True)["lodlearn"]
     assert before["format_version"] == version and before["metrics"]["stages"]
     Path("run").mkdir()

@@ -6,7 +6,7 @@ import torch
 from support import changed, dynamic_data
 
 import lodlearn
-from lodlearn.inference.film_transform import columns_of
+from lodlearn.inference.columns import columns_of
 from lodlearn.inference.holdout import split_columns
 from lodlearn.inference.spikes import without_spikes
 from lodlearn.mesh.pattern import Pattern
