@@ -44,7 +44,7 @@ class Readings:
 
     @property
     def has_frames(self) -> bool:
-        return not self.rates.any() and len(self.series) > self.series[-1] + 1
+        return not self.rates.any() and len(self.series) > int(self.series[-1]) + 1
 
     def series_means(self, values: Tensor) -> Tensor:
         """For each of (1, n) values, the mean over its series."""
