@@ -67,6 +67,10 @@ def courses_figure(measured: Measurements, predicted: Measurements, numbers: np.
         panel.axes.set_prop_cycle(None)
         panel.axes.plot(measured.time, predictions, linewidth=1)
         panel.axes.set_xlabel("time")
+        assert measured.time is not None
+        # Most frames of a logarithmic record would crowd at its start.
+        if measured.time[0] >= 0 and np.median(measured.time) < 0.1 * measured.time[-1]:
+            panel.axes.set_xscale("log", nonpositive="mask")
         panel.axes.ticklabel_format(axis="y", useOffset=False)
     return figure
 

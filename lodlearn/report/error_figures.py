@@ -32,14 +32,18 @@ def bands_figure(profiles: dict[str, dict[str, list]], is_amplitude: bool) -> Fi
     return figure
 
 
-def reading_bands_figure(measured: np.ndarray, predicted: np.ndarray, deviations: np.ndarray) -> Figure:
-    """Some readings in the order of their size, relative to their predictions."""
-    usable = np.flatnonzero(predicted)
+def reading_bands_figure(
+    measured: np.ndarray, predicted: np.ndarray, deviations: np.ndarray, sizes: np.ndarray
+) -> Figure:
+    """Some readings in the order of their predictions, relative to their `sizes`."""
+    usable = np.flatnonzero(sizes)
     shown = usable[np.argsort(np.abs(predicted[usable]))][spread_choice(len(usable), 100)]
     figure = Figure(figsize=(9.5, 3.2), layout="constrained")
-    panel, radii = figure.subplots(), 100 * REAL_RADIUS * deviations[shown] / np.abs(predicted[shown])
+    panel, radii = figure.subplots(), 100 * REAL_RADIUS * deviations[shown] / sizes[shown]
     panel.fill_between(np.arange(len(shown)), -radii, radii, step="mid", linewidth=0, **_BAND)
-    panel.plot(100 * (measured[shown] / predicted[shown] - 1), "k.", markersize=4)
+    panel.plot(
+        100 * ((measured - predicted) * np.where(predicted < 0, -1, 1))[shown] / sizes[shown], "k.", markersize=4
+    )
     panel.set(xlabel="readings, from the smallest to the largest", ylabel="measured − predicted, in %", xticks=[])
     panel.set_ylim(np.array([-2, 2]) * np.quantile(radii, 0.9))
     return figure

@@ -107,15 +107,28 @@ def _on_fields(model: Simulator, data: Measurements, units: str, doubts: np.ndar
 
 
 def _on_dynamics(
-    model: Simulator, data: Measurements, numbers: np.ndarray, tensors: np.ndarray, units: str
+    model: Simulator,
+    data: Measurements,
+    numbers: np.ndarray,
+    tensors: np.ndarray,
+    units: str,
+    seen: np.ndarray | None = None,
 ) -> list[str]:
+    """For listed readings, the map fades with their coverage, `seen`."""
     dynamics, remark = model.dynamics, "These experiments took part in the final fit."
     assert dynamics is not None
     title, explanation = "Capacity", f"Per volume, {units}. It is smoothed as far as the data leave it open."
     if dynamics.is_wave:
         title = "Shear modulus and loss"
         explanation = f"At {dynamics.reference_frequency:.3g} Hz. One loss factor serves the whole sample."
-    maps = _section(title, explanation, dynamic_figures.maps_figure(model.grid, dynamics.maps(model.grid, tensors)))
+    values = dynamics.maps(model.grid, tensors)
+    if seen is None:
+        maps = _section(title, explanation, dynamic_figures.maps_figure(model.grid, values))
+    else:
+        name = list(values)[-1]
+        maps = _section(
+            title, explanation, reading_figures.sections_figure(data, values[name], seen, name.replace("_", " "))
+        )
     if data.time is not None:
         try:
             predicted = sketched_films(data, model.matrix, dynamics, model.offset)
@@ -134,14 +147,9 @@ def _on_dynamics(
 def _on_error_bars(model: Simulator, data: Measurements) -> list[str]:
     bars = model.metrics["error_bars"]
     if model.metrics.get("readings"):
-        data = thinned(data)
-        with warnings.catch_warnings(action="ignore"):
-            predicted = model.predict(data, fields=False, uncertainty=True)
-        keys = [block.key for block, _ in measured_blocks(data) if isinstance(block, SensorBlock)]
-        columns = [(getattr(data, key), getattr(predicted, key), getattr(predicted, f"{key}_std")) for key in keys]
-        rows = np.hstack([np.stack([part[~np.isnan(parts[0])] for part in parts]) for parts in columns])
-        rows = np.abs(rows) if np.iscomplexobj(rows) else rows
+        rows = _reading_bands(model, thinned(data))
         explanation = "The 90% interval of a new measurement, and the readings that were fitted."
+        explanation += " Each is relative to the largest prediction of its series." * (data.time is not None)
         figure = error_figures.reading_bands_figure(*rows)
     else:
         profiles = bars.get("profiles") or probe_profiles(*predict_probes(model))
@@ -160,6 +168,18 @@ def _on_error_bars(model: Simulator, data: Measurements) -> list[str]:
         figure = error_figures.calibration_figure(bars["stated"], bars["actual"])
         sections.append(_section("Stated against actual errors", explanation, figure))
     return sections
+
+
+def _reading_bands(model: Simulator, data: Measurements) -> np.ndarray:
+    """The rows that `reading_bands_figure` takes. Of amplitudes, it shows the moduli."""
+    with warnings.catch_warnings(action="ignore"):
+        predicted, parts = model.predict(data, fields=False, uncertainty=True), []
+    for block, measured in measured_blocks(data):
+        if isinstance(block, SensorBlock):
+            own, deviations = getattr(predicted, block.key), getattr(predicted, f"{block.key}_std")
+            sizes = np.abs(own) if data.time is None else np.abs(own).max(axis=1, keepdims=True)
+            parts.append(np.stack(np.broadcast_arrays(measured, own, deviations, sizes))[:, ~np.isnan(measured)])
+    return np.abs(np.hstack(parts)) if np.iscomplexobj(parts[0]) else np.hstack(parts)
 
 
 def _on_readings(
@@ -187,7 +207,11 @@ def _on_readings(
             reading_figures.sections_figure(data, conductivity, seen, "conductivity"),
         ),
         *(_section(*_ON_DOUBTS, reading_figures.sections_figure(data, each, seen, _DOUBT_LABEL)) for each in shares),
-        *([] if model.dynamics is None else _on_dynamics(model, thinned(selected(data, shown)), shown, tensors, units)),
+        *(
+            []
+            if model.dynamics is None
+            else _on_dynamics(model, thinned(selected(data, shown)), shown, tensors, units, seen)
+        ),
     ]
 
 

@@ -119,3 +119,8 @@ def _draw(axes: Axes, data: Measurements, field: np.ndarray, normal: int, at: fl
         axes.pcolormesh(grid.axes[first], grid.axes[second], field.T, alpha=alpha.T * np.isfinite(field.T), **style)
         axes.plot(sensors[:, first], sensors[:, second], "k.")
         axes.set(aspect="equal", xlabel="xyz"[first], ylabel="xyz"[second])
+        # A grid that only reaches far out to stand for open ground is cut to the surroundings of the sensors.
+        margin = 1.5 * np.ptp(sensors, axis=0).max() or np.inf
+        for axis, set_limits in ((first, axes.set_xlim), (second, axes.set_ylim)):
+            around = sensors[:, axis].min() - margin, sensors[:, axis].max() + margin
+            set_limits(*np.clip(around, grid.axes[axis][0], grid.axes[axis][-1]))

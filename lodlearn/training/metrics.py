@@ -128,12 +128,8 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
     experiments, trial = setup.experiments, problem.chosen.held_out if problem.chosen else None
     status = state.stages[-1].status if problem.finished else "unfinished"
     response = problem.misfit.load_response() if thorough else setup.constant.load_response
-    signal = experiments.sum(
-        response**2 * experiments.measured / setup.weighting.variance(assessment.spread, problem.predictions())
-    )
-    if setup.recipe.equation == "wave":
-        # The density fixes the scale.
-        signal = math.inf
+    # The density fixes the scale of waves.
+    signal = math.inf if setup.recipe.equation == "wave" else _signal(fitting, response)
     return Metrics(
         ell=problem.stage.ell,
         functional=[record.functional for record in state.history],
@@ -198,13 +194,19 @@ def with_error_bars(metrics: Metrics, model: Simulator, uncertainty: Uncertainty
     return replace(metrics, expected_error=expected, error_bars=bars)
 
 
+def _signal(fitting: Fitting, response: torch.Tensor) -> float:
+    """The sum of its squares in variances of the noise, which does not grow because frames are redundant."""
+    setup, beliefs = fitting.setup, fitting.problem.stage.beliefs
+    spread = fitting.assessment.spread.times(beliefs.redundancy**-0.5 if beliefs else 1)
+    variance = setup.weighting.variance(spread, fitting.problem.predictions())
+    return setup.experiments.sum(response**2 * setup.experiments.measured / variance)
+
+
 def _capacity_signal(fitting: Fitting) -> float:
-    """The squared response to the logarithm of the overall capacity, in variances of the noise."""
-    setup, solution = fitting.setup, fitting.problem.misfit.solution()
-    operands, capacity = solution.operands, solution.operator.derivatives[1]
-    change = capacity.product(fitting.problem.equation.learned[1].coefficients().detach(), operands[1])
-    variance = setup.weighting.variance(fitting.assessment.spread, solution.predictions)
-    return setup.experiments.sum(solution.response.observe(change) ** 2 * setup.experiments.measured / variance)
+    """That of the response to the logarithm of the overall capacity, which is the part after S."""
+    solution, capacity = fitting.problem.misfit.solution(), fitting.problem.equation.learned[1]
+    change = solution.operator.derivatives[1].product(capacity.coefficients().detach(), solution.operands[1])
+    return _signal(fitting, solution.response.observe(change))
 
 
 def _noise_metrics(fitting: Fitting) -> NoiseMetrics:

@@ -118,4 +118,4 @@ def test_report_of_readings_in_time_and_at_frequencies(oscillates, figures):
     assert shows(figures[2], mean_conductivity(model)) and shows(
         figures[5], np.abs(model.predict(data).sensor_values) if oscillates else values
     )
-    assert paints(figures[4], model.dynamics.maps(model.grid, model.conductivity())["capacity"])
+    assert shows(figures[4], model.dynamics.maps(model.grid, model.conductivity())["capacity"])
