@@ -42,9 +42,9 @@ class ReadingWeighting(Weighting):
             *(self.experiments.sizes(each - zero).abs() for each in (predictions, self.experiments.values))
         )
         variance = sizes.square() * (noise.relative**2 + self._excess**2) + noise.absolute**2
-        return (
-            variance + noise.of_series**2 * self._readings.series_means(sizes.square()) if noise.of_series else variance
-        )
+        if noise.of_series:
+            variance += noise.of_series**2 * self._readings.series_means(sizes.square())
+        return variance
 
     def coherence(self, predictions: Tensor, weights: Tensor) -> float:
         """That of a series' consecutive frames."""

@@ -39,7 +39,7 @@ class Fitting:
 def begin(setup: Setup, state: FitState = FitState()) -> Fitting:
     """Start a fit, or take it up at a saved state."""
     effort = state.effort or setup.first_effort
-    if setup.plan.log.beliefs is not None and state.effort is None and _has_no_beliefs(state):
+    if setup.plan.log.beliefs is not None and state.effort is None and _has_terms(state):
         warnings.warn(
             "An earlier version fitted these readings as fields. The history is kept, but the stages start again.",
             stacklevel=2,
@@ -53,8 +53,8 @@ def begin(setup: Setup, state: FitState = FitState()) -> Fitting:
     return Fitting(setup, state, problem, assessment)
 
 
-def _has_no_beliefs(state: FitState) -> bool:
-    """Whether a state from checkpoint format 4 has fields that change in time, which had no beliefs there."""
+def _has_terms(state: FitState) -> bool:
+    """Before checkpoint format 5, which brought the effort, data with terms beside S were never listed."""
     return bool(state.term_weights or any(record.term_weights for record in state.stages))
 
 

@@ -122,12 +122,12 @@ class Metrics:
         return asdict(self) | {"history": [record.known() for record in self.history]}
 
 
-def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
-    """Only `thorough` metrics spend a solve on the scale, and a factorisation on `positive_definite`."""
+def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
+    """Only `complete` metrics spend a solve on the scale, and a factorisation on `positive_definite`."""
     setup, state, problem, assessment = fitting.setup, fitting.state, fitting.problem, fitting.assessment
     experiments, trial = setup.experiments, problem.chosen.held_out if problem.chosen else None
     status = state.stages[-1].status if problem.finished else "unfinished"
-    response = problem.misfit.load_response() if thorough else setup.constant.load_response
+    response = problem.misfit.load_response() if complete else setup.constant.load_response
     # The density fixes the scale of waves.
     signal = math.inf if setup.recipe.equation == "wave" else _signal(fitting, response)
     return Metrics(
@@ -147,14 +147,14 @@ def metrics_of(fitting: Fitting, thorough: bool) -> Metrics:
         outliers=round(experiments.sum((assessment.trust < 0.1) & experiments.measured)) + experiments.spikes,
         scale="unknown" if not signal else "data" if signal >= _CLEAR_SOURCE_SIGNAL**2 else "weak",
         shows_nodes=experiments.shows_nodes,
-        positive_definite=setup.recipe.definite or (_is_definite(fitting) if thorough else None),
+        positive_definite=setup.recipe.definite or (_is_definite(fitting) if complete else None),
         stages=[_stage_metrics(record) for record in state.stages],
         history=list(state.history),
         readings=_reading_metrics(fitting, trial),
     )
 
 
-def dynamic_metrics(fitting: Fitting, matrix: sparse.csr_array, dynamics: Dynamics, thorough: bool) -> DynamicMetrics:
+def dynamic_metrics(fitting: Fitting, matrix: sparse.csr_array, dynamics: Dynamics, complete: bool) -> DynamicMetrics:
     data, is_wave = fitting.setup.data, dynamics.is_wave
     experiments, volumes = fitting.setup.experiments, fitting.problem.stiffness.pattern.space.volumes
     columns = experiments.sum(torch.ones_like(experiments.owners))
@@ -164,13 +164,13 @@ def dynamic_metrics(fitting: Fitting, matrix: sparse.csr_array, dynamics: Dynami
         sign=dynamics.sign,
         harmonics=None if experiments.film_sizes is None else math.ceil(columns / len(data)),
         capacity=None if is_wave else float(np.average(dynamics.capacity.ravel(), weights=volumes)),
-        capacity_is_weak=_capacity_signal(fitting) < _CLEAR_SOURCE_SIGNAL**2 / 10 if thorough and not is_wave else None,
+        capacity_is_weak=_capacity_signal(fitting) < _CLEAR_SOURCE_SIGNAL**2 / 10 if complete and not is_wave else None,
         has_density=data.density is not None,
         loss=dynamics.loss,
         power=dynamics.power,
         reference_frequency=dynamics.reference_frequency,
         bulk_motion=dynamics.bulk_motion,
-        warnings=dynamics.doubts(data.grid, matrix, data.frequency) if thorough and data.frequency is not None else [],
+        warnings=dynamics.doubts(data.grid, matrix, data.frequency) if complete and data.frequency is not None else [],
     )
 
 

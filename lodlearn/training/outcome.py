@@ -24,20 +24,20 @@ def matrices_of(fitting: Fitting) -> tuple[sparse.csr_array, Dynamics | None]:
     return problem.stiffness.to_scipy() * unit, dynamics
 
 
-def model_of(fitting: Fitting, thorough: bool) -> StoredModel:
-    """See `metrics_of` for `thorough`, which also gives a finished fit its posterior.
+def model_of(fitting: Fitting, complete: bool) -> StoredModel:
+    """See `metrics_of` for `complete`, which also gives a finished fit its posterior.
 
     In a distributed run, every process has to call this.
     """
     grid, reference = fitting.setup.data.grid, fitting.setup.recipe.reference_conductivity
     (matrix, dynamics), factor = matrices_of(fitting), 1.0
-    metrics, uncertainty = metrics_of(fitting, thorough), uncertainty_of(fitting) if thorough else None
+    metrics, uncertainty = metrics_of(fitting, complete), uncertainty_of(fitting) if complete else None
     if reference is not None and metrics.scale != "data":
         factor = reference / overall_conductivity(DirichletElimination(SparseStiffness.from_scipy(grid, matrix)))
         matrix, metrics = matrix * factor, replace(metrics, scale="reference")
         dynamics = dynamics and replace(dynamics, capacity=dynamics.capacity * factor)
     if dynamics is not None:
-        metrics = replace(metrics, dynamics=dynamic_metrics(fitting, matrix, dynamics, thorough))
+        metrics = replace(metrics, dynamics=dynamic_metrics(fitting, matrix, dynamics, complete))
     # The steady field of a floating sample has zero mean, and its films are blind to a level.
     offset = 0.0 if grid.floating else fitting.setup.experiments.units.offset
     model = StoredModel(grid, matrix, metrics.ell, offset, metrics.scale, {}, dynamics)

@@ -56,10 +56,8 @@ def following_stage(plan: Plan, effort: Effort, done: Sequence[Result]) -> Stage
 
 
 def _evidence(progress: Progress, name: str) -> Stage | None:
-    recipe = progress.plan.recipe
-    return (
-        next_evidence_round(progress, name) if progress.plan.log.beliefs and recipe.log_stage and recipe.prior else None
-    )
+    is_due = progress.plan.log.beliefs and progress.plan.recipe.log_stage and progress.plan.recipe.prior
+    return next_evidence_round(progress, name) if is_due else None
 
 
 def _first_log(progress: Progress, name: str) -> Stage | None:
@@ -110,12 +108,10 @@ def _signed_width(progress: Progress, name: str) -> Stage | None:
     if not (first and recipe.prior and recipe.width == AUTO):
         return None
     overfits = progress.best_log is not None and first[0].score > progress.done[progress.best_log].score
-    width, leader = (
-        next_width(progress, name, lambda stage: stage.width, 1 / FACTOR if overfits else FACTOR),
-        progress.leader,
-    )
+    width = next_width(progress, name, lambda stage: stage.width, 1 / FACTOR if overfits else FACTOR)
     if width is None:
         return None
+    leader = progress.leader
     # A narrower prior starts afresh, because undoing an overfit takes longer than fitting.
     return replace(leader.stage, width=width, start=progress.best if width > leader.stage.width else None)
 

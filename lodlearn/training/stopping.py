@@ -68,14 +68,13 @@ def _is_still_learning(setup: Setup, state: FitState) -> bool:
 
     Later stages would make up for an early end with wide priors, whose steps are slow and often cut short.
     """
-    if state.stages or state.steps < 2:
+    # A round of the evidence is no such trial: another one follows it.
+    if state.stages or state.steps < 2 or state.stage is None or state.stage.question == "evidence":
         return False
     before, error = state.history[-3].held_out_error, state.history[-1].held_out_error
-    return (
-        before is not None
-        and error is not None
-        and before - error > 2 * _SCATTER * max(error, setup.weighting.least_noise)
-    )
+    if before is None or error is None:
+        return False
+    return before - error > 2 * _SCATTER * max(error, setup.weighting.least_noise)
 
 
 def _has_lost(problem: StageProblem, state: FitState) -> bool:
@@ -83,10 +82,8 @@ def _has_lost(problem: StageProblem, state: FitState) -> bool:
     stage, scores, allowance = problem.stage, _scores(state), QUESTIONS[problem.stage.question].allowance
     if allowance is None or not scores:
         return False
-    best, start = (
-        allowance * min(record.score for record in state.stages),
-        stage.centre if stage.start is None else stage.start,
-    )
+    best = allowance * min(record.score for record in state.stages)
+    start = stage.centre if stage.start is None else stage.start
     if len(scores) > 1 and scores[-1] > max(scores[-2], best):
         return True
     if not problem.effort.abandons_trials or start is None:

@@ -55,7 +55,7 @@ class StiffnessLearner(LightningModule):
 
     def simulator(self) -> Simulator:
         """The model as it stands, with its metrics."""
-        model = self._thorough_model()
+        model = self._complete_model()
         return Simulator(**vars(model) | {"metrics": deepcopy(model.metrics)})
 
     def forward(self, measurements: Measurements | None = None, *args: Any, **kwargs: Any) -> Measurements:
@@ -110,7 +110,7 @@ class StiffnessLearner(LightningModule):
             self._stop()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        model = self._thorough_model() if self.fitting.problem.finished else model_of(self.fitting, thorough=False)
+        model = self._complete_model() if self.fitting.problem.finished else model_of(self.fitting, complete=False)
         checkpoint[KEY] = model.to_content() | {"origin": self._origin, "training": self.fitting.state.to_plain()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -126,8 +126,8 @@ class StiffnessLearner(LightningModule):
         # The state has restored everything, and a run's own checkpoint does not repeat it in Lightning's keys.
         checkpoint.update(state_dict=self.state_dict(), optimizer_states=[], lr_schedulers=[])
 
-    def _thorough_model(self) -> StoredModel:
-        self._outcome = self._outcome or model_of(self.fitting, thorough=True)
+    def _complete_model(self) -> StoredModel:
+        self._outcome = self._outcome or model_of(self.fitting, complete=True)
         return self._outcome
 
     def _stop(self) -> None:
