@@ -110,10 +110,8 @@ def uniform_misfit(
     form = UniformParametrization(coefficients_of(local, matrix, True, reaction), local.pattern.num_edges)
     local.reparametrize(form, form.zero_weights())
     options = options or TermOptions()
-    equation, loads = (
-        equation_about(local, dynamics, options),
-        bulk_loads(local.pattern) if options.bulk_motion else None,
-    )
+    equation = equation_about(local, dynamics, options)
+    loads = bulk_loads(local.pattern) if options.bulk_motion else None
     preconditioning = partial(ByTiles, [None] * len(equation.learned), experiments.share.total)
     return Misfit(equation, experiments, preconditioning, single_precision=single_precision, bulk_loads=loads)
 

@@ -46,12 +46,8 @@ def fit_waves(
     wavenumbers = np.exp(np.arange(math.log(2 / space.length), math.log(2.5 / space.smallest_cell), math.log(step)))
     moduli = (abs(rate) / wavenumbers[::-1]) ** 2 * space.inertia(density).sum() / space.volumes.sum()
     rates, groups = np.unique(experiments.rates().numpy(), return_inverse=True)
-    values, weights, at_reference, trials = (
-        experiments.values,
-        first_weights(experiments),
-        replace(experiments, drive=shared),
-        [],
-    )
+    values, weights = experiments.values, first_weights(experiments)
+    at_reference, trials = replace(experiments, drive=shared), []
     for loss in losses:
         table, own = np.empty((2, len(moduli), len(rates))), replace(start, loss=loss)
         for index, modulus in enumerate(moduli):

@@ -84,11 +84,8 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
     """Refuses data and settings that cannot be fitted. It talks to no other process."""
     require_suitable_equation(data, recipe)
     # Bulk motion is fitted to each experiment's own field, which listed readings do not have.
-    listed, is_wave, device = (
-        is_listed(data) and not recipe.bulk_motion,
-        recipe.equation == "wave",
-        torch.device(device),
-    )
+    listed = is_listed(data) and not recipe.bulk_motion
+    is_wave, device = recipe.equation == "wave", torch.device(device)
     effort = effort_for(data, recipe, listed, share.count)
     if data.grid.floating:
         if recipe.reaction:
