@@ -91,7 +91,7 @@ def _on_quick_effort(metrics: Metrics, wanted_ell: int) -> str:
     savings += ["solved for its error bars only roughly"] * (metrics.error_bars is not None)
     return (
         f"This was a quick fit: it {_listed(savings)}. "
-        "recipe.effort=thorough takes several times as long, and can lower the errors by up to about a fifth."
+        "recipe.effort=thorough takes up to about four times as long, and can lower the errors by a third."
     )
 
 
