@@ -27,7 +27,7 @@ from lodlearn.training.setup import Setup
 from lodlearn.training.stages import Stage
 from lodlearn.training.state import FitState, StageRecord
 
-# The final matrix stays above this multiple of the log stage's. Signed corrections can otherwise cancel the
+# The final matrix stays above this multiple of its prior's centre. Signed corrections can otherwise cancel the
 # stiffness of a mode that no experiment excites, and a new source would blow that mode up.
 _MARGIN = 2e-3
 
@@ -85,7 +85,9 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     _stretch(equation, forms, state.stretch)
     _restore(setup, state, equation, len(state.stages) - 1 if finished else stage.start, stage.centre)
 
-    has_margin = recipe.definite and stage.is_last and stage.centre is not None and not finished
+    # Without a log stage, the last stage goes on from a trial, so the trials need the margin too.
+    is_final_correction = stage.is_last and stage.centre is not None
+    has_margin = recipe.definite and not finished and (is_final_correction or (recipe.prior and not recipe.log_stage))
     misfit = _misfit(setup, stage, effort, equation, _MARGIN * has_margin)
     if has_margin and not math.isfinite(misfit.loss()):
         # A run that was saved in checkpoint format 1 may be below the margin already.

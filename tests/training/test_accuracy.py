@@ -185,9 +185,11 @@ def test_bad_input_is_refused(call, message):
         call(small_data()[0].u)
 
 
-def test_the_final_fit_cannot_cancel_the_stiffness_of_a_node():
-    fitting = begin(set_up(small_data((4, 3))[0], lodlearn.Recipe(holdout=0, ell=0, max_steps=1)))
-    problem = next_stage(advance(fitting)).problem
+@pytest.mark.parametrize("log_stage", [True, False])
+def test_the_final_fit_and_the_trials_that_it_goes_on_from_cannot_cancel_the_stiffness_of_a_node(log_stage):
+    recipe = lodlearn.Recipe(holdout=0 if log_stage else 0.1, ell=0, max_steps=1, log_stage=log_stage)
+    fitting = begin(set_up(small_data((4, 3))[0], recipe))
+    problem = (next_stage(advance(fitting)) if log_stage else fitting).problem
     form, pattern = problem.stiffness.parametrization, problem.stiffness.pattern
     at_node = torch.from_numpy((pattern.rows == 0) | (pattern.columns == 0))[: pattern.num_edges]
     for share, is_admitted in ((1e-2, True), (1e-4, False)):
