@@ -91,4 +91,8 @@ def _inverse_where_independent(gram: Tensor) -> Tensor:
     """Directions turn dependent as they exhaust a small space, and products may have single precision."""
     scale = torch.where(gram.diagonal() > 0, gram.diagonal().rsqrt(), 0)
     scaling = scale[:, None] * scale
-    return torch.linalg.pinv((gram + gram.T) / 2 * scaling, rtol=1e-6, hermitian=True) * scaling
+    scaled = gram * scaling
+    values, vectors = torch.linalg.eigh((scaled + scaled.T) / 2)
+    # The asymmetry shows the products' rounding. A curvature below it is noise, whose inverse would blow the search up.
+    floor = torch.maximum(1e-6 * values[-1], torch.linalg.matrix_norm(scaled - scaled.T, 2))
+    return (vectors * torch.where(values > floor, 1 / values, 0)) @ vectors.T * scaling

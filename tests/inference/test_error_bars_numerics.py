@@ -178,6 +178,21 @@ def test_block_conjugate_gradients_solve_even_with_more_rows_than_unknowns(size,
     torch.testing.assert_close(found, torch.linalg.solve(matrix, sides.T).T)
 
 
+def test_block_conjugate_gradients_stay_at_the_solution_once_rounded_products_have_exhausted_the_space():
+    random = np.random.default_rng(0)
+    root, sides = torch.tensor(random.normal(size=(60, 60))), torch.tensor(random.normal(size=(25, 60)))
+    matrix = root @ root.T + torch.eye(60)
+
+    def rounded(vector):
+        return matrix.mv(vector) + 1e-2 * vector.norm() * torch.tensor(random.normal(size=60))
+
+    found, exact = (
+        block_conjugate_gradients(rounded, sides.clone(), torch.clone, 40, 0),
+        torch.linalg.solve(matrix, sides.T).T,
+    )
+    assert (found - exact).norm() < 0.2 * exact.norm()
+
+
 def test_variance_components_are_found_within_their_standard_errors():
     experiments, random = (
         finished(small_data((2, 2), 3)[0], max_steps=1, **{"holdout": 0}).setup.experiments,
