@@ -33,7 +33,7 @@ def readings_and_coverage(data: Measurements, model: Simulator) -> tuple[np.ndar
     drive = experiments.with_sign(1 if dynamics is None or dynamics.is_wave else dynamics.sign).drive
     operator = Operator(equation_about(stiffness, dynamics, TermOptions(dispersive=True)), drive)
     solution = Solution(operator, operator.fields(drive), experiments.observation)
-    squares = experiments.readings.series_means(torch.maximum(solution.predictions**2, experiments.values**2))[0]
+    squares = experiments.readings.series_squares(experiments.values, solution.predictions)[0]
     readings = np.random.default_rng(0).permutation(len(squares))[:_MOST_READINGS]
     edges = np.flatnonzero((centre.numpy() != 0) & (pattern.distance[: len(centre)] == 1))
     chosen = [torch.from_numpy(edges), *[torch.zeros(0, dtype=torch.int64)] * (len(operator.derivatives) - 1)]
@@ -42,6 +42,5 @@ def readings_and_coverage(data: Measurements, model: Simulator) -> tuple[np.ndar
     ends = pattern.nodes[np.concatenate([pattern.rows[edges], pattern.columns[edges]])]
     nodal = np.bincount(ends, np.tile(sums, 2), space.size) / (2 * len(readings))
     densities = nodal / np.maximum(space.volumes / space.volumes.sum(), 1e-300)
-    listed, units = experiments.readings, experiments.units
-    predicted = units.offset * listed.levels + units.field * solution.predictions[0].numpy() / listed.gains
+    predicted = experiments.readings.in_user_units(solution.predictions[0].numpy(), experiments.units)
     return predicted, np.where(grid.active, densities[grid.cell_nodes].mean(axis=1).reshape(grid.cells), np.nan)

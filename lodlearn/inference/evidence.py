@@ -113,9 +113,8 @@ def likeliest_beliefs(
 def _redundancy(weighting: Weighting, predictions: Tensor, mask: Tensor, noise: Noise) -> float:
     """That of an autoregressive process with the residuals' coherence, and at most the length of a series."""
     assert weighting.experiments.readings is not None
-    series = weighting.experiments.readings.series
     coherence = max(weighting.coherence(predictions, mask / weighting.variance(noise, predictions)), 0.0)
-    return min((1 + coherence) / (1 - coherence), len(series) / (int(series[-1]) + 1))
+    return min((1 + coherence) / (1 - coherence), weighting.experiments.readings.mean_series_length)
 
 
 class _PriorInDataSpace:

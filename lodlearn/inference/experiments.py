@@ -43,8 +43,20 @@ class Readings:
     span: float
 
     @property
+    def mean_series_length(self) -> float:
+        return len(self.series) / (int(self.series[-1]) + 1)
+
+    @property
     def has_frames(self) -> bool:
-        return not self.rates.any() and len(self.series) > int(self.series[-1]) + 1
+        return not self.rates.any() and self.mean_series_length > 1
+
+    def in_user_units(self, values: np.ndarray, units: Units, numbers: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """From the training values of the readings with these numbers."""
+        return units.offset * self.levels[numbers] + units.field * values / self.gains[numbers]
+
+    def series_squares(self, measured: Tensor, predicted: Tensor) -> Tensor:
+        """The squared size of each reading's series, which a measurement or a prediction near 0 does not lower."""
+        return self.series_means(torch.maximum(measured**2, predicted**2))
 
     def series_means(self, values: Tensor) -> Tensor:
         """For each of (1, n) values, the mean over its series."""

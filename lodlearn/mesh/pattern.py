@@ -94,6 +94,11 @@ def entries_per_node(grid: Grid, ell: int) -> float:
     return math.prod(min(2 * ell + 3, count) for count in grid.shape) / 2
 
 
+def num_entries(grid: Grid, ell: int) -> float:
+    """About as many as the pattern has."""
+    return int(grid.free.sum()) * entries_per_node(grid, ell)
+
+
 def factor_values(grid: Grid, ell: int) -> float:
     """About as many numbers as the factor of a nested dissection holds. It follows one part down to the leaves."""
     sides, pieces, values, reach = np.array(grid.shape, float), np.ones(grid.dim), 0.0, ell + 1
@@ -112,4 +117,4 @@ def factor_values(grid: Grid, ell: int) -> float:
 
 def matrix_bytes(grid: Grid, ell: int) -> float:
     """Estimated memory of a matrix on the ℓ-pattern with its indices, while it is factorised."""
-    return 300 * int(grid.free.sum()) * entries_per_node(grid, ell) + 16 * factor_values(grid, ell)
+    return 300 * num_entries(grid, ell) + 16 * factor_values(grid, ell)

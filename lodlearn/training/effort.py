@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.mesh.pattern import entries_per_node
+from lodlearn.mesh.pattern import num_entries
 from lodlearn.training.memory import affordable_ell, listed_rows, real_columns
 from lodlearn.training.recipe import AUTO, Recipe
 
@@ -51,18 +51,14 @@ class Effort:
 def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int) -> Effort:
     """Refuses a fit that does not fit into memory."""
     grid, max_ell = data.grid, affordable_ell(data, recipe, listed, processes)
-
-    def entries(ell: int) -> float:
-        return int(grid.free.sum()) * entries_per_node(grid, ell)
-
     ell = min(1, max_ell) if recipe.ell == AUTO else int(recipe.ell)
     # The rows of a Jacobian are formed once in a step, and fields once in each of its products.
     fields = listed_rows(data) / recipe.cg_steps if listed else real_columns(data)
     # Only Gauss–Newton with a prior gains so steadily that it can tell early what is left.
-    is_large = recipe.method == "gauss_newton" and recipe.prior and entries(ell) * fields > _QUICK_FROM
+    is_large = recipe.method == "gauss_newton" and recipe.prior and num_entries(grid, ell) * fields > _QUICK_FROM
     if recipe.effort == "thorough" or (recipe.effort == AUTO and not is_large):
         return Effort(name="thorough", max_ell=max_ell)
-    while recipe.ell == AUTO and max_ell and entries(max_ell) > _QUICK_ENTRIES:
+    while recipe.ell == AUTO and max_ell and num_entries(grid, max_ell) > _QUICK_ENTRIES:
         max_ell -= 1
     return Effort(
         name="quick",

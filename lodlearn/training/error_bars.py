@@ -114,8 +114,7 @@ def _for_readings(fitting: Fitting) -> Uncertainty:
     assert readings is not None
     coherence = fitting.setup.weighting.coherence(predictions, final_weights(fitting, experiments.measured))
     found = laplace_of(fitting, experiments.measured)
-    squares = readings.series_means(torch.maximum(experiments.values**2, predictions**2))
-    sizes = squares.sqrt_().clamp_(min=1e-300)
+    sizes = readings.series_squares(experiments.values, predictions).sqrt_().clamp_(min=1e-300)
     if unseen is None:
         usual = float((predictive_variances(misfit, found.departures()).sqrt() / sizes).median())
         return Uncertainty(_posterior(fitting, found, noise, usual), None, coherence=coherence)

@@ -7,7 +7,7 @@ from lodlearn.inference.jacobian import MAX_VALUES, MOST_ROWS
 from lodlearn.inference.real_shifts import shifts_for
 from lodlearn.limits import machine_memory, require_memory
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.pattern import entries_per_node, factor_values
+from lodlearn.mesh.pattern import factor_values, num_entries
 from lodlearn.training.recipe import AUTO, Recipe
 
 _BYTES_PER_VALUE = 250.0
@@ -33,7 +33,7 @@ def training_bytes(data: Measurements, ell: int, listed: bool, processes: int = 
     if not listed:
         observations = max(grid.num_nodes, sum(table.shape[1] for _, table in data.sensor_readings()))
         return _field_bytes(data, grid, ell, processes, observations)
-    jacobian = min(MAX_VALUES, listed_rows(data) * int(grid.free.sum()) * entries_per_node(grid, ell))
+    jacobian = min(MAX_VALUES, listed_rows(data) * num_entries(grid, ell))
     drives = len(data.sensor_positions if data.sensor_positions is not None else ()) + 2 * len(data) * data.has_u
     fields = 100.0 * grid.num_nodes * drives * max(1, _factors(data, listed))
     return processes * (_matrix_bytes(grid, ell) + _factor_bytes(data, grid, ell, listed) + fields + 20 * jacobian)
@@ -56,7 +56,7 @@ def _factor_bytes(data: Measurements, grid: Grid, ell: int, listed: bool) -> flo
 
 
 def _matrix_bytes(grid: Grid, ell: int) -> float:
-    return 5e8 + 2000 * int(grid.free.sum()) * entries_per_node(grid, ell) + 30 * factor_values(grid, ell)
+    return 5e8 + 2000 * num_entries(grid, ell) + 30 * factor_values(grid, ell)
 
 
 def _remedy(data: Measurements, ell: int, processes: int) -> str:

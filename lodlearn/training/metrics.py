@@ -234,14 +234,13 @@ def _reading_metrics(fitting: Fitting, trial: HeldOut | None) -> ReadingMetrics 
     measured, constant = (values[scored].cpu().numpy() for values in (experiments.values, setup.constant.predictions))
     numbers, predicted = np.flatnonzero(scored.cpu().numpy()), trial.predictions.numpy()
     errors, constant_errors = (series_errors(own, measured, readings.series[numbers]) for own in (predicted, constant))
-    in_user_units = units.offset * readings.levels[numbers] + units.field * predicted / readings.gains[numbers]
     return replace(
         metrics,
         median=float(np.median(errors)),
         p90=float(np.quantile(errors, 0.9)),
         constant_median=float(np.median(constant_errors)),
         held_out=numbers.tolist(),
-        held_out_predictions=in_user_units.tolist(),
+        held_out_predictions=readings.in_user_units(predicted, units, numbers).tolist(),
     )
 
 
