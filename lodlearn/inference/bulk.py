@@ -17,7 +17,7 @@ from lodlearn.nn.operator import GroupedFactor
 
 def bulk_loads(pattern: Pattern) -> Tensor:
     """The (solved nodes, n) loads that an experiment may have any complex multiples of."""
-    return torch.from_numpy(pattern.space.smooth_loads()[pattern.solved_nodes] + 0j)
+    return torch.from_numpy(pattern.space.smooth_loads[pattern.solved_nodes] + 0j)
 
 
 @dataclass(frozen=True)

@@ -85,16 +85,15 @@ def fit_diffusion(local: SparseStiffness, experiments: Experiments, reaction: bo
     _, conductivity, capacity, sign = min(trials)
     start = Dynamics(capacity=capacity)
     problem = settled(uniform_misfit(local, experiments.with_sign(sign), conductivity * unit, reaction, start))
+    predictions, response = problem.solution().predictions, problem.load_response()
     if experiments.readings is not None:
-        response = problem.load_response()
-        _require_usual_sign(experiments, experiments.values - problem.solution().predictions + response, response)
+        _require_usual_sign(experiments, experiments.values - predictions + response, response)
     conductivity *= math.exp(local.weights[0])
     capacity = float(problem.equation.learned[1].coefficients()[0]) / space.volumes[local.pattern.solved_nodes[0]]
     scale = 1.0 if experiments.drive.load.any() else 1 / conductivity
     band = 0.0 if is_film else float(sizes.min()) / (2 * math.pi), fastest / (2 * math.pi)
     dynamics = Dynamics(capacity=scale * capacity, sign=sign, band=band)
-    predictions = problem.solution().predictions
-    return UniformFit(scale * conductivity, scale * local.to_scipy(), predictions, problem.load_response(), dynamics)
+    return UniformFit(scale * conductivity, scale * local.to_scipy(), predictions, response, dynamics)
 
 
 def uniform_misfit(

@@ -69,6 +69,7 @@ class Space:
         """(m, k) loads of a unit current at each of k points."""
         return q1.injection_matrix(self._grid, points)
 
+    @cached_property
     def smooth_loads(self) -> np.ndarray:
         """(m, ·) loads of the sources that are polynomials up to degree 2."""
         return q1.mass_matrix(self._grid) @ q1.quadratics(self._grid)

@@ -43,10 +43,11 @@ def reader(data: Measurements, keys: Collection[str], signed: bool = True) -> Ca
     """Takes these values from a response. Without `signed`, pairs add up, as variances do."""
     if "u" in keys:
         require_array_size("The predicted u", data.u.shape)
-    blocks, sensors = [KINDS[key](data) for key in keys], data.sensor_matrix()
+    blocks = [KINDS[key](data) for key in keys]
+    sensors = data.sensor_matrix() if any(isinstance(block, SensorBlock) for block in blocks) else None
 
     def read(response: Response) -> Values:
-        at_sensors, values = response(sensors) if sensors.shape[0] else np.zeros((0, 0)), {}
+        at_sensors, values = np.zeros((0, 0)) if sensors is None else response(sensors), {}
         for block in blocks:
             if isinstance(block, SensorBlock):
                 own = ((block.weights if signed else abs(block.weights)) @ at_sensors.T).T

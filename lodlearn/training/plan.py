@@ -64,7 +64,7 @@ def first_terms(data: Measurements, recipe: Recipe, experiments: Experiments, sp
     if recipe.equation != "wave":
         return TermOptions(None if data.is_steady or experiments.readings else _CAPACITY_ROUGHNESS)
     counts = experiments.measured.sum(dim=0)
-    can_shake = int(counts[counts > 0].min()) >= 2 * _VALUES_PER_LOAD * space.smooth_loads().shape[1]
+    can_shake = int(counts[counts > 0].min()) >= 2 * _VALUES_PER_LOAD * space.smooth_loads.shape[1]
     can_tell = experiments.has_holdout and recipe.log_stage
     return TermOptions(
         dispersive=can_tell and len(_frequencies(data)) > 1 if recipe.dispersion is None else recipe.dispersion,

@@ -9,6 +9,7 @@ from lodlearn.inference.equations import term_priors
 from lodlearn.inference.laplace import Laplace, laplace
 from lodlearn.inference.noise import Noise
 from lodlearn.inference.priors import combined_prior
+from lodlearn.nn.parametrization import Learned
 from lodlearn.optim.least_squares import flatten
 from lodlearn.optim.prior import Prior
 from lodlearn.training.fitting import Fitting
@@ -52,19 +53,22 @@ def posterior_prior(fitting: Fitting) -> tuple[Prior, Tensor | None]:
     form, others = stiffness.parametrization, term_priors(problem.equation, problem.stage.terms)
     own = Prior.standard(stiffness.weights) if form.field is not None or form.num_edges is None else _of_edges(fitting)
     # As in the fit, the data alone decide on the scale. A random field has a weight of its own for that.
-    scaled = [part for part in problem.equation.learned if part.has_units]
-    directions = [part.coefficients() / part.parametrization.slopes(part.weights) for part in scaled]
     if form.field is not None:
         prior = Prior.joined(own, *others)
     elif all(part.has_units and part.parametrization.field is None for part in problem.equation.learned):
-        scaling = torch.cat(directions).detach()
+        scaling = torch.cat([_scaling_of(part) for part in problem.equation.learned])
         prior = Prior.joined(own, *others).free_along(scaling)
     else:
-        prior = Prior.joined(own.free_along(directions[0].detach()), *others)
+        prior = Prior.joined(own.free_along(_scaling_of(stiffness)), *others)
     if fitting.setup.recipe.gamma:
         parameters = flatten(problem.misfit.parameters).detach()
         prior = prior.tightened_by(reference_pull(fitting.setup, stiffness).expansion(parameters)[2])
     return prior, scaling
+
+
+def _scaling_of(part: Learned) -> Tensor:
+    """The change of the weights that adds each coefficient to itself."""
+    return (part.coefficients() / part.parametrization.slopes(part.weights)).detach()
 
 
 def _of_edges(fitting: Fitting) -> Prior:
