@@ -1,6 +1,7 @@
 """The ℓ-pattern: which pairs of nodes a quasi-local matrix couples."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,7 @@ from scipy import sparse
 from lodlearn.errors import InputError, require_integer
 from lodlearn.limits import MAX_ELL, require_memory
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import assemble
+from lodlearn.mesh.q1 import assemble, element_stiffness
 from lodlearn.mesh.space import Space
 
 # The nodes in a leaf of the dissection.
@@ -66,6 +67,20 @@ class Pattern:
         rows, columns, edges = self.nodes[self.rows], self.nodes[self.columns], slice(self.num_edges)
         places = np.concatenate([rows, columns[edges]]), np.concatenate([columns, rows[edges]])
         return sparse.csr_array((np.concatenate([entries, entries[edges]]), places), shape=(self.grid.num_nodes,) * 2)
+
+    def numbers_of(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The number of the entry between each two of these nodes, or −1 where the pattern has none."""
+        if not len(first):
+            return np.zeros(0, int)
+        return self.matrix_of(np.arange(1, len(self) + 1))[first, second] - 1
+
+    @cached_property
+    def cell_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the active cells add to the Q1 matrix of the coefficient 1: the entry, cell and value of each part."""
+        cells, (first, second) = np.flatnonzero(self.grid.active), np.triu_indices(2**self.grid.dim)
+        nodes, values = self.grid.cell_nodes[cells], element_stiffness(self.grid, 1.0)[cells][:, first, second]
+        numbers = self.numbers_of(nodes[:, first].ravel(), nodes[:, second].ravel())
+        return numbers[numbers >= 0], np.repeat(cells, len(first))[numbers >= 0], values.ravel()[numbers >= 0]
 
     def midpoints(self) -> np.ndarray:
         """(entries, d) points halfway between the two nodes of each entry, in cells."""

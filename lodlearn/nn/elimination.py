@@ -79,6 +79,7 @@ class DirichletElimination(WithConstants):
         capacity: Tensor | float | None = None,
         density: ArrayLike | None = None,
         loss: Tensor | float | None = None,
+        entries: Tensor | None = None,
     ) -> Tensor:
         """Fields of shape (…, N₁, …, N_d), in the module's dtype. Nodes outside the sample hold 0.
 
@@ -90,18 +91,16 @@ class DirichletElimination(WithConstants):
             frequency: in Hz, for amplitudes of e^{+iωt}; a number or one per experiment.
             capacity: for diffusion, per volume; a number or nodal values. C is diagonal.
             density, loss: for waves, ρ as a number or one per cell, and η.
+            entries: (…, k) entries to solve with, in place of the module's own. Their leading axes broadcast against
+                those of the experiments, so (b, 1, k) with (b, q, N₁, …) gives each of b matrices q experiments.
+                They may be complex at a frequency. In a floating sample their rows have to sum to zero.
         """
-        entries, grid = self.stiffness(), self.stiffness.grid
-        if entries.dtype not in (torch.float32, torch.float64):
-            raise InputError(f"The solves need more digits than {entries.dtype} has. Call float() on the layer.")
-        if self.grid_order.device != entries.device:
-            raise InputError(
-                f"The layer is on {self.grid_order.device}, its weights on {entries.device}. Move it there."
-            )
-        hertz = _checked_frequency(frequency, capacity, density, loss)
-        dtype = entries.dtype if hertz is None else entries.dtype.to_complex()
-        shape, as_tensor = grid.shape, partial(_as_tensor, dtype=dtype, device=entries.device)
-        boundary = as_tensor(entries.new_zeros(shape) if boundary is None else boundary)
+        grid, hertz = self.stiffness.grid, checked_frequency(frequency, capacity, density, loss)
+        entries = self._checked_entries(entries, may_be_complex=hertz is not None)
+        like = entries.real
+        dtype = like.dtype if hertz is None else like.dtype.to_complex()
+        shape, as_tensor = grid.shape, partial(_as_tensor, dtype=dtype, device=like.device)
+        boundary = as_tensor(like.new_zeros(shape) if boundary is None else boundary)
         if boundary.shape[-len(shape) :] != shape:
             raise InputError(f"The boundary data have shape {tuple(boundary.shape)}, which must end in {shape}.")
         batch, terms = boundary.shape[: -len(shape)], []
@@ -112,8 +111,9 @@ class DirichletElimination(WithConstants):
             terms.append((name, values, ending, matrix))
         if hertz is not None:
             batch = _common_batch("frequency", hertz.shape, (), batch)
+        batch = _common_batch("entries", tuple(entries.shape), (len(self.stiffness.pattern),), batch)
 
-        total = entries.new_zeros(())
+        total = like.new_zeros(())
         for name, values, ending, matrix in terms:
             # What all experiments share is multiplied once.
             values = values if values.shape == ending else values.expand(*batch, *ending)
@@ -127,11 +127,8 @@ class DirichletElimination(WithConstants):
         load, prescribed = total.expand(-1, batch.numel()), None
         if not grid.floating:
             prescribed = self._columns("The boundary data", boundary.expand(*batch, *shape), self.boundary_nodes)
-        if hertz is None:
-            fields = self._steady(partial(self._eliminate, entries), load, prescribed)
-        else:
-            material = self._harmonic.material(entries, capacity, density, loss)
-            fields = self._by_frequency(entries, material, np.broadcast_to(hertz, batch).ravel(), load, prescribed)
+        material = None if hertz is None else self._harmonic.material(like, capacity, density, loss)
+        fields = self._by_operator(entries, material, np.zeros(()) if hertz is None else hertz, batch, load, prescribed)
         if len(fields) < len(self.grid_order):
             fields = nn.functional.pad(fields, (0, 0, 0, 1))
         return fields.index_select(0, self.grid_order).T.reshape(*batch, *shape)
@@ -144,6 +141,22 @@ class DirichletElimination(WithConstants):
             matrix = difference_matrix(checked_pairs(sensor_pairs, matrix.shape[0]), matrix.shape[0]) @ matrix
         values = constant_product(ConstantMatrix(matrix).to(fields.device), fields.reshape(-1, grid.num_nodes).T)
         return values.T.reshape(*fields.shape[: -grid.dim], -1)
+
+    def _checked_entries(self, given: Tensor | None, may_be_complex: bool) -> Tensor:
+        like, count = self.stiffness.weights, len(self.stiffness.pattern)
+        if like.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"The solves need more digits than {like.dtype} has. Call float() on the layer.")
+        if self.grid_order.device != like.device:
+            raise InputError(f"The layer is on {self.grid_order.device}, its weights on {like.device}. Move it there.")
+        entries = self.stiffness() if given is None else torch.as_tensor(given, device=like.device)
+        if entries.shape[-1:] != (count,) or not entries.numel():
+            raise InputError(
+                f"entries has shape {tuple(entries.shape)}, which must end in the {count} entries of this pattern. "
+                "Make them with entries_of_cells or entries_of_edges of the layer's own SparseStiffness."
+            )
+        if entries.is_complex() and not may_be_complex:
+            raise InputError("Complex entries need a frequency, with a capacity or a density.")
+        return entries.to(like.dtype.to_complex() if entries.is_complex() else like.dtype)
 
     def _eliminate(self, entries: Tensor, load: Tensor, prescribed: Tensor | None) -> Tensor:
         solver = Solver(self.stiffness.structure, self.stiffness.factorize, self._factorized)
@@ -158,16 +171,32 @@ class DirichletElimination(WithConstants):
         fields = solve(load - mean * load.sum(dim=0), None)
         return fields - (mean * fields).sum(dim=0)
 
-    def _by_frequency(
-        self, entries: Tensor, material: Material, hertz: np.ndarray, load: Tensor, prescribed: Tensor | None
+    def _by_operator(
+        self,
+        entries: Tensor,
+        material: Material | None,
+        hertz: np.ndarray,
+        batch: torch.Size,
+        load: Tensor,
+        prescribed: Tensor | None,
     ) -> Tensor:
-        parts = []
-        for frequency in np.unique(hertz).tolist():
-            columns = torch.tensor(np.flatnonzero(hertz == frequency))
-            solve = partial(self._harmonic.solve, entries, material, frequency)
-            own = load[:, columns], None if prescribed is None else prescribed[:, columns]
-            parts.append(solve(*own) if frequency else self._steady(solve, *own))
-        return torch.cat(parts, dim=1)[:, torch.tensor(np.argsort(np.argsort(hertz, kind="stable")))]
+        """Solves the columns of each matrix and frequency together."""
+        matrices, frequencies = entries.reshape(-1, entries.shape[-1]).unbind(), np.unique(hertz).tolist()
+
+        def solved(group: int, columns: Tensor | slice) -> Tensor:
+            own, frequency = matrices[group // len(frequencies)], frequencies[group % len(frequencies)]
+            drive = load[:, columns], None if prescribed is None else prescribed[:, columns]
+            if material is None:
+                return self._steady(partial(self._eliminate, own), *drive)
+            solve = partial(self._harmonic.solve, own, material, frequency)
+            return solve(*drive) if frequency else self._steady(solve, *drive)
+
+        if len(matrices) == len(frequencies) == 1:
+            return solved(0, slice(None))
+        numbers = np.arange(len(matrices)).reshape(entries.shape[:-1])
+        groups = np.broadcast_to(numbers * len(frequencies) + np.searchsorted(frequencies, hertz), batch).ravel()
+        parts = [solved(group, torch.tensor(np.flatnonzero(groups == group))) for group in np.unique(groups).tolist()]
+        return torch.cat(parts, dim=1)[:, torch.tensor(np.argsort(np.argsort(groups, kind="stable")))]
 
     def _load_terms(
         self, source: Any, flux: Any, load: Any, injections: Any, positions: ArrayLike | None
@@ -205,7 +234,7 @@ class DirichletElimination(WithConstants):
         return super().__getstate__() | {"_factorized": None}
 
 
-def _checked_frequency(frequency: Any, *material: Any) -> np.ndarray | None:
+def checked_frequency(frequency: Any, *material: Any) -> np.ndarray | None:
     if frequency is None and any(value is not None for value in material):
         raise InputError("capacity, density and loss act at a frequency. Give one.")
     if getattr(frequency, "requires_grad", False):

@@ -80,13 +80,7 @@ class Parametrization(nn.Module):
 
     def to_entries(self, structure: SymmetricStructure, coefficients: Tensor) -> Tensor:
         """The linear map from coefficients to the pattern's entries."""
-        if self.num_edges is None:
-            return coefficients
-        edges, reaction = coefficients[: self.num_edges], coefficients[self.num_edges :]
-        diagonal = torch.cat([reaction, reaction.new_zeros(structure.size - len(reaction))])
-        for ends in (structure.rows, structure.columns):
-            diagonal = diagonal.scatter_add(0, ends[: self.num_edges], edges)
-        return torch.cat([-edges, diagonal[: len(structure.rows) - self.num_edges]])
+        return coefficients if self.num_edges is None else entries_in_edge_form(structure, self.num_edges, coefficients)
 
     def from_entries_gradient(self, structure: SymmetricStructure, gradient: Tensor) -> Tensor:
         """The transpose of `to_entries`."""
@@ -96,6 +90,15 @@ class Parametrization(nn.Module):
         padded = torch.cat([diagonal, diagonal.new_zeros(structure.size - len(diagonal))])
         at_ends = sum(padded.index_select(0, ends[: self.num_edges]) for ends in (structure.rows, structure.columns))
         return torch.cat([at_ends - edges, diagonal[: len(self.centre) - self.num_edges]])
+
+
+def entries_in_edge_form(structure: SymmetricStructure, num_edges: int, coefficients: Tensor) -> Tensor:
+    """From conductances and any reaction, one after the other along the last axis."""
+    edges, reaction = coefficients[..., :num_edges], coefficients[..., num_edges:]
+    diagonal = nn.functional.pad(reaction, (0, structure.size - reaction.shape[-1]))
+    for ends in (structure.rows, structure.columns):
+        diagonal = diagonal.scatter_add(-1, ends[:num_edges].expand_as(edges), edges)
+    return torch.cat([-edges, diagonal[..., : len(structure.rows) - num_edges]], dim=-1)
 
 
 class UniformParametrization(Parametrization):

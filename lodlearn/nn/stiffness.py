@@ -3,36 +3,69 @@
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor
+from torch import Tensor, nn
 
-from lodlearn.errors import InputError
+from lodlearn.errors import InputError, require_flag
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.factorization import Factor, factorize
 from lodlearn.linalg.sparse import SymmetricStructure
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.nn.parametrization import Learned, Parametrization
+from lodlearn.nn.parametrization import Learned, Parametrization, entries_in_edge_form
+
+# A conductance of 0 has no logarithm, so a positive matrix starts with this share of a usual one there.
+_LEAST_SHARE = 1e-3
 
 
 class SparseStiffness(Learned):
     """A symmetric matrix on the ℓ-pattern, whose one parameter `weights` holds its independent entries.
 
-    It starts as the Q1 matrix of the coefficient 1, in float64. Calling it returns the entries. The rows of a
-    floating sample sum to zero, so there the weights are the off-diagonal entries.
+    It starts as the Q1 matrix of the coefficient 1, in float64. Calling it returns its k entries: first those of
+    the `edges`, then the diagonal at the free nodes. The rows of a floating sample sum to zero, so there the weights
+    are the entries of the edges alone.
+
+    Args:
+        ell: ℓ. The matrix couples nodes up to ℓ + 1 cells apart.
+        positive: make the weights the logarithms of the edges' conductances. The matrix is then positive definite
+            for any weights, and its rows sum to zero. It starts close to the coefficient 1.
 
     >>> stiffness = SparseStiffness(Grid((4, 4)), ell=0)
     >>> stiffness.widen(1).to_scipy().shape
     (25, 25)
     """
 
-    def __init__(self, grid: Grid, ell: int = 0) -> None:
-        pattern = Pattern(grid, ell)
-        num_edges = pattern.num_edges if grid.floating else None
-        weights = torch.from_numpy(pattern.entries_of(pattern.space.stiffness())[:num_edges])
-        super().__init__(Parametrization.plain(weights, num_edges), weights)
-        self.pattern, self.grid, self.ell = pattern, grid, pattern.ell
+    positive = False
+
+    def __init__(self, grid: Grid, ell: int = 0, positive: bool = False) -> None:
+        pattern, positive = Pattern(grid, ell), require_flag("positive", positive)
+        if positive:
+            weights = _log_conductances(pattern, _positive_unit_matrix(pattern))
+            ones = torch.ones_like(weights)
+            super().__init__(Parametrization(ones, ones.clone(), ones.bool(), pattern.num_edges), weights)
+        else:
+            super().__init__(*_plain(pattern, torch.from_numpy(pattern.entries_of(pattern.space.stiffness()))))
+        self.pattern, self.grid, self.ell, self.positive = pattern, grid, pattern.ell, positive
         self.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes), pattern.num_free)
         self._dissection: Dissection | None = None
+
+    @property
+    def edges(self) -> Tensor:
+        """The (e, 2) numbers, in C order, of the two nodes of each off-diagonal entry."""
+        pattern = self.pattern
+        ends = np.column_stack([pattern.rows, pattern.columns])[: pattern.num_edges]
+        return torch.from_numpy(pattern.nodes[ends]).to(self.weights.device)
+
+    def entries_of_cells(self, coefficient: Tensor) -> Tensor:
+        """The (…, k) entries of the Q1 matrix for a (…, n₁, …, n_d) coefficient per cell. Differentiable."""
+        values = self._batch_of("The coefficient", coefficient, self.grid.cells).flatten(-self.grid.dim)
+        numbers, cells, parts = (torch.from_numpy(each).to(values.device) for each in self.pattern.cell_parts)
+        entries = values.new_zeros(*values.shape[:-1], len(self.pattern))
+        return entries.index_add(-1, numbers, values.index_select(-1, cells) * parts.to(values))
+
+    def entries_of_edges(self, conductances: Tensor) -> Tensor:
+        """The (…, k) entries of the matrix with these (…, e) conductances, whose rows sum to zero. Differentiable."""
+        count = self.pattern.num_edges
+        return entries_in_edge_form(self.structure, count, self._batch_of("The conductances", conductances, (count,)))
 
     @classmethod
     def from_scipy(cls, grid: Grid, matrix: sparse.sparray, ell: int | None = None) -> "SparseStiffness":
@@ -67,10 +100,15 @@ class SparseStiffness(Learned):
         return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1) * ~self.grid.unknown.ravel()))
 
     def widen(self, ell: int) -> "SparseStiffness":
-        """A new module with the same matrix on a pattern at least as wide."""
+        """A new module with the same matrix on a pattern at least as wide. If `positive`, new edges start small."""
         if ell < self.ell:
             raise InputError(f"Cannot widen a pattern from ℓ = {self.ell} to ℓ = {ell}; choose at least {self.ell}.")
-        return SparseStiffness.from_scipy(self.grid, self.to_scipy(), ell).to(self.weights.device, self.weights.dtype)
+        if self.positive:
+            wider = SparseStiffness(self.grid, ell, positive=True)
+            wider.weights.data.copy_(_log_conductances(wider.pattern, self.to_scipy()))
+        else:
+            wider = SparseStiffness.from_scipy(self.grid, self.to_scipy(), ell)
+        return wider.to(self.weights.device, self.weights.dtype)
 
     def forward(self) -> Tensor:
         return self.parametrization.to_entries(self.structure, self.coefficients())
@@ -82,7 +120,44 @@ class SparseStiffness(Learned):
         return factorize(self.structure, self._dissection, entries.detach(), definite, quick)
 
     def extra_repr(self) -> str:
-        return f"{self.grid}, ell={self.ell}, weights={len(self.weights)}"
+        return f"{self.grid}, ell={self.ell}, weights={len(self.weights)}" + ", positive=True" * self.positive
+
+    def _batch_of(self, name: str, given: Tensor, ending: tuple[int, ...]) -> Tensor:
+        values = torch.as_tensor(given, dtype=self.weights.dtype, device=self.weights.device)
+        if values.shape[-len(ending) :] != ending:
+            raise InputError(f"{name}: the shape is {tuple(values.shape)}, but must end in {ending}.")
+        return values
+
+
+class StiffnessView(SparseStiffness):
+    """Acts as a new `SparseStiffness` with these entries would, and passes gradients on to them.
+
+    A fit has weights and units of its own, which a user's code should not have to know.
+    """
+
+    def __init__(self, stiffness: SparseStiffness, entries: Tensor) -> None:
+        nn.Module.__init__(self)
+        self.pattern, self.grid, self.ell = stiffness.pattern, stiffness.grid, stiffness.ell
+        self.structure, self.factorize = stiffness.structure, stiffness.factorize  # type: ignore[method-assign]
+        self.parametrization, self.weights = _plain(self.pattern, entries)  # type: ignore[assignment]
+
+
+def _plain(pattern: Pattern, entries: Tensor) -> tuple[Parametrization, Tensor]:
+    num_edges = pattern.num_edges if pattern.grid.floating else None
+    return Parametrization.plain(entries.detach()[:num_edges], num_edges), entries[:num_edges]
+
+
+def _positive_unit_matrix(pattern: Pattern) -> sparse.csr_array:
+    """That of Q1, unless stretched cells give it negative conductances."""
+    matrix = pattern.space.stiffness()
+    return matrix if sparse.triu(matrix, 1).max() <= 1e-12 * matrix.max() else pattern.space.network()
+
+
+def _log_conductances(pattern: Pattern, matrix: sparse.csr_array) -> Tensor:
+    conductances, distances = -pattern.entries_of(matrix)[: pattern.num_edges], pattern.distance[: pattern.num_edges]
+    # Long edges are many, and each stores more energy, so they start smaller.
+    floor = _LEAST_SHARE * conductances[distances == 1].mean() / distances**4
+    return torch.from_numpy(np.log(np.where(conductances > 1e-9 * floor, conductances, floor)))
 
 
 def checked_matrix(grid: Grid, matrix: sparse.sparray) -> sparse.csr_array:
