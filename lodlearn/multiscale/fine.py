@@ -12,7 +12,7 @@ from lodlearn.data.frames import boundary_films, completed_frame
 from lodlearn.data.loads import as_rows
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.timing import checked_property
-from lodlearn.errors import InputError, require_number
+from lodlearn.errors import InputError, real_array, require_number
 from lodlearn.limits import require_array_size, require_memory
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import inertia_matrix, mass_matrix, prolongation_matrix, stiffness_matrix
@@ -32,7 +32,7 @@ class FineSolver:
         grid: the coarse grid.
         medium: A, with one number or one (d, d) tensor per cell of a mesh that refines `grid`.
         refinement: how often each cell of the medium is split along each axis.
-        reaction: the constant c ≥ 0.
+        reaction: c ≥ 0; a number or one per cell of the medium.
         capacity: for diffusion at a frequency or in time; a number or one per cell of the medium.
         density, loss: for waves instead, ρ like a capacity, and η.
     """
@@ -42,7 +42,7 @@ class FineSolver:
         grid: Grid,
         medium: ArrayLike,
         refinement: int = 1,
-        reaction: float = 0.0,
+        reaction: ArrayLike = 0.0,
         *,
         capacity: ArrayLike | None = None,
         density: ArrayLike | None = None,
@@ -54,7 +54,7 @@ class FineSolver:
         self._free, self._fixed = np.flatnonzero(fine.free), np.flatnonzero(fine.prescribed)
         require_solver_memory(fine)
         mass, self._prolongation = mass_matrix(fine), prolongation_matrix(grid, fine)
-        self._matrix = stiffness_matrix(fine, coefficient) + require_number("reaction", reaction, 0) * mass
+        self._matrix = stiffness_matrix(fine, coefficient) + _reaction_matrix(fine, reaction, refinement, mass)
         self._extension = sparse.diags_array(fine.prescribed.ravel().astype(float)) @ self._prolongation
         self._source_load = mass @ self._prolongation
         self._is_wave, self._loss, self._inertia = density is not None, require_number("loss", loss, 0), None
@@ -80,7 +80,14 @@ class FineSolver:
         """Solutions shaped like `u`: at the coarse nodes, or at all nodes of `fine_grid` with `fine`.
 
         The arguments are as in `Measurements`; only the Dirichlet values of `u`, and a film's first frame, are read.
+        As in `Simulator.simulate`, a single experiment needs no axis of its own.
         """
+        if np.shape(u) == (self.grid.shape if time is None else (np.size(time), *self.grid.shape)):
+            frequencies = np.shape(0 if frequency is None else frequency)
+            fields = np.repeat(np.asarray(u)[None], math.prod(frequencies), axis=0)
+            source = np.asarray(f)[None] if time is not None and np.shape(f) == np.shape(u) else f
+            solutions = self.simulate(fields, source, fine, frequency=frequency, time=time)
+            return solutions if frequencies else solutions[0]
         if np.shape(u)[1 + (time is not None) :] != self.grid.shape:
             axes = "experiments" if time is None else "experiments, frames"
             raise InputError(f"u has shape {np.shape(u)}, but this grid needs ({axes}, *{self.grid.shape}).")
@@ -145,6 +152,15 @@ class FineSolver:
 
 def require_solver_memory(fine: Grid) -> None:
     require_memory(3000.0 * fine.free.sum(), f"Solving on {fine.cells} cells", "Coarsen or crop the medium.")
+
+
+def _reaction_matrix(fine: Grid, reaction: ArrayLike, refinement: int, mass: sparse.csr_array) -> sparse.csr_array:
+    if not np.ndim(reaction):
+        return require_number("reaction", reaction, 0) * mass
+    values, cells = real_array("reaction", reaction), tuple(count // refinement for count in fine.cells)
+    if values.shape != cells or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"reaction must be a number of at least 0, or one for each of the medium's {cells} cells.")
+    return mass_matrix(fine, np.kron(values, np.ones((refinement,) * fine.dim)))
 
 
 def _direct(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:

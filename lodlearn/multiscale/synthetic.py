@@ -35,7 +35,7 @@ def generate(
     noise_kind: str = "multiplicative",
     observe: str = "nodes",
     sensors: int = 200,
-    reaction: float = 0.0,
+    reaction: ArrayLike = 0.0,
     refinement: int = 1,
     seed: int = 0,
     cache: str | Path | None = None,
@@ -70,6 +70,7 @@ def generate(
         boundary, timing = _boundary_data(grid, experiments, random), {}
     source = checked_source(grid, field_values("f", f, hertz), boundary.shape[: -grid.dim])
     points = _sensor_positions(grid, require_integer("sensors", sensors, 1), random) if observe == "sensors" else None
+    reaction = real_array("reaction", reaction) if np.ndim(reaction) else reaction
     problem = (grid, real_array("The medium", medium), refinement, reaction, boundary, source, observe, points)
     options = material | timing
     exact = _observe(*problem, **options) if cache is None else _observe_cached(Path(cache), *problem, **options)
@@ -154,7 +155,7 @@ def _observe(
     grid: Grid,
     medium: np.ndarray,
     refinement: int,
-    reaction: float,
+    reaction: ArrayLike,
     boundary: np.ndarray,
     source: np.ndarray,
     observe: str,

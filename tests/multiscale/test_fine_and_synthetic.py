@@ -67,3 +67,22 @@ def test_operator_distance_has_its_closed_forms():
     # The two hats' responses differ by ± a tent of height 1/4, and the worst unit data are (1, −1)/√2.
     layered = lodlearn.Simulator(grid, stiffness_matrix(grid, [1, 1, 3, 3]))
     assert lodlearn.operator_distance(unit, layered, f=0) == pytest.approx(np.sqrt(2 / 3) / 4)
+
+
+def test_a_single_experiment_needs_no_axis_and_a_reaction_may_vary():
+    grid, medium = lodlearn.Grid((3, 2)), lodlearn.random_medium("uniform", (6, 4))
+    solver, x = lodlearn.FineSolver(grid, medium, 2, reaction=4.0, capacity=1.0), grid.coordinates()[0]
+    np.testing.assert_array_equal(solver.simulate(x, 2.0), solver.simulate([x], 2.0)[0])
+    np.testing.assert_array_equal(solver.simulate(x, frequency=[1, 2]), solver.simulate([x, x], frequency=[1, 2]))
+    film = np.stack([x, 2 * x])
+    np.testing.assert_array_equal(
+        solver.simulate(film, film, time=[0, 1]), solver.simulate([film], [film], time=[0, 1])[0]
+    )
+    np.testing.assert_allclose(
+        lodlearn.FineSolver(grid, medium, 2, np.full((6, 4), 4.0)).simulate(x), solver.simulate(x)
+    )
+    # With a sink on the right half only, u is straight on the left one and a cosh on the right.
+    u = lodlearn.FineSolver(lodlearn.Grid([2], dirichlet=[1, 0, 0]), [1, 1], 100, [0, 9]).simulate([1, 0, 0])
+    assert u[2] == pytest.approx(1 / (np.cosh(1.5) + 1.5 * np.sinh(1.5)), rel=1e-4)
+    with pytest.raises(lodlearn.InputError, match="one for each"):
+        lodlearn.FineSolver(grid, medium, reaction=np.ones((3, 2)))
