@@ -12,6 +12,7 @@ defaults:
 
 data:
   path: null  # null: the synthetic problem
+  validation: null  # measurements that are only scored
 model:
   ell: auto
   reaction: false
@@ -20,6 +21,7 @@ model:
   equation: diffusion
   dispersion: null  # of waves; null: if the data call for it
   bulk_motion: null
+  terms: null  # your own, each with a _target_
 method: gauss_newton
 output_dir: null  # null: a new folder in runs/
 resume: false
@@ -30,3 +32,5 @@ trainer:
   devices: 1
   num_nodes: 1
   strategy: auto
+  logger: null  # null: TensorBoard. Or one or a list, each with a _target_
+  callbacks: null

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from lodlearn.multiscale.synthetic import generate as generate
     from lodlearn.nn.elimination import DirichletElimination as DirichletElimination
     from lodlearn.nn.stiffness import SparseStiffness as SparseStiffness
+    from lodlearn.nn.term import Term as Term
     from lodlearn.optim.gauss_newton import GaussNewton as GaussNewton
     from lodlearn.run import fit as fit
     from lodlearn.training.lightning.datamodule import MeasurementsDataModule as MeasurementsDataModule
@@ -42,6 +43,7 @@ _MODULES = {
     "Simulator": "model.simulator",
     "SparseStiffness": "nn.stiffness",
     "StiffnessLearner": "training.lightning.module",
+    "Term": "nn.term",
     "fit": "run",
     "generate": "multiscale.synthetic",
     "load": "model.simulator",

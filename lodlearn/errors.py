@@ -62,7 +62,8 @@ def number_array(name: str, values: Any) -> np.ndarray:
 
 def _array(name: str, values: Any, kinds: str) -> np.ndarray:
     try:
-        array = np.asanyarray(values)
+        # A torch tensor may be on an accelerator, or part of a graph.
+        array = np.asanyarray(values.numpy(force=True) if hasattr(values, "requires_grad") else values)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in kinds:

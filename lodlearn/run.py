@@ -3,6 +3,7 @@
 import json
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,18 @@ import torch
 from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.placement import on_grid
 from lodlearn.errors import InputError, require_flag
 from lodlearn.io.atomic import PARTIAL_PREFIX, atomic_path
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint
 from lodlearn.model.simulator import Simulator
+from lodlearn.training.lightning.datamodule import MeasurementsDataModule
 from lodlearn.training.lightning.engine import CHECKPOINT_NAME, make_trainer, quiet_lightning, train
 from lodlearn.training.lightning.module import StiffnessLearner
+from lodlearn.training.lightning.summary import RunContext
 from lodlearn.training.origin import describe_origin, require_same_origin
-from lodlearn.training.recipe import Recipe
+from lodlearn.training.own_code import write_back
+from lodlearn.training.recipe import Recipe, earlier_model
 
 _RUN_FILES = (CHECKPOINT_NAME, "metrics.json", "report.html", "config.yaml", "hparams.yaml", "events.out.tfevents.*")
 
@@ -30,6 +35,7 @@ def fit(
     active: ArrayLike | None = None,
     *,
     recipe: str | Recipe = "default",
+    validation: Measurements | None = None,
     output_dir: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -42,11 +48,14 @@ def fit(
     Args:
         u, f, extent, dirichlet, active: as for `Measurements`; or one `Measurements` as `u`.
         recipe: "default", "paper" or a `Recipe`.
+        validation: measurements that are scored after every step, as `validation_error`, and never fitted.
         output_dir: a folder for model.ckpt, metrics.json, report.html and TensorBoard events; none by default.
         resume, overwrite: continue or replace the run in that folder.
         progress: show a progress bar.
         trainer: arguments for Lightning's `Trainer`, such as ``{"devices": 2, "strategy": "ddp"}``.
-        settings: changes to the recipe, such as ``ell=2`` or ``method="half_batch"``.
+        settings: changes to the recipe, such as ``ell=2`` or ``method="half_batch"``. Among them are `terms`, a list
+            of your own `Term`s; `penalty`, a function from the `SparseStiffness` to residuals whose squares are added
+            to the misfit; and `start`, a `Simulator` or the path of a checkpoint to fine-tune.
     """
     given = {"f": f, "extent": extent, "dirichlet": dirichlet, "active": active}
     arrays: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
@@ -56,7 +65,24 @@ def fit(
         data = Measurements(**u.arrays() | arrays) if arrays else u
     else:
         data = Measurements(u, **arrays)
-    learner = StiffnessLearner(recipe, **settings)
+    options = {"output_dir": output_dir, "resume": resume, "overwrite": overwrite, "progress": progress}
+    datamodule = MeasurementsDataModule(data, validation)
+    return run(datamodule, Recipe.named(recipe, **settings), RunContext(), trainer=trainer or {}, **options)
+
+
+def run(
+    datamodule: MeasurementsDataModule,
+    recipe: Recipe,
+    context: RunContext,
+    *,
+    trainer: dict[str, Any],
+    output_dir: Any,
+    resume: Any,
+    overwrite: Any,
+    progress: Any,
+) -> Simulator:
+    """`fit`, for a caller that has more to say about the run."""
+    data, learner = datamodule.measurements, StiffnessLearner(recipe)
     resume, overwrite, progress = map(require_flag, ("resume", "overwrite", "progress"), (resume, overwrite, progress))
     folder = None if output_dir is None else Path(output_dir).expanduser()
     if resume and (folder is None or overwrite):
@@ -64,28 +90,29 @@ def fit(
     if folder is not None and any(path.is_file() for path in (folder, *folder.parents)):
         raise InputError(f"Cannot use {folder} as the output folder: a file is in the way. Choose another.")
 
-    start, earlier = time.perf_counter(), _files(folder, *_RUN_FILES)
+    learner.context, earlier = replace(context, started=time.perf_counter()), _files(folder, *_RUN_FILES)
     # The old checkpoint is replaced by the first new one.
     replaced = [path for path in earlier if overwrite and path.name != CHECKPOINT_NAME]
     stale = _files(folder, f"{PARTIAL_PREFIX}*") + replaced
     with quiet_lightning(), torch.autocast("cpu", enabled=False), torch.inference_mode(False):
-        engine = make_trainer(folder, lambda: _remove(stale), progress, trainer or {})
+        engine = make_trainer(folder, lambda: _remove(stale), progress, trainer)
         if earlier and engine.is_global_zero and not (overwrite or resume):
             raise InputError(f"{folder} already holds a run. Choose another output_dir, or set resume or overwrite.")
         saved = next((read_checkpoint(path) for path in earlier if resume and path.name == CHECKPOINT_NAME), None)
         if saved is not None and "training" not in saved:
-            require_same_origin(saved, describe_origin(data, learner.recipe))
+            require_same_origin(saved, describe_origin(data, recipe, engine.strategy.root_device))
             with decoding(f"in {folder}"):
                 simulator = Simulator(**vars(StoredModel.from_content(saved)))
+            write_back(recipe.terms, simulator.metrics.get("terms", []))
             if _files(folder, "report.html"):
                 return simulator
+            simulator.metrics |= context.metrics(simulator)
         else:
-            train(engine, learner, data, saved)
+            train(engine, learner, datamodule, saved)
             simulator = learner.simulator()
-            simulator.metrics["seconds"] = time.perf_counter() - start
     if folder is not None and engine.is_global_zero:
-        _write_results(folder, simulator, data)
-    if not simulator.metrics["converged"] and learner.recipe.tolerance:
+        _write_results(folder, simulator, data, earlier_model(recipe))
+    if not simulator.metrics["converged"] and recipe.tolerance:
         warnings.warn(simulator.metrics["verdict"][0], stacklevel=2)
     for doubt in (simulator.metrics.get("dynamics") or {}).get("warnings", ()):
         warnings.warn(doubt, stacklevel=2)
@@ -106,10 +133,11 @@ def _remove(paths: list[Path]) -> None:
             ) from error
 
 
-def _write_results(folder: Path, simulator: Simulator, data: Measurements) -> None:
+def _write_results(folder: Path, simulator: Simulator, data: Measurements, start: Simulator | None) -> None:
     from lodlearn.report.page import report_page
 
     with atomic_path(folder / "metrics.json") as temporary:
         temporary.write_text(json.dumps(simulator.metrics, indent=1))
+    page = report_page(simulator, data if start is None else on_grid(data, start.grid), folder.resolve().name, start)
     with atomic_path(folder / "report.html") as temporary:
-        temporary.write_text(report_page(simulator, data, folder.resolve().name), encoding="utf-8", errors="replace")
+        temporary.write_text(page, encoding="utf-8", errors="replace")

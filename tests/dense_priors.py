@@ -5,17 +5,23 @@ from scipy.linalg import block_diag
 
 
 def prior_covariance(fitting):
-    """Of the coefficients of S, followed by those of any capacity or of the loss and the power."""
-    problem, stage = fitting.problem, fitting.problem.stage
-    pattern, (own, *others) = (
-        problem.stiffness.pattern,
-        [part.coefficients().numpy() for part in problem.equation.learned],
-    )
+    """Of the coefficients of S, followed by those of any capacity or of the loss and the power, and of own terms."""
+    firsts = [each.detach().numpy().ravel() for term in fitting.setup.recipe.terms for each in term.parameters()]
+    return block_diag(built_in_covariance(fitting), *(np.diag((3 * np.maximum(np.abs(own), 1)) ** 2) for own in firsts))
+
+
+def built_in_covariance(fitting):
+    problem, stage, has_terms = fitting.problem, fitting.problem.stage, bool(fitting.setup.recipe.terms)
+    learned = [part for part in problem.equation.learned if part not in fitting.setup.own_terms]
+    pattern, (own, *others) = problem.stiffness.pattern, [part.coefficients().numpy() for part in learned]
     if stage.beliefs is not None:
         return block_diag(*random_fields(pattern, stage.beliefs.covariance, fitting.setup.data, own, *others))
     precision = np.linalg.inv(of_entries(fitting)) if not fitting.setup.recipe.edge_form else of_edges(fitting, own)
     if fitting.setup.recipe.equation == "wave":
         return block_diag(with_free_scale(precision, own), np.diag([0.3, 0.5]) ** 2)
+    if has_terms:
+        capacities = [np.linalg.inv(of_capacity(pattern, stage, capacity)) for capacity in others]
+        return block_diag(with_free_scale(precision, own), *capacities)
     for capacity in others:
         precision, own = block_diag(precision, of_capacity(pattern, stage, capacity)), np.append(own, capacity)
     return with_free_scale(precision, own)

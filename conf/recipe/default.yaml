@@ -10,6 +10,7 @@ roughness: auto
 width: auto
 gamma: 0.0
 reference: null
+penalty: null  # your own, with a _target_
 weighted: true
 noise_relative: null
 noise_absolute: null

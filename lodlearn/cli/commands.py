@@ -10,6 +10,7 @@ import numpy as np
 import lodlearn
 from lodlearn.cli.formulas import DRIVE_KEYS, predict_formulas
 from lodlearn.cli.inputs import FIELD_ONLY_KEYS, Settings, measurements_from, medium_from, survey_from, synthetic_from
+from lodlearn.cli.runs import compare_runs
 from lodlearn.data.readings import is_listed
 from lodlearn.data.selection import snapshot
 from lodlearn.data.summary import headline, summarize
@@ -92,6 +93,12 @@ def evaluate(settings: Settings) -> None:
             temporary.write_text(json.dumps(scores, indent=1))
 
 
+def compare(settings: Settings) -> None:
+    compare_runs(
+        Path(settings["runs"]).expanduser(), None if settings["output"] is None else _output(settings, [".csv"])
+    )
+
+
 def export(settings: Settings) -> None:
     output, model = _output(settings, [*MATRIX_ENDINGS, ".vtk"]), lodlearn.load(settings["checkpoint"])
     dynamics = model.dynamics
@@ -102,13 +109,15 @@ def export(settings: Settings) -> None:
         print(f"Wrote {output}: the effective {', '.join(['conductivity', *maps]).replace('_', ' ')}.")
     else:
         capacity = dynamics.matrix(model.grid) if dynamics else None
-        print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix, capacity))))
+        print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix, capacity, model.offset))))
     if dynamics is not None:
         sign, stiffening = "+" if dynamics.sign > 0 else "−", ""
         if dynamics.power:
             stiffening = f" (ν / {dynamics.reference_frequency!r} Hz)^{dynamics.power!r}"
         waves = f"(1 {sign} {dynamics.loss!r} i){stiffening} S − ω² C, where C = ρM"
         print(f"At the frequency ν = ω / 2π the operator is {waves if dynamics.is_wave else f'S {sign} iωC'}.")
+    if dynamics is not None and dynamics.terms:
+        print("Your own terms add to that. Their steady part is in S, and the rest only in the checkpoint.")
     if model.grid.site is not None and (mirrors := model.grid.site.mirrors):
         print(f"The grid is one of {2**mirrors} mirror images, and takes that share of each current.")
     if model.scale == "unknown":

@@ -30,7 +30,7 @@ _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 
 
 def measurements_from(path: str, settings: Settings, grid: Grid | None = None, **changes: Any) -> Measurements:
-    options = {key: value for key, value in settings["data"].items() if key != "path"}
+    options = {key: value for key, value in settings["data"].items() if key not in ("path", "validation")}
     options |= {key: value for key, value in changes.items() if value is not None}
     return read_measurements(str(path), grid=grid, **options)
 

@@ -24,8 +24,8 @@ from yaml import YAMLError
 from lodlearn.cli.schema import SCHEMAS, register_schemas, unknown_keys
 from lodlearn.errors import InputError
 
-_PATH_KEYS = {"data.path", "medium.path", "input", "output", "output_dir", "checkpoint", "cache"}
-_PATH_KEYS |= {"recipe.start", "recipe.reference", "data.imaginary", "data.phase"}
+_PATH_KEYS = {"data.path", "medium.path", "input", "output", "output_dir", "checkpoint", "cache", "runs"}
+_PATH_KEYS |= {"recipe.start", "recipe.reference", "data.imaginary", "data.phase", "data.validation"}
 _FORMULA_KEYS = {"boundary", "source", "flux", "f", "initial", "capacity", "density"}
 _FORMULA_KEYS |= {f"data.{key}" for key in ("f", "flux", "boundary", "dirichlet", "active", "u_std", "density")}
 _SERIES_KEYS = {"time", "frequency", "data.time", "data.frequency"}
@@ -67,7 +67,8 @@ def _overrides(command: str, words: list[str], preview: DictConfig | None) -> li
     folders = [word.partition("=")[2] for word in overrides if word.lstrip("+").startswith("output_dir=")]
     if not folders and preview and preview.get("output_dir") is not None:
         folders = [_quoted(str(preview.output_dir))]
-    return ["--multirun", *overrides, *(f"hydra.sweep.dir={folder}" for folder in folders)]
+    table = "++hydra.callbacks.comparison._target_=lodlearn.cli.sweep.FinalTable"
+    return ["--multirun", *overrides, table, *(f"hydra.sweep.dir={folder}" for folder in folders)]
 
 
 def _require_sweepable(command: str) -> None:
@@ -97,20 +98,20 @@ def _compose(folder: Path, name: str, overrides: list[str], with_hydra: bool = F
         return hydra.compose(name, overrides, return_hydra_config=with_hydra)
 
 
-def _compose_or_sweep(command: str, overrides: list[str], run: Callable[[DictConfig], None]) -> list[DictConfig]:
+def _compose_or_sweep(command: str, overrides: list[str], run: Callable[..., Any]) -> list[DictConfig]:
     """The config of a single run. Hydra runs the jobs of a sweep itself, once it has checked them all."""
     composed: list[DictConfig] = []
 
-    def task(config: DictConfig) -> None:
+    def task(config: DictConfig) -> float | None:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             _require_sweepable(command)
             config.output_dir, config.progress = HydraConfig.get().runtime.output_dir, False
-            run(config)
-        else:
-            if HydraConfig.get().sweeper.get("params"):
-                warnings.warn("hydra.sweeper.params has no effect without hydra.mode=MULTIRUN.", stacklevel=2)
-            # A single run starts outside Hydra, which would add lines of its own to an error.
-            composed.append(config)
+            return run(config, in_sweep=True)
+        if HydraConfig.get().sweeper.get("params"):
+            warnings.warn("hydra.sweeper.params has no effect without hydra.mode=MULTIRUN.", stacklevel=2)
+        # A single run starts outside Hydra, which would add lines of its own to an error.
+        composed.append(config)
+        return None
 
     for word in overrides:
         if re.match(r"recipe=null$|(recipe|experiment)=\[?[-+.\d]+\]?$", word):
@@ -124,7 +125,10 @@ def _compose_or_sweep(command: str, overrides: list[str], run: Callable[[DictCon
     return composed
 
 
-def _run(command: str, changed_keys: set[str], defaults: DictConfig | None, config: DictConfig) -> None:
+def _run(
+    command: str, changed_keys: set[str], defaults: DictConfig | None, config: DictConfig, in_sweep: bool = False
+) -> float | None:
+    """The job of a sweep returns its score."""
     if defaults is not None:
         with open_dict(defaults):
             config = cast(DictConfig, OmegaConf.merge(defaults, config))
@@ -135,12 +139,15 @@ def _run(command: str, changed_keys: set[str], defaults: DictConfig | None, conf
         # Other keys may interpolate it, as those of recipe=paper do paper_start.
         if key != "paper_start" and not re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", str(config)):
             warnings.warn(f"There is no key {key!r}, so it has no effect.", stacklevel=2)
+    if in_sweep:
+        return import_module("lodlearn.cli.sweep").run_job(settings, changed_keys)
     if command == "train":
         import_module("lodlearn.cli.train").train(settings, changed_keys)
     elif command == "generate":
         import_module("lodlearn.cli.commands").generate(settings, changed_keys)
     else:
         getattr(import_module("lodlearn.cli.commands"), command)(settings)
+    return None
 
 
 def _literal(word: str, is_sweep: bool) -> str:

@@ -3,6 +3,7 @@
 import gc
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from lodlearn.cli.process import tune_memory
@@ -11,6 +12,7 @@ COMMANDS = {
     "train": "learn a model: [data.path=FILE] [output_dir=DIR] [recipe=paper] [model.ell=2]",
     "simulate": "predict: checkpoint=CKPT output=FILE, and input=FILE or boundary=FORMULA source=FORMULA",
     "evaluate": "score a model on further measurements: checkpoint=CKPT input=FILE",
+    "compare": "tabulate the runs under a folder, best first: runs=FOLDER [output=FILE.csv]",
     "export": "write the matrices, or the conductivity for ParaView: checkpoint=CKPT output=S.mtx or FILE.vtk",
     "inspect": "say what a file of measurements holds, and draw it: input=FILE",
     "generate": "make synthetic measurements: [medium.path=FILE] [coarse_cells=[16,16]] output=FILE or SURVEY.dat",
@@ -37,6 +39,12 @@ def main(arguments: list[str] | None = None) -> int:
         return _fail(f"There is no command {command!r}. Choose one of {', '.join(COMMANDS)}.")
 
     from lodlearn.cli.launch import launch
+
+    return exit_status(command, lambda: launch(command, words))
+
+
+def exit_status(command: str, action: Callable[[], object]) -> int:
+    """Runs the action, with its warnings and errors as short messages."""
     from lodlearn.errors import InputError
 
     for stream in (sys.stdout, sys.stderr):
@@ -46,7 +54,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            launch(command, words)
+            action()
     except (InputError, OSError) as error:
         return _fail(str(error))
     except MemoryError:

@@ -6,14 +6,13 @@ from typing import Any, Optional
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, OmegaConf
 
-from lodlearn.training.recipe import Recipe
+from lodlearn.training.recipe import MODEL_KEYS, Recipe
 
 # A number or a word such as auto.
 Choice = int | float | str
 # OmegaConf has no union of numbers and lists, so `real_array` checks these two.
 Field = Any
 Lengths = Any
-_MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity", "equation", "dispersion", "bulk_motion")
 
 
 @dataclass
@@ -46,6 +45,7 @@ class Data:
 @dataclass
 class TrainingData(Data):
     path: str | None
+    validation: str | None
 
 
 @dataclass
@@ -89,15 +89,15 @@ class Synthetic(KnownMedium):
 
 
 def _from_recipe(name: str, keys: list[str]) -> Any:
-    """The types of `Recipe`, with files in place of its matrices."""
-    own: dict[str, Any] = {"start": str, "reference": Optional[str]}  # noqa: UP045
+    """The types of `Recipe`, with files in place of its matrices, and `_target_` nodes in place of its code."""
+    own: dict[str, Any] = {"start": str, "reference": Optional[str], "terms": Any, "penalty": Any}  # noqa: UP045
     own |= dict.fromkeys(("ell", "roughness", "width", "posterior_samples"), Choice)
     types = {field.name: field.type for field in fields(Recipe)} | own
     return make_dataclass(name, [(key, types[key]) for key in keys], namespace={"__module__": __name__})
 
 
-Model = _from_recipe("Model", list(_MODEL_KEYS))
-Steps = _from_recipe("Steps", [f.name for f in fields(Recipe) if f.name not in (*_MODEL_KEYS, "method", "seed")])
+Model = _from_recipe("Model", list(MODEL_KEYS))
+Steps = _from_recipe("Steps", [f.name for f in fields(Recipe) if f.name not in (*MODEL_KEYS, "method", "seed")])
 
 
 @dataclass
@@ -168,7 +168,13 @@ class Simulate(Export):
     reference_conductivity: float | None
 
 
-SCHEMAS = {kind.__name__.lower(): kind for kind in (Train, Simulate, Evaluate, Export, Inspect, Generate, Lod)}
+@dataclass
+class Compare:
+    runs: str
+    output: str | None
+
+
+SCHEMAS = {kind.__name__.lower(): kind for kind in (Train, Simulate, Evaluate, Compare, Export, Inspect, Generate, Lod)}
 
 
 def register_schemas() -> None:

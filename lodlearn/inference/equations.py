@@ -1,5 +1,6 @@
 """From a model's `Dynamics` to the terms that a fit learns, and back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import ndimage
 from lodlearn.inference.forms import LOG_WIDTH
 from lodlearn.inference.priors import nodal_prior
 from lodlearn.model.dynamics import Dynamics
+from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.parametrization import Learned, Parametrization, UniformParametrization
 from lodlearn.nn.random_field import Covariance, capacity_field
 from lodlearn.nn.stiffness import SparseStiffness
@@ -40,19 +42,23 @@ def equation_about(
     options: TermOptions,
     unit: float = 1.0,
     covariance: Covariance | None = None,
+    *,
+    own: Sequence[AutogradTerm] = (),
+    is_known: bool = False,
 ) -> Equation:
-    """The terms whose weights start at these dynamics, divided by the `unit` of S.
+    """The terms whose weights start at these dynamics, divided by the `unit` of S, followed by the user's `own`.
 
     A capacity is a random field if there is a `covariance`, has a weight per node if the options give it a
-    roughness, and otherwise has a single weight.
+    roughness, and otherwise has a single weight. `is_known` says that the dynamics are those of an earlier model.
     """
     pattern = stiffness.pattern
     if start is None:
-        return Equation(Stiffness(stiffness))
+        return Equation(Stiffness(stiffness), *own)
     matrix = start.matrix(pattern.grid) / unit
     if start.is_wave:
-        modulus = Modulus(start.sign * start.loss, start.power, start.reference_frequency or 1.0, options.dispersive)
-        return Equation(Stiffness(stiffness, modulus), Inertia(pattern, matrix))
+        law = start.sign * start.loss, start.power, start.reference_frequency or 1.0
+        modulus = Modulus(*law, options.dispersive, is_known)
+        return Equation(Stiffness(stiffness, modulus), Inertia(pattern, matrix), *own)
     centre = torch.from_numpy(matrix.diagonal()[pattern.solved_nodes])
     if covariance is not None:
         form = Parametrization(centre, torch.ones_like(centre), centre > 0, field=capacity_field(pattern, covariance))
@@ -60,14 +66,14 @@ def equation_about(
         form = Parametrization(centre, torch.full_like(centre, LOG_WIDTH), centre > 0)
     else:
         form = UniformParametrization(centre, width=LOG_WIDTH)
-    return Equation(Stiffness(stiffness), Capacity(pattern, form))
+    return Equation(Stiffness(stiffness), Capacity(form), *own)
 
 
 def term_priors(equation: Equation, options: TermOptions) -> list[Prior]:
     """Those of the learned parts after S."""
 
     def prior_of(part: Learned) -> Prior:
-        if isinstance(part, Capacity) and options.capacity_roughness is not None:
+        if isinstance(part, Capacity) and part.parametrization.field is None and options.capacity_roughness is not None:
             return nodal_prior(equation.stiffness.pattern, part.weights, options.capacity_roughness)
         return Prior.standard(part.weights)
 

@@ -78,6 +78,7 @@ class Experiments:
         owners: the experiment of each column of `values`.
         readings: what else is known of listed readings; None for fields.
         fitted, held_out, scored: see `Split`.
+        scored_count: the number of `scored` values of all processes.
         probe_places, probe_values: the values of all processes that estimate the noise.
         extrapolates: whether held-out experiments drive boundary nodes that no fitted one does.
         shows_nodes: whether a good part of the observations are values at nodes.
@@ -97,7 +98,7 @@ class Experiments:
     probe_values: np.ndarray
     count: int
     num_held_out: int
-    has_holdout: bool
+    scored_count: int
     extrapolates: bool
     shows_nodes: bool
     positions: np.ndarray
@@ -111,6 +112,10 @@ class Experiments:
     spikes: int = 0
     fitted_rates: tuple[float, ...] = ()
     share: Share = Share()
+
+    @property
+    def has_holdout(self) -> bool:
+        return self.scored_count > 0
 
     def with_sign(self, sign: int) -> "Experiments":
         """For amplitudes of e^{−iωt} the rates are conjugated, so that the data stay as they are."""

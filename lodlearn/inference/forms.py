@@ -48,18 +48,20 @@ def correlated_form(
     covariance: Covariance,
     at_sensors: np.ndarray,
     reaction: bool,
+    is_earlier_model: bool = False,
 ) -> Parametrization:
-    """c = c₀ exp(a random field) on the edges along the axes, and 0 on the others."""
-    field = conductance_field(stiffness.pattern, covariance, at_sensors, reaction).to(stiffness.weights.device)
-    given = coefficients_of(stiffness, centre_matrix, True, reaction)[field.support]
-    if not (given > 0).all():
+    """c = c₀ exp(a random field) on the edges along the axes, or on all that an earlier model has; else 0."""
+    centre = coefficients_of(stiffness, centre_matrix, True, reaction)
+    edges = np.flatnonzero(centre[: stiffness.pattern.num_edges].cpu().numpy()) if is_earlier_model else None
+    field = conductance_field(stiffness.pattern, covariance, at_sensors, reaction, edges).to(centre.device)
+    given = centre[field.support]
+    if not (is_earlier_model or (given > 0).all()):
         raise InputError(
             "For readings at sensors, the initial matrix needs a positive conductance on every edge along an axis. "
             "Use start=constant, or a matrix exported from such a fit."
         )
-    size = stiffness.pattern.num_edges + reaction * stiffness.pattern.num_free
-    centre = given.new_zeros(size).index_copy(0, field.support, given)
-    return Parametrization(centre, torch.ones_like(centre), centre > 0, stiffness.pattern.num_edges, field)
+    centre = torch.zeros_like(centre).index_copy(0, field.support, given)
+    return Parametrization(centre, torch.ones_like(centre), centre != 0, stiffness.pattern.num_edges, field)
 
 
 def signed_form(

@@ -36,7 +36,14 @@ class Laplace:
 
 @torch.no_grad()
 def laplace(
-    misfit: Misfit, prior: Prior, scaling: Tensor | None, variances: Tensor, count: int, steps: int, seed: int
+    misfit: Misfit,
+    prior: Prior,
+    scaling: Tensor | None,
+    variances: Tensor,
+    count: int,
+    steps: int,
+    seed: int,
+    centre_errors: Tensor | None = None,
 ) -> Laplace:
     """Under the misfit's present weights.
 
@@ -44,6 +51,8 @@ def laplace(
         scaling: the direction that scales the whole model, if the data may leave that open.
         variances: those of the measured values. They need not be the inverse weights.
         steps: the most products per sample. Too few would leave the samples too small.
+        centre_errors: (count, parameters) samples of how wrong the prior's centre is. Each stays in its sample as
+            far as the data do not correct it.
     """
     deviations = variances.sqrt()
     # Every process draws the same from the prior, and noise of its own.
@@ -52,6 +61,8 @@ def laplace(
     for row in sides[:count]:
         row.copy_(prior.root_product(lambda size: torch.randn(size, generator=shared).to(sides)))
         row.add_(misfit.gradient_of(torch.randn(deviations.shape, generator=own).to(deviations).mul_(deviations)))
+    for row, error in zip(sides, () if centre_errors is None else centre_errors, strict=False):
+        row.sub_(misfit.gradient_of(misfit.decrease(error)))
     sides[count] = -misfit.gradient()
     product, preconditioner = _hessian(misfit, prior, sides[0])
     if scaling is not None:
@@ -63,7 +74,7 @@ def laplace(
         missed = scaling - solutions[-1]
         if (curvature := float(missed @ product(missed))) > _LEAST_CURVATURE:
             solutions.addr_(sides @ missed / curvature, missed)
-    return Laplace(solutions[:count], solutions[count])
+    return Laplace(solutions[:count] if centre_errors is None else solutions[:count] + centre_errors, solutions[count])
 
 
 def predictive_variances(misfit: Misfit, samples: Tensor) -> Tensor:

@@ -96,14 +96,16 @@ class Misfit:
         """The part of the predictions that is due to the loads."""
         return self.solution().response.observe(self.experiments.drive.load)
 
-    def best_stretch(self) -> float:
-        """The factor on S that fits best, in closed form since it only divides the response to the loads."""
+    def best_stretch(self, slope: float = 0.0, curvature: float = 0.0) -> float:
+        """The factor on S that fits best, in closed form since it only divides the response to the loads.
+
+        `slope` and `curvature` are those of a penalty in a relative change of S.
+        """
         response, total = self.load_response(), self.experiments.sum
         weighted = response * self._weights
         # The 1 is a weak prior that leaves the scale alone where there is no source.
-        excess = total(weighted * (self.experiments.values - self.solution().predictions)) / (
-            total(weighted * response) + 1
-        )
+        pull = total(weighted * (self.experiments.values - self.solution().predictions)) + slope
+        excess = pull / (total(weighted * response) + 1 + curvature)
         return 1.0 if self._single_precision and abs(excess) < _LEAST_STRETCH else 1 / (1 + min(max(excess, -0.2), 0.2))
 
     def forget_solution(self) -> None:

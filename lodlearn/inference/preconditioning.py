@@ -10,19 +10,22 @@ from torch import Tensor
 from lodlearn.inference.jacobian import Rows, affordable, transposed_jacobian
 from lodlearn.inference.solution import Solution
 from lodlearn.linalg.cg import LinearMap
+from lodlearn.linalg.dense import random_signs
 from lodlearn.linalg.sparse import side_by_side
 from lodlearn.nn.observation import Observation
 from lodlearn.optim.block_jacobi import BlockJacobi, Tiles
 from lodlearn.optim.data_space import data_space_inverse
 
 _SKETCH_RANK = 64
+# The most solves that the diagonal of a part without tiles may cost.
+_PROBES = 16
 
 
 class ByTiles:
     """Block Jacobi, for values all over the sample, with blocks of their own for each learned part.
 
     Args:
-        tiles: those of each part. A part without any has few weights, whose diagonal costs one solve each.
+        tiles: those of each part. A part without any gets its diagonal.
         total: sums a tensor over the processes that share the experiments.
     """
 
@@ -60,7 +63,13 @@ class _Diagonal:
 
     @classmethod
     def probed(cls, solution: Solution, weights: Tensor, parameters: range, total: LinearMap) -> "_Diagonal":
+        """Exactly with one solve per parameter, or for many from the gradients of random residuals."""
         values = solution.operator.parameters.new_zeros(len(parameters))
+        if len(parameters) > _PROBES:
+            for signs in random_signs(_PROBES, weights):
+                gradient = solution.operator.to_parameters(solution.gradient(signs.mul_(weights.sqrt())))
+                values += gradient[parameters.start : parameters.stop].square() / _PROBES
+            return cls(total(values))
         for place, parameter in enumerate(parameters):
             direction = torch.zeros_like(solution.operator.parameters)
             direction[parameter] = 1

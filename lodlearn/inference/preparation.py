@@ -47,7 +47,7 @@ def prepare_experiments(
     # The transform of a film would spread a spike over all its columns, whereas a listed one stays a single outlier.
     data, spikes = without_spikes(data) if robust and data.time is not None and not listed else (data, 0)
     # Only a matrix whose rows sum to zero is blind to an offset; otherwise it is part of the model.
-    offset = ambient if ambient is not None else _usual_offset(data, pattern) if rescale else 0.0
+    offset = ambient if ambient is not None else usual_offset(data, pattern) if rescale else 0.0
     if listed:
         layout = listed_layout(data, pattern, offset, holdout, seed)
     else:
@@ -80,7 +80,7 @@ def _experiments(layout: Layout, units: Units, count: int, squared_norm: float, 
         probe_values=values[parts.probe],
         count=count,
         num_held_out=len(np.unique(layout.owners[parts.held_out])),
-        has_holdout=bool(parts.scored.any()),
+        scored_count=int(parts.scored.sum()),
         extrapolates=bool((measured & ~parts.scored & parts.held_out).any()),
         shows_nodes=layout.shows_nodes,
         positions=layout.positions,
@@ -96,7 +96,7 @@ def _experiments(layout: Layout, units: Units, count: int, squared_norm: float, 
     )
 
 
-def _usual_offset(data: Measurements, pattern: Pattern) -> float:
+def usual_offset(data: Measurements, pattern: Pattern) -> float:
     """The level of the steady boundary data, or of the first frames. Amplitudes have none."""
     grid = data.grid
     if data.time is None:

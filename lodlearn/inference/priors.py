@@ -1,7 +1,6 @@
 """The priors on the weights of S and of a capacity, and the paper's pull towards a reference matrix."""
 
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from lodlearn.inference.forms import LOG_WIDTH, REACTION_WIDTH, node_sums, typical_conductance
@@ -84,33 +83,3 @@ def nodal_prior(pattern: Pattern, like: Tensor, roughness: float) -> Prior:
     return (
         Prior.standard(ones).free_along(ones).tightened_by(differences.scaled(LOG_WIDTH / roughness / neighbours**0.5))
     )
-
-
-class ReferencePull:
-    """The paper's ½ γ ‖S_reg − S‖², in the Frobenius norm, as a `Penalty` on parameters that start with those of S."""
-
-    def __init__(self, stiffness: SparseStiffness, reference: sparse.sparray, gamma: float) -> None:
-        self._stiffness, structure = stiffness, stiffness.structure
-        self._reference = torch.from_numpy(stiffness.pattern.entries_of(reference)).to(stiffness.weights)
-        # An off-diagonal entry occurs twice in the matrix.
-        self._precisions = gamma * (1 + (structure.rows != structure.columns).to(self._reference))
-
-    def expansion(self, parameters: Tensor) -> tuple[float, Tensor, Prior]:
-        form, structure, precisions = self._stiffness.parametrization, self._stiffness.structure, self._precisions
-        count = len(self._stiffness.weights)
-        slopes = form.slopes(parameters[:count])
-
-        def padded(of_stiffness: Tensor) -> Tensor:
-            return torch.nn.functional.pad(of_stiffness, (0, len(parameters) - len(of_stiffness)))
-
-        def pulled_back(entries: Tensor) -> Tensor:
-            return padded(form.gather(slopes * form.from_entries_gradient(structure, entries)))
-
-        curvature = Prior(
-            parameters,
-            padded(precisions[:count] * slopes**2 if form.field is None else slopes[:0]),
-            lambda vector: pulled_back(precisions * form.to_entries(structure, slopes * form.spread(vector[:count]))),
-            lambda normal: pulled_back(precisions.sqrt() * normal(len(precisions))),
-        )
-        difference = form.to_entries(structure, form.coefficients(parameters[:count])) - self._reference
-        return 0.5 * float(precisions @ difference.square()), pulled_back(precisions * difference), curvature

@@ -1,6 +1,7 @@
 """Writing fields and matrices, in the format that the file's ending names."""
 
 import warnings
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -115,15 +116,15 @@ def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) ->
 
 
 def write_matrices(
-    path: Path, grid: Grid, stiffness: sparse.sparray, capacity: sparse.sparray | None = None
+    path: Path, grid: Grid, stiffness: sparse.sparray, capacity: sparse.sparray | None = None, offset: float = 0.0
 ) -> list[Path]:
-    """Write S with the mass matrix, any C and the node order: in one MATLAB file, or as files side by side."""
+    """Write S and its offset, the mass matrix, any C and the node order: in one MATLAB file, or side by side."""
     mass, nodes = mass_matrix(grid), grid.map_coordinates().reshape(grid.dim, -1).T
     masks = {"dirichlet": grid.prescribed.ravel(), "free": grid.free.ravel()}
     if ending(path) == ".mat":
         with atomic_path(path) as temporary:
             matrices = {"S": stiffness, "M": mass} | ({} if capacity is None else {"C": capacity})
-            write_matlab(temporary, matrices | {"nodes": nodes, "shape": grid.shape} | masks)
+            write_matlab(temporary, matrices | {"nodes": nodes, "shape": grid.shape, "offset": offset} | masks)
         return [path]
     targets, nodes_path = (
         {path: stiffness, path.with_suffix(f".mass{path.suffix}"): mass},
@@ -131,11 +132,14 @@ def write_matrices(
     )
     targets |= {} if capacity is None else {path.with_suffix(f".capacity{path.suffix}"): capacity}
     for target, matrix in reversed(targets.items()):
-        with atomic_path(target) as temporary, temporary.open("wb") as stream:
+        with atomic_path(target) as temporary, temporary.open("w+b") as stream:
             if ending(path) == ".npz":
                 sparse.save_npz(stream, sparse.csr_array(matrix))
+                with zipfile.ZipFile(stream, "a") as archive, archive.open("offset.npy", "w") as member:
+                    np.save(member, offset)
             else:
-                mmwrite(stream, sparse.coo_array(matrix), comment=f" Nodes of a {grid.shape} grid in C order")
+                comment = f" Nodes of a {grid.shape} grid in C order\n offset = {offset!r}"
+                mmwrite(stream, sparse.coo_array(matrix), comment=comment)
     with atomic_path(nodes_path) as temporary:
         table = np.column_stack([np.arange(grid.num_nodes), nodes, *masks.values()])
         np.savetxt(temporary, table, "%.17g", ",", header=",".join(["node", *"xyz"[: grid.dim], *masks]), comments="")

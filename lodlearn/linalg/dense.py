@@ -1,5 +1,7 @@
 """Inverses of batches of symmetric matrices."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -39,3 +41,10 @@ def general_inverse(matrices: Tensor) -> Tensor:
     if failed.any():
         raise FactorizationError("A diagonal block is singular.")
     return (inverse + inverse.mT) / 2
+
+
+def random_signs(count: int, like: Tensor) -> Iterator[Tensor]:
+    """Tensors of ±1, the same in every call. The mean of (Jᵀ signs)² estimates the diagonal of JᵀJ."""
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(count):
+        yield 2 * torch.randint(2, like.shape, generator=generator).to(like) - 1

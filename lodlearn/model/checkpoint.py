@@ -22,6 +22,7 @@ from lodlearn.mesh.site import Site
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.migrations import MIGRATIONS, Content
 from lodlearn.model.posterior import Posterior
+from lodlearn.model.tabulated import TabulatedTerm
 
 _DETAILS = ("ell", "offset", "scale", "metrics")
 KEY = "lodlearn"
@@ -85,17 +86,22 @@ def _plain(name: str, value: Any) -> Any:
     raise InputError(f"{name} holds a {type(value).__name__}, which a checkpoint cannot. Give numbers, text or lists.")
 
 
-def _record_content(record: Site | Dynamics | Posterior | None) -> Content | None:
-    if record is None:
-        return None
-    return {
-        name: torch.tensor(part) if isinstance(part, np.ndarray) else _plain(name, part)
-        for name, part in vars(record).items()
-    }
+def _record_content(record: Site | Dynamics | Posterior | TabulatedTerm | None) -> Content | None:
+    def stored(name: str, part: Any) -> Any:
+        if name == "terms":
+            return [_record_content(term) for term in part]
+        return torch.tensor(part) if isinstance(part, np.ndarray) else _plain(name, part)
+
+    return None if record is None else {name: stored(name, part) for name, part in vars(record).items()}
 
 
 def _record_fields(content: Content) -> Content:
-    return {name: part.numpy() if torch.is_tensor(part) else part for name, part in content.items()}
+    def restored(name: str, part: Any) -> Any:
+        if name == "terms":
+            return tuple(TabulatedTerm(**_record_fields(term)) for term in part)
+        return part.numpy() if torch.is_tensor(part) else part
+
+    return {name: restored(name, part) for name, part in content.items()}
 
 
 @contextmanager
@@ -107,10 +113,11 @@ def decoding(name: object) -> Iterator[None]:
         raise InputError(f"The checkpoint {name} is damaged ({error}). Copy it again, or train again.") from error
 
 
-def write_checkpoint(path: Path, content: Content) -> None:
+def write_checkpoint(path: Path, content: Content, beside: Content | None = None) -> None:
+    """`beside` are further keys, for other programs."""
     # Writing to a file, torch reports a full disk as an obscure RuntimeError.
     buffer = io.BytesIO()
-    torch.save({KEY: content}, buffer)
+    torch.save({KEY: content} | (beside or {}), buffer)
     with atomic_path(path) as temporary:
         temporary.write_bytes(buffer.getbuffer())
 

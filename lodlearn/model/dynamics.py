@@ -14,6 +14,7 @@ from lodlearn.errors import InputError, require_flag, require_number
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import inertia_matrix, node_volumes, stiffness_matrix
+from lodlearn.model.tabulated import TabulatedTerm
 from lodlearn.nn.terms import modulus_factor, modulus_slopes
 
 # With fewer, a constant medium's wavelength on the grid is off by several percent.
@@ -31,6 +32,7 @@ class Dynamics:
         sign: 1 if complex values are amplitudes of e^{+iωt}, and −1 for e^{−iωt}.
         band: the lowest and highest frequency that the data covered.
         bulk_motion: whether measurements hold a smooth load of their own, which `Simulator.evaluate` then fits.
+        terms: set by a fit with terms of your own: tables of what these add to the operator at each frequency.
     """
 
     capacity: Any = None
@@ -41,6 +43,7 @@ class Dynamics:
     sign: int = 1
     band: tuple[float, float] = (0.0, math.inf)
     bulk_motion: bool = False
+    terms: tuple[TabulatedTerm, ...] = ()
 
     @property
     def is_wave(self) -> bool:

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from lodlearn.data.masks import corner_means
+from lodlearn.digest import digest
 from lodlearn.errors import InputError
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import mass_matrix
 from lodlearn.model.dynamics import Dynamics
+from lodlearn.model.tabulated import TabulatedTerm
 
 # A diagonal capacity is simpler than the truth, by about this share of what lumping takes from a mass matrix.
 _LUMPING = 0.35
@@ -19,12 +21,13 @@ _LUMPING = 0.35
 
 @dataclass(frozen=True)
 class Change:
-    """One sample's departure from the model: of S, of C, of η and of p."""
+    """One sample's departure from the model: of S, of C, of η, of p and of the tabulated terms."""
 
     stiffness: sparse.csr_array
     capacity: sparse.csr_array | None = None
     loss: float = 0.0
     power: float = 0.0
+    terms: tuple[TabulatedTerm, ...] = ()
 
     def less_scaling(self, share: float, stiffness: sparse.csr_array, capacity: sparse.csr_array | None) -> "Change":
         """Without this relative change of the whole model."""
@@ -41,9 +44,11 @@ class Posterior:
         sizes, conductances: (n,) and, in half precision, (k, n) factors of the changes of those edges.
         capacities: (k, m) relative changes of the capacity, in half precision.
         waves: (k, 2) changes of the loss and of the power.
+        terms: summands of the changes of `Dynamics.terms`.
         detail, load_detail: a node's own error, as shares of the field's variation there and of (S u)_i / S_ii.
         noise: absolute, relative and zero in a measurement's variance absolute² + relative² |value − zero|².
         usual_error: the expected error for experiments like the training data, relative to their spread.
+        extends: after fine-tuning, the `fingerprint` of the start's posterior, whose samples these contain in turn.
     """
 
     ends: np.ndarray
@@ -51,13 +56,18 @@ class Posterior:
     conductances: np.ndarray
     capacities: np.ndarray | None = None
     waves: np.ndarray | None = None
+    terms: tuple[TabulatedTerm, ...] = ()
     detail: float = 0.0
     load_detail: float = 0.0
     noise: tuple[float, float, float] = (0.0, 0.0, 0.0)
     usual_error: float = 0.0
+    extends: str | None = None
 
     def __len__(self) -> int:
         return len(self.conductances)
+
+    def fingerprint(self) -> str:
+        return digest(self.conductances)
 
     def checked(self, grid: Grid, dynamics: Dynamics | None) -> "Posterior":
         count, edges = len(self), len(self.sizes)
@@ -86,8 +96,10 @@ class Posterior:
             else _of_capacity(grid, dynamics, self.capacities)
         )
         waves = np.zeros((len(self), 2)) if self.waves is None else self.waves
-        for own, capacity, (loss, power) in zip(self.conductances[:count], capacities, waves.tolist(), strict=False):
-            yield Change(matrix_of(self.sizes * own), capacity, loss, power)
+        samples = zip(self.conductances[:count], capacities, waves.tolist(), strict=False)
+        for index, (own, capacity, (loss, power)) in enumerate(samples):
+            terms = tuple(term.sample(index) for term in self.terms)
+            yield Change(matrix_of(self.sizes * own), capacity, loss, power, terms)
 
 
 def _assembly(ends: np.ndarray, size: int) -> Callable[[np.ndarray], sparse.csr_array]:

@@ -61,13 +61,13 @@ def errors_by_kind(predicted: Measurements, kinds: np.ndarray, errors: np.ndarra
 
 
 def predict_probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
-    """With their deviations. An unknown scale counts as given by a reference."""
+    """With their deviations, if the model has error bars. An unknown scale counts as given by a reference."""
     parts = {name: getattr(model, name) for name in ("ell", "offset", "dynamics", "posterior")}
     if model.scale == "unknown":
         model = Simulator(model.grid, model.matrix, scale="reference", **parts)
     data, kinds = probes(model)
     with warnings.catch_warnings(action="ignore"):
-        return model.predict(data, uncertainty=True), kinds
+        return model.predict(data, uncertainty=model.posterior is not None), kinds
 
 
 def probe_profiles(predicted: Measurements, kinds: np.ndarray) -> dict[str, dict[str, list]]:

@@ -22,18 +22,19 @@ from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.conductivity import conductivity_tensors, mean_over_directions, unsettled_tensors
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import require_ell
+from lodlearn.model.change import change_between
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
 from lodlearn.model.drives import drive_arrays, drive_measurements
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.evaluation import evaluation
 from lodlearn.model.expected_error import NO_POSTERIOR, UNPROBED, deviations, expected_error_note, judged_key
+from lodlearn.model.layer import NO_DYNAMICS, SimulatorLayer
 from lodlearn.model.oscillation import amplitudes
 from lodlearn.model.posterior import Change, Posterior
 from lodlearn.model.prediction import Response, Values, keys_of, reader, with_values
 from lodlearn.model.propagation import Propagation
 from lodlearn.model.scale import overall_conductivity, overall_sensitivity
 from lodlearn.model.transient import Transient, warn_of_assumptions
-from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 
 # A summary takes as many samples as solve for this many values, but no fewer than these.
@@ -72,8 +73,8 @@ class Simulator:
         self.posterior = None if posterior is None else posterior.checked(grid, self.dynamics)
 
     @cached_property
-    def _layer(self) -> DirichletElimination:
-        return DirichletElimination(SparseStiffness.from_scipy(self.grid, self.matrix, self._ell))
+    def _layer(self) -> SimulatorLayer:
+        return SimulatorLayer(SparseStiffness.from_scipy(self.grid, self.matrix, self._ell), self.offset, self.dynamics)
 
     @property
     def ell(self) -> int:
@@ -176,6 +177,27 @@ class Simulator:
             warnings.filterwarnings("ignore", UNPROBED)
             return evaluation(predict, data, self.offset, self.posterior, self.simulate if shakes else None)
 
+    def layer(self, reference_conductivity: float | None = None) -> torch.nn.Module:
+        """A module that computes what `simulate` does, for steady and oscillating experiments, and is differentiable.
+
+        It is called like `DirichletElimination`, with boundary data, loads and perhaps a `frequency`, and has its
+        `read`. The offset, the capacity and the material of waves are the model's. Nodes outside the sample hold NaN.
+        Its matrix is a frozen copy, `layer.stiffness`.
+        """
+        stiffness, reference = SparseStiffness.from_scipy(self.grid, self.matrix, self._ell), reference_conductivity
+        is_doubtful = reference is None and self.scale in ("weak", "unknown")
+        before_load = partial(self._load_factor, True, None) if is_doubtful else None
+        return SimulatorLayer(stiffness, self.offset, self.dynamics, self._load_factor(False, reference), before_load)
+
+    def change_from(self, earlier: "Simulator") -> tuple[np.ndarray, np.ndarray]:
+        """Where the sample has changed since an `earlier` model of it, and the standard deviation of that.
+
+        Both have the shape of the grid, with NaN where a node is not free. The change is the natural logarithm of the
+        ratio of a node's total conductance, its diagonal entry of S, to the earlier one. Unless the data fix the
+        scale of both models, it counts from its median. Without error bars, the deviations are NaN.
+        """
+        return change_between(earlier, self)
+
     def conductivity(self) -> np.ndarray:
         """(*cells, d, d) effective conductivity tensors, NaN in inactive cells."""
         return conductivity_tensors(self.grid, self.matrix)
@@ -188,12 +210,13 @@ class Simulator:
         return np.sqrt(np.mean(mean_over_directions(unsettled_tensors(self.grid, changes)) ** 2, axis=0))
 
     def save(self, path: str | Path) -> None:
+        """Write a checkpoint that `load` opens."""
         stored = StoredModel(**{field.name: getattr(self, field.name) for field in dataclasses.fields(StoredModel)})
         write_checkpoint(Path(path).expanduser(), stored.to_content())
 
     @cached_property
     def _overall_conductivity(self) -> float:
-        return overall_conductivity(self._layer)
+        return overall_conductivity(self._layer.elimination)
 
     def _variances(
         self, data: Measurements, response: Response, factor: float, has_reference: bool, keys: list[str], quick: bool
@@ -210,19 +233,20 @@ class Simulator:
         changes = self.posterior.changes(self.grid, self.dynamics, count)
         if not has_reference and self.scale != "unknown":
             return changes
-        share, capacity = overall_sensitivity(self._layer), self.dynamics and self.dynamics.matrix(self.grid)
+        share = overall_sensitivity(self._layer.elimination)
+        capacity = self.dynamics and self.dynamics.matrix(self.grid)
         return (change.less_scaling(share(change.stiffness), self.matrix, capacity) for change in changes)
 
     def _solve(self, *arguments: Any, **options: Any) -> np.ndarray:
         try:
             with torch.no_grad():
-                return self._layer(*arguments, **options).numpy()
+                return self._layer.about_level(*arguments, **options).numpy()
         except FactorizationError as error:
             raise InputError(f"This model cannot simulate. {error} Train it again.") from error
 
     def _fields(self, boundary: np.ndarray, source: np.ndarray, flux: np.ndarray | None) -> np.ndarray:
         grid, shifted = self.grid, np.ascontiguousarray(boundary - self.offset)
-        fields = np.add(self._solve(shifted, source, flux=flux), self.offset, order="C")
+        fields = np.add(self._solve(shifted, source=source, flux=flux), self.offset, order="C")
         fields[..., grid.dirichlet] = boundary[..., grid.dirichlet]
         fields[..., ~grid.in_sample] = np.nan
         return fields
@@ -239,10 +263,7 @@ class Simulator:
     def _dynamic_response(self, data: Measurements, factor: float) -> Response:
         grid, dynamics = self.grid, self.dynamics
         if dynamics is None:
-            raise InputError(
-                f"This model saw only steady data, so it has no capacity or mass to simulate a "
-                f"{'frequency' if data.time is None else 'film'} with. Train it on oscillating experiments or films."
-            )
+            raise InputError(NO_DYNAMICS.format("frequency" if data.time is None else "film"))
         if data.density is not None and not (
             dynamics.is_wave and np.allclose(data.density * grid.active, dynamics.density * grid.active, 1e-5, 0)
         ):
@@ -252,7 +273,7 @@ class Simulator:
             return Response(self._transient.films(data, self.offset, factor))
         assert data.frequency is not None
         self._warn_of_frequencies(np.unique(data.frequency))
-        return Response(amplitudes(data, dynamics, self._solve, self.offset, factor))
+        return Response(amplitudes(data, self._solve, self.offset, factor))
 
     @cached_property
     def _transient(self) -> Transient:

@@ -31,6 +31,11 @@ class Transient:
 
     def __init__(self, grid: Grid, stiffness: sparse.csr_array, dynamics: Dynamics) -> None:
         free, self._fixed = np.flatnonzero(grid.free), np.flatnonzero(grid.prescribed)
+        if dynamics.terms:
+            raise InputError(
+                "This model has a term of its user's own that it knows only frequency by frequency, so it cannot "
+                "simulate a film. Simulate frequencies instead."
+            )
         if dynamics.loss and dynamics.reference_frequency is None:
             raise InputError("In time, a loss holds at one frequency only. Give it as reference_frequency.")
         self._stiffness, self._dynamics = stiffness, dynamics

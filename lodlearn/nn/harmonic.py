@@ -18,7 +18,7 @@ from lodlearn.linalg.factorization import Factor
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.autograd_rules import Eliminate, RequireFinite, Solver
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.nn.terms import Summand, capacity_summand, entries_at, inertia_summand, modulus_factor
+from lodlearn.nn.terms import Summand, diagonal_entries, entries_at, modulus_factor
 
 _KEPT_FACTORS = 4
 
@@ -35,8 +35,8 @@ class Material:
         """The terms of K at this frequency, given the entries of S."""
         rates = stiffness.new_tensor([2j * math.pi * frequency], dtype=stiffness.dtype.to_complex())
         if self.entries is None:
-            return [Summand(stiffness), capacity_summand(pattern, self.sums, rates)]
-        return [Summand(stiffness, modulus_factor(rates, self.loss)), inertia_summand(self.entries, self.sums, rates)]
+            return [Summand(stiffness), Summand(diagonal_entries(pattern, self.sums), rates)]
+        return [Summand(stiffness, modulus_factor(rates, self.loss)), Summand(self.entries, rates.square())]
 
 
 class HarmonicSolves:

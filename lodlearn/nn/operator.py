@@ -28,7 +28,7 @@ class Operator:
     @torch.no_grad()
     def __init__(self, equation: Equation, drive: Drive, definite: bool = False, single_precision: bool = False):
         self._stiffness, self.states = equation.stiffness, drive.states
-        self._summands = [term.summand(drive.rates) for term in equation.terms]
+        self._summands = [term.summand(equation.stiffness, drive.rates) for term in equation.terms]
         self.parameters, self.entries = torch.cat(equation.parameters()), self._summands[0].entries
         self.derivatives = [derivative for summand in self._summands for derivative in summand.derivatives]
         factors = (self._factorize(group, definite, single_precision) for group in range(len(drive.rates)))

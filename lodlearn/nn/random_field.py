@@ -1,7 +1,6 @@
 """A Gaussian random field of log coefficients, as a linear map of standard normal weights."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -21,6 +20,8 @@ class Covariance:
         anisotropy: of one constant per axis.
         edge, sensor: of an independent value on every edge, and a further one on the edges at a sensor.
         capacity: of a second field like the smooth one, for the capacity; None without a capacity.
+        reaction: of an independent value at every node, for a reaction coefficient.
+        level: of one constant for all. The usual value leaves it to the data.
     """
 
     length: float
@@ -29,19 +30,18 @@ class Covariance:
     edge: float = 0.1
     sensor: float = 0.15
     capacity: float | None = None
-    # The data alone fix an overall level. A reaction coefficient is independent from node to node.
-    level: ClassVar[float] = 3.0
-    reaction: ClassVar[float] = 1.0
+    reaction: float = 1.0
+    level: float = 3.0
 
 
 def conductance_field(
-    pattern: Pattern, covariance: Covariance, at_sensors: np.ndarray, reaction: bool
+    pattern: Pattern, covariance: Covariance, at_sensors: np.ndarray, reaction: bool, edges: np.ndarray | None = None
 ) -> "RandomField":
-    """On the edges along the axes, and any reaction. `at_sensors` masks the nodes that a sensor touches."""
+    """On these `edges`, by default those along the axes, and any reaction. `at_sensors` masks the sensors' nodes."""
     space = pattern.space
     ends = pattern.nodes[np.stack([pattern.rows, pattern.columns])[:, : pattern.num_edges]]
     steps = np.abs(space.points_in_cells[ends[0]] - space.points_in_cells[ends[1]])
-    edges = np.flatnonzero(steps.sum(axis=1) == 1)
+    edges = np.flatnonzero(steps.sum(axis=1) == 1) if edges is None else edges
     support = np.concatenate([edges, pattern.num_edges + np.arange(pattern.num_free * reaction)])
 
     def part(rows: np.ndarray, columns: np.ndarray, size: int, value: float = 1.0) -> sparse.csr_array:
@@ -111,6 +111,13 @@ class RandomField(nn.Module):
     def smoothed(self, nodal: Tensor, length: float) -> Tensor:
         """The first of the `unit_parts` as it would be for this length."""
         return self._along_axes([_exponential_root(axis / length).T for axis in self._axes], nodal)
+
+    def independent_weights(self, values: Tensor) -> Tensor:
+        """The weights of a conductance field that give these (support,) values through each coefficient's own part."""
+        parts = {name: values.new_zeros(size) for name, size in zip(self.names, self.sizes, strict=True)}
+        edges, reaction = values.split([len(parts["edge"]), len(parts["reaction"])])
+        parts |= {"edge": edges / self.covariance.edge, "reaction": reaction / self.covariance.reaction}
+        return torch.cat(list(parts.values()))
 
     def carried_over(self, weights: Tensor, covariance: Covariance) -> Tensor:
         """From the weights of a field with another covariance to those that give the same values here."""

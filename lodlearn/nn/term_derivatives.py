@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lodlearn.linalg.sparse import rejoined, side_by_side
+from lodlearn.nn.linearization import Linearization
 from lodlearn.nn.parametrization import Learned
 from lodlearn.nn.stiffness import SparseStiffness
 
@@ -58,10 +59,7 @@ class InMatrix(Derivative):
         return _solved_rows(self._matrix, self.form.to_entries(self._structure, change), operand)
 
     def gradient(self, adjoints: Tensor, operand: Tensor) -> Tensor:
-        if self._matrix.grid.floating:
-            adjoints = adjoints[:-1] - adjoints[-1]
-        sampled = self._structure.sample(side_by_side(adjoints.conj().resolve_conj()), side_by_side(operand))
-        return self.form.from_entries_gradient(self._structure, sampled)
+        return self.form.from_entries_gradient(self._structure, _sampled(self._matrix, adjoints, operand))
 
     def by_column(self, adjoints: Tensor, operand: Tensor, chosen: Tensor) -> Tensor:
         adjoints = torch.nn.functional.pad(adjoints, (0, 0, 0, len(operand) - len(adjoints)))
@@ -116,6 +114,54 @@ class InCoefficient(Derivative):
 
     def by_column(self, adjoints: Tensor, operand: Tensor, chosen: Tensor) -> Tensor:
         return (adjoints * operand[chosen]).real.sum(dim=1)
+
+
+class ByAutograd(Derivative):
+    """In the coefficients of a part on which both the matrix and the factors of a term may depend.
+
+    Args:
+        entries: those of the term on the pattern of `matrix`, as a function of the coefficients.
+        factors, factor_slopes: its (g,) factors, and their (coefficients, g) derivatives.
+    """
+
+    def __init__(
+        self, part: Learned, matrix: SparseStiffness, entries: Linearization, factors: Tensor, factor_slopes: Tensor
+    ) -> None:
+        super().__init__(part)
+        self._matrix, self._entries = matrix, entries
+        self._in_factors = factor_slopes.abs().sum(dim=1).nonzero()[:, 0]
+        self._factors = torch.cat([factors[None], factor_slopes[self._in_factors]])
+
+    def operand(self, fields: Tensor, groups: Tensor, states: Tensor | None) -> Tensor:
+        """The fields times the factors, followed by the fields times each derivative of the factors that is not 0."""
+        return self._factors[:, None, groups].to(fields) * fields
+
+    def product(self, change: Tensor, operand: Tensor) -> Tensor:
+        result = _solved_rows(self._matrix, self._entries.product(change).to(change), operand[0])
+        if len(self._in_factors):
+            fields = torch.tensordot(change[self._in_factors].to(operand), operand[1:], 1)
+            result = result + _solved_rows(self._matrix, self._entries.value.to(change), fields)
+        return result
+
+    def gradient(self, adjoints: Tensor, operand: Tensor) -> Tensor:
+        sampled = torch.stack([_sampled(self._matrix, adjoints, fields) for fields in operand])
+        of_matrix = self._entries.transposed_product(sampled[0]).to(sampled)
+        return of_matrix.index_add(0, self._in_factors, sampled[1:] @ self._entries.value.to(sampled))
+
+    def by_column(self, adjoints: Tensor, operand: Tensor, chosen: Tensor) -> Tensor:
+        # Autograd gives one row or one column at a time, so the loop goes over the fewer of the two.
+        if len(chosen) > adjoints.shape[1]:
+            columns = zip(adjoints.split(1, dim=-1), operand.split(1, dim=-1), strict=True)
+            return torch.stack([self.gradient(*column) for column in columns], dim=1)[chosen]
+        changes = torch.nn.functional.one_hot(chosen, self.size).to(operand.real)
+        return torch.stack([(adjoints * self.product(change, operand)).real.sum(dim=0) for change in changes])
+
+
+def _sampled(matrix: SparseStiffness, adjoints: Tensor, fields: Tensor) -> Tensor:
+    """The transpose of `_solved_rows` in the entries."""
+    if matrix.grid.floating:
+        adjoints = adjoints[:-1] - adjoints[-1]
+    return matrix.structure.sample(side_by_side(adjoints.conj().resolve_conj()), side_by_side(fields))
 
 
 def _solved_rows(matrix: SparseStiffness, entries: Tensor, fields: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.parametrization import Learned, Parametrization
 from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.nn.term import Term
 from lodlearn.nn.term_derivatives import Derivative, InCoefficient, InDiagonal, InMatrix
 
 # The standard deviations of the loss η and of the power p.
@@ -73,92 +74,111 @@ def _log_frequencies(rates: Tensor, reference_frequency: float) -> Tensor:
     return torch.where(rates != 0, rates.abs() / (2 * math.pi * reference_frequency), 1).log()
 
 
-def capacity_summand(pattern: Pattern, diagonal: Tensor, rates: Tensor, *derivatives: Derivative) -> Summand:
-    """s C, from the diagonal of C at the solved nodes."""
-    entries = torch.cat([diagonal.new_zeros(pattern.num_edges), diagonal[: pattern.num_free]])
-    return Summand(entries, rates, diagonal, derivatives, stores=True)
+def diagonal_entries(pattern: Pattern, diagonal: Tensor) -> Tensor:
+    """Those of the matrix with this diagonal at the solved nodes."""
+    return torch.cat([diagonal.new_zeros(pattern.num_edges), diagonal[: pattern.num_free]])
 
 
-def inertia_summand(entries: Tensor, sums: Tensor, rates: Tensor) -> Summand:
-    """s² ρM, from the entries and the row sums of ρM."""
-    return Summand(entries, rates.square(), sums)
-
-
-class Term(ABC):
-    """A symmetric matrix on the pattern, times a coefficient that depends on s."""
+class FittedTerm(Term, ABC):
+    """A term with its derivatives. The built-in ones have them in closed form; `AutogradTerm` serves all others."""
 
     @abstractmethod
     def learned(self) -> list[Learned]:
         """The parts of the term that have weights, in the order of `Summand.derivatives`."""
 
     @abstractmethod
-    def summand(self, rates: Tensor) -> Summand:
-        """The term with the weights that it has now."""
+    def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
+        """The term with the weights that it has now, on the pattern of `stiffness`."""
 
 
 class Modulus(Learned):
-    """The loss η and the power p of waves; p stays 0 unless they are `dispersive`.
+    """The loss η and the power p of waves. p is learned only if they are `dispersive`.
 
-    η may turn negative, which is how the other sign of iωt shows.
+    Their prior is centred on 0, or on the given values if these are `known` from an earlier model. η may turn
+    negative, which is how the other sign of iωt shows.
     """
 
     # A longer step in the loss can leave the basin of a wave's wavelength.
     has_units, longest_step = False, 0.5
 
-    def __init__(self, loss: float, power: float, reference_frequency: float, dispersive: bool) -> None:
-        widths = torch.tensor([_LOSS_WIDTH, _POWER_WIDTH * dispersive], dtype=torch.float64)
-        form = Parametrization(0 * widths, widths, torch.zeros(2, dtype=torch.bool))
-        super().__init__(form, widths.new_tensor([loss / _LOSS_WIDTH, power / _POWER_WIDTH]))
+    def __init__(self, loss: float, power: float, reference_frequency: float, dispersive: bool, known: bool) -> None:
+        values, widths = torch.tensor([[loss, power], [_LOSS_WIDTH, _POWER_WIDTH]], dtype=torch.float64)
+        scale = widths * widths.new_tensor([1, dispersive])
+        form = Parametrization(values * known, scale, torch.zeros(2, dtype=torch.bool))
+        super().__init__(form, (values - form.centre) / widths)
         self.reference_frequency = reference_frequency
 
 
-class Stiffness(Term):
+class Stiffness(FittedTerm):
     """S, or for waves S times their complex modulus."""
 
-    def __init__(self, matrix: SparseStiffness, modulus: Modulus | None = None) -> None:
-        self.matrix, self.modulus = matrix, modulus
+    def __init__(self, stiffness: SparseStiffness, modulus: Modulus | None = None) -> None:
+        super().__init__()
+        self.stiffness, self.modulus = stiffness, modulus
+
+    def matrix(self, stiffness: SparseStiffness) -> Tensor:
+        return self.stiffness()
+
+    def coefficient(self, s: Tensor) -> Tensor:
+        if self.modulus is None:
+            return torch.ones_like(s)
+        loss, power = self.modulus.coefficients()
+        return modulus_factor(s, loss, power, self.modulus.reference_frequency)
 
     def learned(self) -> list[Learned]:
-        return [self.matrix] if self.modulus is None else [self.matrix, self.modulus]
+        return [self.stiffness] if self.modulus is None else [self.stiffness, self.modulus]
 
-    def summand(self, rates: Tensor) -> Summand:
-        entries = self.matrix()
+    def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
+        entries = self.matrix(stiffness)
         if self.modulus is None:
-            return Summand(entries, derivatives=(InMatrix(self.matrix, None),))
-        loss, power = self.modulus.coefficients()
-        law = rates, loss, power, self.modulus.reference_frequency
-        factors, in_law = modulus_factor(*law), InCoefficient(self.modulus, self.matrix, entries, modulus_slopes(*law))
-        return Summand(entries, factors, derivatives=(InMatrix(self.matrix, factors), in_law))
+            return Summand(entries, derivatives=(InMatrix(stiffness, None),))
+        (loss, power), factors = self.modulus.coefficients(), self.coefficient(rates)
+        slopes = modulus_slopes(rates, loss, power, self.modulus.reference_frequency)
+        derivatives = InMatrix(stiffness, factors), InCoefficient(self.modulus, stiffness, entries, slopes)
+        return Summand(entries, factors, derivatives=derivatives)
 
 
-class Capacity(Learned, Term):
-    """s C. The coefficients are the diagonal of C at the solved nodes."""
+class Capacity(Learned, FittedTerm):
+    """s C. The coefficients of its weights are the diagonal of C at the solved nodes."""
 
-    def __init__(self, pattern: Pattern, parametrization: Parametrization) -> None:
+    def __init__(self, parametrization: Parametrization) -> None:
         super().__init__(parametrization, parametrization.zero_weights())
-        self._pattern = pattern
+
+    def matrix(self, stiffness: SparseStiffness) -> Tensor:
+        return diagonal_entries(stiffness.pattern, self.coefficients())
+
+    def coefficient(self, s: Tensor) -> Tensor:
+        return s
 
     def learned(self) -> list[Learned]:
         return [self]
 
-    def summand(self, rates: Tensor) -> Summand:
+    def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
         if not ((diagonal := self.coefficients()) > 0).all():
             raise FactorizationError("The capacity is not positive.")
-        return capacity_summand(self._pattern, diagonal, rates, InDiagonal(self, rates))
+        derivatives = (InDiagonal(self, rates),)
+        return Summand(self.matrix(stiffness), self.coefficient(rates), diagonal, derivatives, stores=True)
 
 
-class Inertia(Term):
+class Inertia(FittedTerm):
     """s² ρM, for a known m × m matrix ρM."""
 
     def __init__(self, pattern: Pattern, mass: sparse.csr_array) -> None:
+        super().__init__()
         self._entries = torch.from_numpy(pattern.entries_of(mass))
         self._sums = torch.from_numpy(mass.sum(axis=1)[pattern.solved_nodes])
+
+    def matrix(self, stiffness: SparseStiffness) -> Tensor:
+        return self._entries.to(stiffness.weights.device)
+
+    def coefficient(self, s: Tensor) -> Tensor:
+        return s.square()
 
     def learned(self) -> list[Learned]:
         return []
 
-    def summand(self, rates: Tensor) -> Summand:
-        return inertia_summand(self._entries.to(rates.device), self._sums.to(rates.device), rates)
+    def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
+        return Summand(self.matrix(stiffness), self.coefficient(rates), self._sums.to(rates.device))
 
 
 class Equation:
@@ -168,9 +188,9 @@ class Equation:
         learned: the parts that have weights, S first. Their weights, one after another, are the parameters θ.
     """
 
-    def __init__(self, first: Stiffness, *others: Term) -> None:
-        self.stiffness, self.terms = first.matrix, (first, *others)
-        self.learned = [part.to(first.matrix.weights.device) for term in self.terms for part in term.learned()]
+    def __init__(self, first: Stiffness, *others: FittedTerm) -> None:
+        self.stiffness, self.terms = first.stiffness, (first, *others)
+        self.learned = [part.to(self.stiffness.weights.device) for term in self.terms for part in term.learned()]
 
     def parameters(self) -> list[Tensor]:
         return [part.weights for part in self.learned]

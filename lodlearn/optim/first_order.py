@@ -1,6 +1,7 @@
 """Stock torch optimizers on a `LeastSquares` problem whose parameters can leave the admissible set."""
 
 import math
+from typing import Any
 
 import torch
 
@@ -11,8 +12,11 @@ from lodlearn.optim.least_squares import LeastSquares, flatten
 ITERATIONS = 25
 
 
-def first_order_step(optimizer: torch.optim.Optimizer, problem: LeastSquares) -> StepReport:
-    """Run Adam or L-BFGS for `ITERATIONS` gradients, and end on admissible parameters."""
+def first_order_step(optimizer: torch.optim.Optimizer, problem: LeastSquares, wrapper: Any) -> StepReport:
+    """Run Adam or L-BFGS for `ITERATIONS` gradients, and end on admissible parameters.
+
+    Only the first iteration goes through the optimizer's `wrapper`, which therefore counts one step.
+    """
     group, before = optimizer.param_groups[0], problem.loss()
     parameters = group["params"]
     admissible, sizes = flatten(parameters).detach(), [len(parameter) for parameter in parameters]
@@ -25,8 +29,8 @@ def first_order_step(optimizer: torch.optim.Optimizer, problem: LeastSquares) ->
         # The line search of L-BFGS interpolates, so it needs a finite wall.
         return loss if math.isfinite(loss) else 10 * before
 
-    for _ in range(1 if "max_iter" in group else ITERATIONS):
-        optimizer.step(closure)
+    for iteration in range(1 if "max_iter" in group else ITERATIONS):
+        (optimizer if iteration else wrapper).step(closure)
         if math.isfinite(problem.loss()):
             admissible.copy_(flatten(parameters).detach())
         else:

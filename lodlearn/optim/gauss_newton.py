@@ -12,7 +12,8 @@ from torch import Tensor
 from lodlearn.errors import InputError, require_flag, require_integer, require_number
 from lodlearn.linalg.cg import LinearMap, conjugate_gradients
 from lodlearn.nn.autograd_rules import full_precision
-from lodlearn.optim.least_squares import AutogradResiduals, LeastSquares, NormalEquations, Penalized, flatten
+from lodlearn.nn.linearization import are_residuals
+from lodlearn.optim.least_squares import AutogradResiduals, LeastSquares, NormalEquations, Penalized, Residuals, flatten
 from lodlearn.optim.prior import Prior
 
 Solver = Callable[[Tensor, Tensor | None], tuple[Tensor, int, float]]
@@ -98,11 +99,11 @@ class GaussNewton(torch.optim.Optimizer):
             raise InputError("GaussNewton takes complex residuals, but real parameters. Fit the two parts of each.")
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Tensor | LeastSquares]) -> float:  # type: ignore[override]
+    def step(self, closure: Callable[[], Residuals | LeastSquares]) -> float:  # type: ignore[override]
         """Take one step and return the loss after it.
 
-        `closure` returns the tensor of real or complex residuals, without calling `backward`; or a
-        `LeastSquares` problem, which supplies its own products and preconditioner.
+        `closure` returns a tensor of real or complex residuals, or a tuple of such tensors whose squares add up,
+        without calling `backward`. `fit` returns a problem with its own products and preconditioner instead.
         """
         if not self._trainable():
             raise InputError("All parameters are frozen. Call requires_grad_() on those that are to be fitted.")
@@ -110,7 +111,7 @@ class GaussNewton(torch.optim.Optimizer):
         with full_precision(self._trainable()[0]):
             return self._step(closure)
 
-    def _step(self, closure: Callable[[], Tensor | LeastSquares]) -> float:
+    def _step(self, closure: Callable[[], Residuals | LeastSquares]) -> float:
         group, start = self.param_groups[0], flatten(self._trainable())
         problem = self._problem(closure, start)
         loss, damping = problem.loss(), group["damping"]
@@ -142,9 +143,12 @@ class GaussNewton(torch.optim.Optimizer):
             raise InputError("GaussNewton.step needs a closure that returns the residuals.")
         with torch.enable_grad():
             problem = closure()
-        if isinstance(problem, Tensor):
-            if problem.ndim == 0 or not problem.requires_grad:
-                raise InputError("The closure must return the differentiable tensor of residuals, not a summed loss.")
+        if not hasattr(problem, "normal_equations"):
+            parts = [problem] if isinstance(problem, Tensor) else problem
+            if not (are_residuals(problem) and any(part.requires_grad for part in parts)):
+                raise InputError(
+                    "The closure must return a differentiable tensor of residuals, or several, not a summed loss."
+                )
             problem = AutogradResiduals(closure, self._trainable(), problem)
         gamma = self._per_entry("gamma", start)
         if not gamma.any():

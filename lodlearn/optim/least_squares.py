@@ -10,7 +10,10 @@ from torch import Tensor
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError
+from lodlearn.nn.linearization import real_vector
 from lodlearn.optim.prior import Prior
+
+Residuals = Tensor | Sequence[Tensor]
 
 
 @dataclass(frozen=True)
@@ -47,22 +50,18 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.reshape(-1) for tensor in tensors])
 
 
-def _real_parts(residuals: Tensor) -> Tensor:
-    return torch.stack([residuals.real, residuals.imag]) if residuals.is_complex() else residuals
-
-
 class AutogradResiduals:
     """½‖r‖² for a real or complex function r of the parameters, with Jacobian products from double backward passes."""
 
-    def __init__(self, function: Callable[[], Tensor], parameters: Sequence[Tensor], residuals: Tensor) -> None:
+    def __init__(self, function: Callable[[], Residuals], parameters: Sequence[Tensor], residuals: Residuals) -> None:
         self._function, self._parameters = function, parameters
         with torch.enable_grad():
-            self._residuals = _real_parts(residuals)
+            self._residuals = real_vector(residuals)
 
     def loss(self) -> float:
         try:
             with torch.enable_grad():
-                return 0.5 * float(_real_parts(self._function().detach()).square().sum())
+                return 0.5 * float(real_vector(self._function()).detach().square().sum())
         except FactorizationError:
             return math.inf
 
@@ -95,8 +94,11 @@ class AutogradResiduals:
 class Penalty(Protocol):
     """Half a sum of squares that depends on the parameters alone. A `Prior` is one."""
 
-    def expansion(self, parameters: Tensor) -> tuple[float, Tensor, Prior]:
-        """Its value and gradient at these flattened parameters, and its curvature there as a precision."""
+    def value(self, parameters: Tensor) -> float:
+        """At these flattened parameters; infinity where they are not admissible."""
+
+    def expansion(self, parameters: Tensor) -> tuple[Tensor, Prior]:
+        """Its gradient there, and its curvature as a precision."""
 
 
 class Penalized:
@@ -112,13 +114,13 @@ class Penalized:
         self._problem, self._penalty, self._parameters, self._units = problem, penalty, parameters, units
 
     def loss(self) -> float:
-        return self._problem.loss() + self._expansion()[0]
+        return self._problem.loss() + self._penalty.value(flatten(self._parameters).detach())
 
     def gradient(self) -> Tensor:
-        return self._problem.gradient() + self._expansion()[1]
+        return self._problem.gradient() + self._expansion()[0]
 
     def normal_equations(self) -> NormalEquations:
-        inner, (_, pull, own) = self._problem.normal_equations(), self._expansion()
+        inner, (pull, own) = self._problem.normal_equations(), self._expansion()
         curvature = (-pull).clamp(min=0) / self._units
         return NormalEquations(
             inner.gradient + pull,
@@ -128,5 +130,5 @@ class Penalized:
             lambda: None if (of_data := inner.diagonal()) is None else of_data + own.diagonal,
         )
 
-    def _expansion(self) -> tuple[float, Tensor, Prior]:
+    def _expansion(self) -> tuple[Tensor, Prior]:
         return self._penalty.expansion(flatten(self._parameters).detach())

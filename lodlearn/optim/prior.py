@@ -88,7 +88,9 @@ class Prior:
             self, product=product, root_product=lambda normal: transposed(self.root_product(normal), normal(1))
         )
 
-    def expansion(self, parameters: Tensor) -> tuple[float, Tensor, "Prior"]:
+    def value(self, parameters: Tensor) -> float:
+        return 0.5 * float((parameters - self.mean) @ self.product(parameters - self.mean))
+
+    def expansion(self, parameters: Tensor) -> tuple[Tensor, "Prior"]:
         """See `Penalty`."""
-        gradient = self.product(parameters - self.mean)
-        return 0.5 * float((parameters - self.mean) @ gradient), gradient, self
+        return self.product(parameters - self.mean), self

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from lodlearn.mesh.grid import Grid
 from lodlearn.model.evaluation import REAL_RADIUS
 from lodlearn.model.probes import KINDS
 from lodlearn.report.charts import Chart
@@ -46,6 +47,18 @@ def reading_bands_figure(
     )
     panel.set(xlabel="readings, from the smallest to the largest", ylabel="measured − predicted, in %", xticks=[])
     panel.set_ylim(np.array([-2, 2]) * np.quantile(radii, 0.9))
+    return figure
+
+
+def change_figure(grid: Grid, change: np.ndarray, deviations: np.ndarray, clear: float) -> Figure:
+    """The change and, if its deviations are known, these and the part of it that exceeds `clear` of them."""
+    has_bars, largest = np.isfinite(deviations).any(), max(np.nanmax(np.abs(change)), 1e-3)
+    figure, (axes,) = panels(1, 3 if has_bars else 1)
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+    axes[0].draw_field(grid, change, "change", **colours)
+    if has_bars:
+        axes[1].draw_field(grid, deviations, "its standard deviation", vmin=0)
+        axes[2].draw_field(grid, change * (np.abs(change) > clear * deviations), "clear change", **colours)
     return figure
 
 

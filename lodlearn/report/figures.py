@@ -62,9 +62,10 @@ def comparison_figure(data: Measurements, shown: np.ndarray, predicted: np.ndarr
 
 
 def convergence_figure(history: list[dict[str, Any]]) -> Figure:
-    figure, axes = panels(1, 3)
-    titles = {"functional": "J_H", "held_out_error": "held-out error", "damping": "damping"}
+    titles = {"functional": "J_H", "held_out_error": "held-out error", "validation_error": "validation error"}
+    titles |= {"damping": "damping"}
     known = [(key, title) for key, title in titles.items() if any(record.get(key) for record in history)]
+    figure, axes = panels(1, max(3, len(known)))
     for panel, (key, title) in zip(axes[0], known, strict=False):
         values, stages = (np.array([record.get(name) for record in history], float) for name in (key, "stage"))
         chart = Chart(panel, [0, len(history) - 1], values, logarithmic="y")

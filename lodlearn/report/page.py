@@ -22,6 +22,7 @@ from lodlearn.model.probes import predict_probes, probe_profiles
 from lodlearn.model.simulator import Simulator
 from lodlearn.model.transient import sketched_films
 from lodlearn.report import dynamic_figures, error_figures, figures, reading_figures
+from lodlearn.training.change_metrics import CLEAR_CHANGE
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 62rem; margin: 2rem auto;
@@ -38,7 +39,8 @@ _ON_DOUBTS = (
 _DOUBT_LABEL = "standard deviation in %"
 
 
-def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
+def report_page(simulator: Simulator, data: Measurements, name: str, start: Simulator | None = None) -> str:
+    """`start` is the model that the run has fine-tuned."""
     metrics = simulator.metrics
     # The training loads are safe to simulate, however weakly they fix the scale.
     plain = Simulator(
@@ -49,6 +51,7 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
     sections = [
         f"<h1>lodlearn run {escape(name)}</h1><h2>Verdict</h2>{_list(metrics['verdict'], 'verdict')}",
         f"<h2>Data</h2>{_list(summarize(data), 'data')}",
+        *([] if start is None else [_on_change(simulator, start)]),
         *(
             _on_readings(plain, data, units, metrics["readings"], doubts)
             if metrics.get("readings")
@@ -76,6 +79,19 @@ def report_page(simulator: Simulator, data: Measurements, name: str) -> str:
         f"<title>lodlearn run {escape(name)}</title><style>{_STYLE}</style></head>"
         f"<body>{''.join(sections)}</body></html>"
     )
+
+
+def _on_change(model: Simulator, start: Simulator) -> str:
+    explanation = (
+        "The natural logarithm of each node's total conductance over that in the model which this run started from: "
+        "−0.7 is half as much."
+    )
+    if not model.scale == start.scale == "data":
+        explanation += " The data do not fix the scale of both models, so the change counts from its median."
+    if model.posterior is not None:
+        explanation += f" It is clear where it exceeds {CLEAR_CHANGE:g} standard deviations."
+    figure = error_figures.change_figure(model.grid, *model.change_from(start), CLEAR_CHANGE)
+    return _section("Where the sample has changed", explanation, figure)
 
 
 def _shown_experiments(data: Measurements) -> np.ndarray:

@@ -12,6 +12,7 @@ from lodlearn.inference.equations import sampled_dynamics
 from lodlearn.inference.forms import node_sums
 from lodlearn.inference.laplace import Laplace, predictive_variances
 from lodlearn.inference.noise import Noise
+from lodlearn.inference.own_terms import OwnTerms
 from lodlearn.model.posterior import Posterior
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.sampling import final_weights, laplace_of
@@ -41,24 +42,26 @@ class Uncertainty:
     Attributes:
         unrepresented: the share of the variance on the training data that the posterior's `detail` accounts for.
         coherence: the correlation of neighbouring residuals.
+        weight_deviations: those of the weights of each learned part.
     """
 
     posterior: Posterior
     check: Check | None
+    weight_deviations: tuple[Tensor, ...]
     unrepresented: float = 0.0
     coherence: float = 0.0
 
 
 @torch.no_grad()
-def uncertainty_of(fitting: Fitting) -> Uncertainty | None:
+def uncertainty_of(fitting: Fitting, own: OwnTerms) -> Uncertainty | None:
     """None for a recipe without a prior or without samples. In a distributed run, every process has to call this."""
     setup = fitting.setup
     if not (fitting.problem.finished and setup.recipe.prior and setup.recipe.posterior_samples):
         return None
-    return (_for_fields if setup.experiments.readings is None else _for_readings)(fitting)
+    return (_for_fields if setup.experiments.readings is None else _for_readings)(fitting, own)
 
 
-def _for_fields(fitting: Fitting) -> Uncertainty:
+def _for_fields(fitting: Fitting, own: OwnTerms) -> Uncertainty:
     experiments, weighting = fitting.setup.experiments, fitting.setup.weighting
     predictions, weights = fitting.problem.predictions(), final_weights(fitting, experiments.measured)
     trusted = experiments.measured & (fitting.assessment.trust > 0.1)
@@ -75,14 +78,15 @@ def _for_fields(fitting: Fitting) -> Uncertainty:
     means = (predictions * trusted).sum(dim=0) / trusted.sum(dim=0).clamp(min=1)
     spread = experiments.sum((predictions - means).square_() * trusted) or 1.0
     error = experiments.sum((of_samples + of_detail) * trusted)
-    posterior = _posterior(fitting, found, noise, (error / spread) ** 0.5)
+    posterior = _posterior(fitting, own, found, noise, (error / spread) ** 0.5)
     unseen, check = _held_out_predictions(fitting), None
     if unseen is not None:
         stated = experiments.probe(of_samples / left + of_detail + weighting.variance(noise, predictions)) ** 0.5
         size = float(np.sqrt(np.mean(experiments.probe_values**2))) or 1.0
         check = Check((unseen - experiments.probe_values) / size, stated / size)
     posterior = replace(posterior, detail=detail, load_detail=_LOAD_DETAIL)
-    return Uncertainty(posterior, check, experiments.sum(of_detail * trusted) / (error or 1.0), coherence)
+    unrepresented = experiments.sum(of_detail * trusted) / (error or 1.0)
+    return Uncertainty(posterior, check, _deviations(fitting, found), unrepresented, coherence)
 
 
 def _share_of_noise(fitting: Fitting, squares: Tensor, mask: Tensor) -> float:
@@ -108,7 +112,7 @@ def _noise_and_detail(fitting: Fitting, squares: Tensor, mask: Tensor) -> tuple[
     return noise, detail, detail**2 * variation
 
 
-def _for_readings(fitting: Fitting) -> Uncertainty:
+def _for_readings(fitting: Fitting, own: OwnTerms) -> Uncertainty:
     experiments, misfit, noise = fitting.setup.experiments, fitting.problem.misfit, fitting.assessment.noise
     predictions, unseen, readings = fitting.problem.predictions(), _held_out_predictions(fitting), experiments.readings
     assert readings is not None
@@ -117,19 +121,27 @@ def _for_readings(fitting: Fitting) -> Uncertainty:
     sizes = readings.series_squares(experiments.values, predictions).sqrt_().clamp_(min=1e-300)
     if unseen is None:
         usual = float((predictive_variances(misfit, found.departures()).sqrt() / sizes).median())
-        return Uncertainty(_posterior(fitting, found, noise, usual), None, coherence=coherence)
+        posterior = _posterior(fitting, own, found, noise, usual)
+        return Uncertainty(posterior, None, _deviations(fitting, found), coherence=coherence)
     # A reading can be all that the fit knows of its surroundings, so the check needs samples without it.
     of_model = predictive_variances(misfit, laplace_of(fitting, experiments.fitted).samples)
     tensors = of_model, fitting.setup.weighting.variance(noise, predictions), sizes, experiments.values
-    own, of_noise, scales, values = (each[experiments.scored].cpu().numpy() for each in tensors)
-    check = Check((unseen - values) / scales, np.sqrt(own + of_noise) / scales)
-    posterior = _posterior(fitting, found, noise, float(np.median(np.sqrt(own) / scales)))
-    return Uncertainty(posterior, check, coherence=coherence)
+    variances, of_noise, scales, values = (each[experiments.scored].cpu().numpy() for each in tensors)
+    check = Check((unseen - values) / scales, np.sqrt(variances + of_noise) / scales)
+    posterior = _posterior(fitting, own, found, noise, float(np.median(np.sqrt(variances) / scales)))
+    return Uncertainty(posterior, check, _deviations(fitting, found), coherence=coherence)
 
 
-def _posterior(fitting: Fitting, found: Laplace, noise: Noise, usual_error: float) -> Posterior:
+def _deviations(fitting: Fitting, found: Laplace) -> tuple[Tensor, ...]:
+    spread = torch.linalg.vector_norm(found.samples, dim=0) / len(found.samples) ** 0.5
+    return fitting.problem.equation.split(torch.hypot(spread, found.step))
+
+
+def _posterior(fitting: Fitting, own: OwnTerms, found: Laplace, noise: Noise, usual_error: float) -> Posterior:
     samples = found.departures()
-    arrays = _of_stiffness(fitting, samples) | sampled_dynamics(fitting.problem.equation, samples)
+    arrays = _of_stiffness(fitting, own, samples) | sampled_dynamics(fitting.problem.equation, samples)
+    earlier = None if fitting.setup.start is None else fitting.setup.start.posterior
+    arrays |= {"terms": own.table_changes(samples), "extends": None if earlier is None else earlier.fingerprint()}
     return Posterior(**arrays, noise=_in_user_units(fitting, noise), usual_error=usual_error)
 
 
@@ -151,17 +163,23 @@ def _in_user_units(fitting: Fitting, noise: Noise) -> tuple[float, float, float]
     return noise.absolute * units.field, noise.relative, units.offset + noise.zero * units.field
 
 
-def _of_stiffness(fitting: Fitting, samples: Tensor) -> dict[str, Any]:
+def _of_stiffness(fitting: Fitting, own: OwnTerms, samples: Tensor) -> dict[str, Any]:
+    """With the steady part of the user's terms, which a model keeps in its matrix."""
     stiffness, pattern = fitting.problem.stiffness, fitting.problem.stiffness.pattern
     form, count = stiffness.parametrization, pattern.num_edges
     slopes = form.slopes(stiffness.weights)
-    changes = samples.new_empty(len(samples), len(slopes), dtype=torch.float32)
+    changes = samples.new_zeros(len(samples), len(pattern), dtype=torch.float32)
     unit = float(slopes.abs().max())
+
+    def in_edge_form(entries: Tensor) -> Tensor:
+        sums = entries[count:] + node_sums(stiffness, entries[:count])[: pattern.num_free]
+        return torch.cat([-entries[:count], sums * (not pattern.grid.floating)])
+
     for change, sample in zip(changes, samples, strict=True):
-        own = slopes / unit * form.spread(sample[: len(stiffness.weights)])
-        if form.num_edges is None:
-            own = torch.cat([-own[:count], own[count:] + node_sums(stiffness, own[:count])[: pattern.num_free]])
-        change.copy_(own)
+        of_weights = slopes / unit * form.spread(sample[: len(stiffness.weights)])
+        change[: len(slopes)] = in_edge_form(of_weights) if form.num_edges is None else of_weights
+        if own.terms:
+            change.add_(in_edge_form(own.steady_change(sample) / unit))
     sizes = changes.abs().amax(dim=0)
     kept = sizes.nonzero()[:, 0]
     return {

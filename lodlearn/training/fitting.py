@@ -75,9 +75,8 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     weights = setup.weighting.weights(problem.predictions(), mask, fitting.assessment.trust, spread)
     problem.misfit.reweight(weights, _half_batch(setup, state) if recipe.method == "half_batch" else None)
     report, stretch = _descend(problem, optimizer or problem.optimizer), state.stretch
-    has_free_scale = recipe.equation != "wave" and not recipe.gamma and problem.forms[0].field is None
     # A smaller S needs smaller corrections, so the prior alone would bias the scale downwards.
-    if recipe.prior and problem.stage.is_last and has_free_scale and (factor := problem.misfit.best_stretch()) != 1:
+    if recipe.prior and problem.stage.is_last and (factor := _best_stretch(setup, problem)) != 1:
         stretch *= factor
         problem.stretch(stretch)
 
@@ -106,9 +105,18 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     return next_stage(ended) if state.stage is None else ended
 
 
+def _best_stretch(setup: Setup, problem: StageProblem) -> float:
+    """1 unless scaling the weighted parts scales all of K, and no weight stands for that already."""
+    recipe = setup.recipe
+    if recipe.equation == "wave" or recipe.terms or recipe.gamma or problem.forms[0].field is not None:
+        return 1.0
+    slopes = [penalty.along_scaling() for penalty in problem.penalties]
+    return problem.misfit.best_stretch(*map(sum, zip(*slopes, strict=True)))
+
+
 def _descend(problem: StageProblem, optimizer: Any) -> StepReport:
     if not isinstance(problem.optimizer, GaussNewton):
-        return first_order_step(optimizer, problem.objective)
+        return first_order_step(problem.optimizer, problem.objective, optimizer)
     optimizer.step(closure=lambda: problem.objective)
     assert problem.optimizer.last_step is not None
     return problem.optimizer.last_step

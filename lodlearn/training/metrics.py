@@ -15,10 +15,12 @@ from lodlearn.model.evaluation import REAL_RADIUS
 from lodlearn.model.probes import errors_by_kind, predict_probes, probe_frequency, probe_profiles
 from lodlearn.model.simulator import Simulator
 from lodlearn.nn.random_field import Covariance
+from lodlearn.training.change_metrics import ChangeMetrics
 from lodlearn.training.effort import Effort
 from lodlearn.training.error_bars import Uncertainty
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.state import HeldOut, StageRecord, StepRecord
+from lodlearn.training.term_metrics import TermMetrics
 
 # Norm of the response to the source, in standard deviations of the noise. The other unknowns absorb
 # most of that signal, so below this value the scale of S can be off by tens of percent.
@@ -117,6 +119,9 @@ class Metrics:
     dynamics: DynamicMetrics | None = None
     expected_error: dict[str, float] | None = None
     error_bars: ErrorBarMetrics | None = None
+    validation_error: float | None = None
+    terms: list[TermMetrics] = field(default_factory=list)
+    change: ChangeMetrics | None = None
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self) | {"history": [record.known() for record in self.history]}
@@ -151,6 +156,7 @@ def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
         stages=[_stage_metrics(record) for record in state.stages],
         history=list(state.history),
         readings=_reading_metrics(fitting, trial),
+        validation_error=state.history[-1].validation_error,
     )
 
 

@@ -12,12 +12,14 @@ from lodlearn.inference.evidence import first_beliefs
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.weighting import Weighting
 from lodlearn.mesh.space import Space
-from lodlearn.training.recipe import AUTO, Recipe
+from lodlearn.training.recipe import AUTO, Recipe, earlier_model
 from lodlearn.training.schedule import WIDEST_ROUGHNESS
 from lodlearn.training.stages import Plan, Stage
 
 # A rough start would lead waves into a local minimum.
 _WAVE_ROUGHNESS, _CAPACITY_ROUGHNESS = 0.3, 0.5
+# The first deviation of the log change from an earlier model. From here the search reaches 0.017 and 1.35.
+_CHANGE = 0.15
 # The first width of a signed stage: for data that show the nodal values, and for others.
 _WIDTH, _NARROW_WIDTH = 0.15, 0.02
 # Bulk motion is only looked for if each experiment has this many values for each of its unknowns.
@@ -53,16 +55,19 @@ def restrained(recipe: Recipe) -> Recipe:
     """The automatic choices for fields whose nodal values do not show, such as cell averages.
 
     A flexible model would distort those values to mimic detail inside the cells, and held-out data of
-    the same kind would reward it. So there is no search, and the priors are narrow.
+    the same kind would reward it. So there is no search, and the priors are narrow. Only the data can say how much
+    a sample has changed since an earlier model, so that search stays.
     """
-    choices: dict[str, Any] = {"ell": 0, "roughness": 0.2, "width": _NARROW_WIDTH}
+    choices: dict[str, Any] = {"ell": 0, "roughness": AUTO if earlier_model(recipe) else 0.2, "width": _NARROW_WIDTH}
     return replace(recipe, **{key: value for key, value in choices.items() if getattr(recipe, key) == AUTO})
 
 
 def first_terms(data: Measurements, recipe: Recipe, experiments: Experiments, space: Space) -> TermOptions:
     """All the terms that the data might call for."""
     if recipe.equation != "wave":
-        return TermOptions(None if data.is_steady or experiments.readings else _CAPACITY_ROUGHNESS)
+        knows_capacity = (start := earlier_model(recipe)) is not None and start.dynamics is not None
+        roughness = _CHANGE if knows_capacity else _CAPACITY_ROUGHNESS
+        return TermOptions(None if data.is_steady or experiments.readings else roughness)
     counts = experiments.measured.sum(dim=0)
     can_shake = int(counts[counts > 0].min()) >= 2 * _VALUES_PER_LOAD * space.smooth_loads.shape[1]
     can_tell = experiments.has_holdout and recipe.log_stage
@@ -75,18 +80,25 @@ def first_terms(data: Measurements, recipe: Recipe, experiments: Experiments, sp
 def plan_for(data: Measurements, recipe: Recipe, weighting: Weighting, terms: TermOptions) -> Plan:
     is_wave, experiments = recipe.equation == "wave", weighting.experiments
     roughness = None if recipe.roughness == AUTO else float(recipe.roughness)
+    start = earlier_model(recipe)
+    ell = 0 if start is None else start.ell
     if experiments.readings is None:
-        log = Stage(True, 0, roughness or (_WAVE_ROUGHNESS if is_wave else WIDEST_ROUGHNESS), terms=terms)
+        usual = _CHANGE if start is not None else _WAVE_ROUGHNESS if is_wave else WIDEST_ROUGHNESS
+        log = Stage(True, ell, roughness or usual, terms=terms)
         width, has_signed = _WIDTH, recipe.signed_stage
     else:
         beliefs = first_beliefs(weighting, roughness, has_capacity=not (data.is_steady or is_wave))
-        log = Stage(True, 0, beliefs.covariance.edge, beliefs=beliefs, terms=terms)
+        log = Stage(True, ell, beliefs.covariance.edge, beliefs=beliefs, terms=terms)
         # Readings rarely hold more than the log stage can fit, so a signed stage runs only on request.
-        width, has_signed = _NARROW_WIDTH, recipe.signed_stage and (recipe.ell not in (AUTO, 0) or not recipe.log_stage)
-    # Corrections of S can mimic what the other terms lack, at the trained rates only.
-    must_gain = not data.is_steady and recipe.log_stage and recipe.ell == AUTO and recipe.width == AUTO
+        is_asked_for = recipe.ell not in (AUTO, ell) or not recipe.log_stage
+        width, has_signed = _NARROW_WIDTH, recipe.signed_stage and is_asked_for
+    # Corrections of S can mimic what the other terms lack, at the trained rates only. An earlier model has its own.
+    is_optional = not data.is_steady and recipe.ell == AUTO if start is None else recipe.ell == ell
+    must_gain = is_optional and recipe.log_stage and recipe.width == AUTO
     width = width if recipe.width == AUTO else float(recipe.width)
-    return Plan(recipe, experiments.has_holdout, log, width if has_signed else None, must_gain)
+    # Few new experiments leave few held-out values. To overrule an earlier model, a gain has to exceed their scatter.
+    scatter = 0.0 if start is None else (2 / max(experiments.scored_count, 2)) ** 0.5
+    return Plan(recipe, experiments.has_holdout, log, width if has_signed else None, must_gain, scatter)
 
 
 def _frequencies(data: Measurements) -> np.ndarray:

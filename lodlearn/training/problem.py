@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -13,9 +14,11 @@ from lodlearn.inference.bulk import bulk_loads
 from lodlearn.inference.equations import equation_about, term_priors
 from lodlearn.inference.forms import coefficients_of, correlated_form, log_form, signed_form
 from lodlearn.inference.misfit import Misfit, Preconditioning
+from lodlearn.inference.penalties import EntryPenalty, own_penalty, reference_pull
 from lodlearn.inference.preconditioning import ByTiles, InDataSpace
-from lodlearn.inference.priors import ReferencePull, smoothness_prior
+from lodlearn.inference.priors import smoothness_prior
 from lodlearn.nn.parametrization import Parametrization
+from lodlearn.nn.random_field import Covariance
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.nn.terms import Equation
 from lodlearn.optim.first_order import ITERATIONS
@@ -23,6 +26,7 @@ from lodlearn.optim.gauss_newton import LogarithmicGaussNewton
 from lodlearn.optim.least_squares import LeastSquares, Penalized
 from lodlearn.optim.prior import Prior
 from lodlearn.training.effort import Effort
+from lodlearn.training.fine_tuning import change_covariance
 from lodlearn.training.setup import Setup
 from lodlearn.training.stages import Stage
 from lodlearn.training.state import FitState, StageRecord
@@ -39,7 +43,8 @@ class StageProblem:
     Attributes:
         chosen: once `finished`, the trial that the final model repeats.
         forms: the parametrisation of each learned part before `FitState.stretch`.
-        objective: the misfit with its priors.
+        penalties: the pull of γ and the user's own, as far as the recipe has them.
+        objective: the misfit with its priors and these penalties.
     """
 
     stage: Stage
@@ -48,6 +53,7 @@ class StageProblem:
     chosen: StageRecord | None
     forms: list[Parametrization]
     misfit: Misfit
+    penalties: list[EntryPenalty]
     objective: LeastSquares
     optimizer: torch.optim.Optimizer
 
@@ -77,16 +83,21 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     """For a state that has a running stage, or else has finished."""
     recipe, finished, effort = setup.recipe, state.stage is None, state.effort or setup.first_effort
     stage = state.stage or state.stages[-1].stage
-    stiffness, covariance = setup.patterns.stiffness(stage.ell), stage.beliefs.covariance if stage.beliefs else None
+    stiffness, covariance = setup.patterns.stiffness(stage.ell), _covariance(setup, stage)
     form = _form(setup, stage, stiffness, _matrix(setup, state, stage.centre))
     stiffness.reparametrize(form, form.zero_weights())
-    equation = equation_about(stiffness, setup.dynamics, stage.terms, setup.experiments.units.stiffness, covariance)
+    unit, is_known = setup.experiments.units.stiffness, setup.start is not None and setup.start.dynamics is not None
+    for term in setup.own_terms:
+        term.reparametrize(term.parametrization, term.parametrization.zero_weights())
+    equation = equation_about(
+        stiffness, setup.dynamics, stage.terms, unit, covariance, own=setup.own_terms, is_known=is_known
+    )
     forms = [part.parametrization for part in equation.learned]
     _stretch(equation, forms, state.stretch)
     _restore(setup, state, equation, len(state.stages) - 1 if finished else stage.start, stage.centre)
 
     # Without a log stage, the last stage goes on from a trial, so the trials need the margin too.
-    is_final_correction = stage.is_last and stage.centre is not None
+    is_final_correction = stage.is_last and (stage.centre is not None or setup.start is not None)
     has_margin = recipe.definite and not finished and (is_final_correction or (recipe.prior and not recipe.log_stage))
     misfit = _misfit(setup, stage, effort, equation, _MARGIN * has_margin)
     if has_margin and not math.isfinite(misfit.loss()):
@@ -96,19 +107,38 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
         raise InputError(
             f"The initial matrix, cut to the pattern of ℓ = {stage.ell}, is singular or not positive definite. "
             "Use start=constant, or an ℓ that holds the whole matrix."
+            + " Your own terms count towards it, with their first parameters."
+            * bool(recipe.terms)
         )
     optimizer = _optimizer(setup, stage, equation)
     if state.optimizer is not None:
         optimizer.load_state_dict(state.optimizer)
     chosen = state.stages[stage.rival] if finished and stage.rival is not None and setup.plan.has_holdout else None
-    return StageProblem(stage, effort, finished, chosen, forms, misfit, _objective(setup, stage, misfit), optimizer)
+    penalties = _penalties(setup, stiffness)
+    objective = _objective(setup, stage, misfit, penalties)
+    return StageProblem(stage, effort, finished, chosen, forms, misfit, penalties, objective, optimizer)
 
 
-def reference_pull(setup: Setup, stiffness: SparseStiffness) -> ReferencePull:
-    """That of the recipe's γ, which stands beside the normalised J_H, whereas the loss here is not normalised."""
-    units = setup.experiments.units
-    gamma = setup.recipe.gamma * setup.experiments.squared_norm * (units.stiffness / units.field) ** 2
-    return ReferencePull(stiffness, checked_matrix(stiffness.grid, setup.recipe.reference) / units.stiffness, gamma)
+def _penalties(setup: Setup, stiffness: SparseStiffness) -> list[EntryPenalty]:
+    recipe, units, penalties = setup.recipe, setup.experiments.units, []
+    if recipe.gamma:
+        # γ stands beside the normalised J_H, whereas the loss here is not normalised.
+        gamma = recipe.gamma * setup.experiments.squared_norm * (units.stiffness / units.field) ** 2
+        reference = checked_matrix(stiffness.grid, recipe.reference) / units.stiffness
+        penalties.append(reference_pull(stiffness, reference, gamma))
+    if recipe.penalty is not None:
+        penalties.append(own_penalty(stiffness, recipe.penalty, units.stiffness))
+    return penalties
+
+
+def _covariance(setup: Setup, stage: Stage) -> Covariance | None:
+    """That of the stage's random fields, if it has any."""
+    if stage.beliefs is not None:
+        return stage.beliefs.covariance
+    if setup.start is None:
+        return None
+    space = setup.patterns.stiffness(0).pattern.space
+    return change_covariance(setup.start, space, stage.width, stage.terms.capacity_roughness)
 
 
 def _stretch(equation: Equation, forms: list[Parametrization], factor: float) -> None:
@@ -125,8 +155,9 @@ def _matrix(setup: Setup, state: FitState, index: int | None) -> sparse.csr_arra
 
 def _form(setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: sparse.csr_array) -> Parametrization:
     recipe, readings = setup.recipe, setup.experiments.readings
-    if stage.logarithmic and stage.beliefs is not None and readings is not None:
-        return correlated_form(stiffness, centre, stage.beliefs.covariance, readings.at_sensors, recipe.reaction)
+    if stage.logarithmic and (covariance := _covariance(setup, stage)) is not None:
+        at_sensors = np.zeros(stiffness.grid.num_nodes, bool) if readings is None else readings.at_sensors
+        return correlated_form(stiffness, centre, covariance, at_sensors, recipe.reaction, setup.start is not None)
     if stage.logarithmic:
         return log_form(stiffness, centre, recipe.reaction)
     return signed_form(stiffness, centre, stage.width if recipe.prior else None, recipe.edge_form, recipe.reaction)
@@ -153,8 +184,8 @@ def _restore(setup: Setup, state: FitState, equation: Equation, start: int | Non
     for part, earlier in kept:
         assert earlier is not None
         field, earlier = part.parametrization.field, earlier.to(part.weights)
-        if field is not None and record.stage.beliefs is not None:
-            earlier = field.carried_over(earlier, record.stage.beliefs.covariance)
+        if field is not None and (covariance := _covariance(setup, record.stage)) is not None:
+            earlier = field.carried_over(earlier, covariance)
         part.weights.data.copy_(earlier)
 
 
@@ -181,7 +212,7 @@ def _misfit(setup: Setup, stage: Stage, effort: Effort, equation: Equation, marg
     )
 
 
-def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
+def _objective(setup: Setup, stage: Stage, misfit: Misfit, penalties: list[EntryPenalty]) -> LeastSquares:
     stiffness = misfit.stiffness
     objective: LeastSquares = misfit
     if setup.recipe.prior:
@@ -189,8 +220,8 @@ def _objective(setup: Setup, stage: Stage, misfit: Misfit) -> LeastSquares:
         own = smoothness_prior(stiffness, stage.width) if is_edgewise else Prior.standard(stiffness.weights)
         prior = Prior.joined(own, *term_priors(misfit.equation, stage.terms))
         objective = Penalized(objective, prior, misfit.parameters, _units(misfit.equation))
-    if setup.recipe.gamma:
-        objective = Penalized(objective, reference_pull(setup, stiffness), misfit.parameters)
+    for penalty in penalties:
+        objective = Penalized(objective, penalty, misfit.parameters)
     return objective
 
 

@@ -1,18 +1,26 @@
 """Everything that decides which model a set of measurements gives."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from scipy import sparse
 
+import lodlearn
 from lodlearn.errors import InputError, require_choice, require_flag, require_integer, require_number
 from lodlearn.mesh.pattern import require_ell
+
+if TYPE_CHECKING:
+    from lodlearn.model.simulator import Simulator
+    from lodlearn.nn.term import Term
 
 AUTO = "auto"
 METHODS = ("gauss_newton", "half_batch", "adam", "lbfgs")
 EQUATIONS = ("diffusion", "wave")
 EFFORTS = (AUTO, "quick", "thorough")
 STARTS = ("constant", "unit", "random")
+MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity", "equation", "dispersion", "bulk_motion", "terms")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,11 +34,12 @@ class Recipe:
     equation: str = "diffusion"
     dispersion: bool | None = None
     bulk_motion: bool | None = None
+    terms: "Sequence[Term]" = ()
     method: str = "gauss_newton"
     seed: int = 0
 
     effort: str = AUTO
-    start: str | sparse.sparray = "constant"
+    start: "str | Path | sparse.sparray | Simulator" = "constant"
     rescale: bool = True
     edge_form: bool = True
     definite: bool = True
@@ -41,6 +50,7 @@ class Recipe:
     width: float | str = AUTO
     gamma: float = 0.0
     reference: sparse.sparray | None = None
+    penalty: Callable[..., Any] | None = None
     weighted: bool = True
     noise_relative: float | None = None
     noise_absolute: float | None = None
@@ -73,8 +83,15 @@ class Recipe:
         require_choice("effort", self.effort, EFFORTS)
         if self.equation != "wave" and (self.dispersion or self.bulk_motion):
             raise InputError("dispersion and bulk_motion belong to waves. Set equation=wave, or leave them out.")
-        if not sparse.issparse(self.start):
-            require_choice("start, unless it is a matrix,", self.start, STARTS)
+        object.__setattr__(self, "start", _checked_start(self.start))
+        object.__setattr__(self, "terms", _checked_terms(self.terms))
+        if self.penalty is not None and not callable(self.penalty):
+            raise InputError(f"penalty must be a function of the SparseStiffness, but is {self.penalty!r}.")
+        if self.terms and self.reference_conductivity is not None:
+            raise InputError(
+                "reference_conductivity rescales the finished model, which cannot be done to the parameters of a term. "
+                "Leave it out here, and give it to simulate."
+            )
         if self.reference is not None and not sparse.issparse(self.reference):
             raise InputError("reference must be a SciPy sparse matrix.")
         # Plain Python numbers keep checkpoints loadable with weights_only=True.
@@ -88,7 +105,8 @@ class Recipe:
                 object.__setattr__(self, field.name, _CHECKS[field.name](field.name, value))
         if self.holdout > 0.5:
             raise InputError(f"holdout is the share of the data kept back and at most 0.5, but is {self.holdout}.")
-        if not self.signed_stage and not (self.log_stage and self.ell in (AUTO, 0)):
+        first_ell = 0 if (start := earlier_model(self)) is None else start.ell
+        if not self.signed_stage and not (self.log_stage and self.ell in (AUTO, first_ell)):
             raise InputError("Without signed_stage only the log stage runs: it needs log_stage=true and ell 0 or auto.")
         if self.gamma and self.reference is None:
             raise InputError("gamma pulls towards a reference matrix; give one as `reference`.")
@@ -98,6 +116,35 @@ class Recipe:
     @property
     def noise_is_given(self) -> bool:
         return self.noise_relative is not None or self.noise_absolute is not None
+
+
+def earlier_model(recipe: Recipe) -> "Simulator | None":
+    """The one that the recipe fine-tunes."""
+    return None if isinstance(recipe.start, str | Path) or sparse.issparse(recipe.start) else recipe.start
+
+
+def config_key(name: str) -> str:
+    """Where the configuration has this field of a `Recipe`."""
+    return name if name in ("method", "seed") else f"model.{name}" if name in MODEL_KEYS else f"recipe.{name}"
+
+
+def _checked_start(start: Any) -> Any:
+    """A checkpoint is opened at once, as the run may replace it."""
+    if sparse.issparse(start) or (isinstance(start, str) and start in STARTS):
+        return start
+    if isinstance(start, Path) or (isinstance(start, str) and (start.endswith(".ckpt") or Path(start).is_file())):
+        return lodlearn.load(start)
+    if not isinstance(start, lodlearn.Simulator):
+        require_choice("start, unless it is a matrix, a Simulator or the path of a checkpoint,", start, STARTS)
+    return start
+
+
+def _checked_terms(terms: Any) -> "tuple[Term, ...]":
+    terms = () if terms is None else tuple(terms) if isinstance(terms, list | tuple) else (terms,)
+    for term in terms:
+        if not isinstance(term, lodlearn.Term):
+            raise InputError(f"terms must be instances of subclasses of lodlearn.Term, but one is {term!r}.")
+    return terms
 
 
 def _positive(name: str, value: Any) -> float:

@@ -12,8 +12,8 @@ from lodlearn.inference.priors import combined_prior
 from lodlearn.nn.parametrization import Learned
 from lodlearn.optim.least_squares import flatten
 from lodlearn.optim.prior import Prior
+from lodlearn.training.fine_tuning import inherited_errors
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.problem import reference_pull
 from lodlearn.training.recipe import AUTO
 
 # Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
@@ -44,11 +44,12 @@ def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace
     problem.misfit.reweight(final_weights(fitting, mask))
     variances = widening * setup.weighting.variance(final_spread(fitting), problem.predictions())
     count, steps = problem.effort.samples if wanted == AUTO else int(wanted), problem.effort.sample_steps
-    return laplace(problem.misfit, *posterior_prior(fitting), variances, count, steps, setup.recipe.seed)
+    inherited = None if setup.start is None else inherited_errors(setup.start, problem.equation, count)
+    return laplace(problem.misfit, *posterior_prior(fitting), variances, count, steps, setup.recipe.seed, inherited)
 
 
 def posterior_prior(fitting: Fitting) -> tuple[Prior, Tensor | None]:
-    """With the pull of γ, and with the direction that scales the whole model if the data may leave that open."""
+    """With the penalties, and with the direction that scales the whole model if the data may leave that open."""
     problem, stiffness, scaling = fitting.problem, fitting.problem.stiffness, None
     form, others = stiffness.parametrization, term_priors(problem.equation, problem.stage.terms)
     own = Prior.standard(stiffness.weights) if form.field is not None or form.num_edges is None else _of_edges(fitting)
@@ -60,9 +61,8 @@ def posterior_prior(fitting: Fitting) -> tuple[Prior, Tensor | None]:
         prior = Prior.joined(own, *others).free_along(scaling)
     else:
         prior = Prior.joined(own.free_along(_scaling_of(stiffness)), *others)
-    if fitting.setup.recipe.gamma:
-        parameters = flatten(problem.misfit.parameters).detach()
-        prior = prior.tightened_by(reference_pull(fitting.setup, stiffness).expansion(parameters)[2])
+    for penalty in problem.penalties:
+        prior = prior.tightened_by(penalty.expansion(flatten(problem.misfit.parameters).detach())[1])
     return prior, scaling
 
 

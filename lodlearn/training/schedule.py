@@ -166,12 +166,8 @@ def _chosen_signed(progress: Progress) -> Stage | None:
 
 
 def _without_idle_signed_stage(progress: Progress) -> Progress:
-    local = progress.best_log
-    if (
-        local is None
-        or not progress.plan.signed_must_gain
-        or improves(progress.leader, progress.done[local], progress.effort.least_gain)
-    ):
+    local, gain = progress.best_log, max(progress.effort.least_gain, progress.plan.least_signed_gain)
+    if local is None or not progress.plan.signed_must_gain or improves(progress.leader, progress.done[local], gain):
         return progress
     return replace(progress, best=local)
 

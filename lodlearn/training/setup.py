@@ -22,13 +22,17 @@ from lodlearn.inference.weighting import Weighting, WeightOptions
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.model.dynamics import Dynamics
+from lodlearn.model.simulator import Simulator
+from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.parametrization import Learned
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.nn.terms import Capacity
 from lodlearn.optim.block_jacobi import Tiles
 from lodlearn.training.effort import Effort, effort_for
+from lodlearn.training.fine_tuning import inherited, inherited_dynamics, rescaled
+from lodlearn.training.own_code import fitted_terms, require_usable_penalty
 from lodlearn.training.plan import first_terms, plan_for, require_suitable_equation, restrained
-from lodlearn.training.recipe import Recipe
+from lodlearn.training.recipe import AUTO, Recipe, earlier_model
 from lodlearn.training.stages import Plan
 
 
@@ -47,7 +51,9 @@ class Patterns:
         return self.modules[ell]
 
     def tiles(self, part: Learned) -> Tiles | None:
-        """Those of a learned part, unless it has only a few weights."""
+        """Those of a learned part whose weights each belong to one entry."""
+        if part.parametrization.field is not None:
+            return None
         if not isinstance(part, SparseStiffness):
             return self._node_tiles if isinstance(part, Capacity) else None
         if (key := (part.ell, len(part.weights))) not in self._tiles:
@@ -66,6 +72,8 @@ class Setup:
     Attributes:
         first_effort: that of a fit which starts here. A resumed one keeps its own, in `FitState.effort`.
         initial, dynamics: the first matrix in the user's units, and what stands beside it if the fields change in time.
+        start: the earlier model that these come from, if any.
+        own_terms: the user's. All stages share them, and each sets their weights.
     """
 
     data: Measurements
@@ -78,10 +86,14 @@ class Setup:
     initial: sparse.csr_array
     dynamics: Dynamics | None
     patterns: Patterns
+    start: Simulator | None
+    own_terms: list[AutogradTerm]
 
 
 def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: torch.device | str = "cpu") -> Setup:
     """Refuses data and settings that cannot be fitted. It talks to no other process."""
+    if (start := earlier_model(recipe)) is not None:
+        data, recipe = inherited(data, recipe, start)
     require_suitable_equation(data, recipe)
     # Bulk motion is fitted to each experiment's own field, which listed readings do not have.
     listed = is_listed(data) and not recipe.bulk_motion
@@ -94,7 +106,7 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
             )
         # The rows of its matrix have to sum to zero.
         recipe = replace(recipe, edge_form=True)
-    local, ambient = SparseStiffness(data.grid, 0), recipe.ambient if recipe.reaction else None
+    local, ambient = SparseStiffness(data.grid, 0), recipe.ambient if recipe.reaction or recipe.terms else None
     settings = {name: getattr(recipe, name) for name in ("holdout", "seed", "rescale", "robust")}
     experiments = prepare_experiments(data, local.pattern, listed=listed, ambient=ambient, is_wave=is_wave, **settings)
     if recipe.prior and not experiments.shows_nodes and not listed:
@@ -102,14 +114,17 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
 
     terms = first_terms(data, recipe, experiments, local.pattern.space)
     constant = _uniform_fit(data, recipe, effort, local, experiments, terms)
-    initial, dynamics = _initial_matrix(local.pattern, recipe, experiments, constant), constant.dynamics
-    size, uniform_size = (
-        float(np.abs(each.diagonal())[local.pattern.space.free].mean()) for each in (initial, constant.matrix)
-    )
-    if dynamics is not None and not is_wave:
+    if start is not None and start.scale == "unknown" and data.has_load():
+        start = rescaled(start, _size(constant.matrix, data.grid) / _size(start.matrix, data.grid))
+    initial = _initial_matrix(local.pattern, recipe, experiments, constant) if start is None else start.matrix
+    size, dynamics = _size(initial, data.grid), constant.dynamics
+    if dynamics is not None and start is not None and start.dynamics is not None:
+        dynamics = inherited_dynamics(start.dynamics, dynamics)
+    elif dynamics is not None and not is_wave:
         # Whatever the first matrix, it starts with the best constant's diffusivity.
-        dynamics = replace(dynamics, capacity=dynamics.capacity * size / uniform_size)
-        experiments = experiments.with_sign(dynamics.sign)
+        dynamics = replace(dynamics, capacity=dynamics.capacity * size / _size(constant.matrix, data.grid))
+    sign = 1 if dynamics is None else dynamics.sign
+    experiments = experiments if is_wave else experiments.with_sign(sign)
     experiments = (experiments.with_stiffness_unit(size) if recipe.rescale else experiments).dealt(share, device)
     own = (values[:, experiments.share.columns].to(device) for values in (constant.predictions, constant.load_response))
     constant = replace(constant, predictions=next(own), load_response=next(own))
@@ -117,7 +132,19 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
     options = WeightOptions(**{option.name: getattr(recipe, option.name) for option in fields(WeightOptions)})
     weighting = (ReadingWeighting if listed else FieldWeighting)(experiments, options, low_rates_first=is_wave)
     plan, patterns = plan_for(data, recipe, weighting, terms), Patterns(data.grid, device, {0: local.to(device)})
-    return Setup(data, recipe, plan, effort, experiments, weighting, constant, initial, dynamics, patterns)
+    own_terms = fitted_terms(recipe.terms, data, experiments.units.stiffness, sign if is_wave else 1, device)
+    if recipe.penalty is not None:
+        for ell in sorted({plan.log.ell, min(1, effort.max_ell) if recipe.ell == AUTO else int(recipe.ell)}):
+            stiffness = patterns.stiffness(ell)
+            entries = torch.from_numpy(stiffness.pattern.entries_of(initial)).to(device)
+            require_usable_penalty(recipe.penalty, stiffness, entries)
+    return Setup(
+        data, recipe, plan, effort, experiments, weighting, constant, initial, dynamics, patterns, start, own_terms
+    )
+
+
+def _size(matrix: sparse.csr_array, grid: Grid) -> float:
+    return float(np.abs(matrix.diagonal())[grid.free.ravel()].mean())
 
 
 def _uniform_fit(

@@ -61,6 +61,7 @@ class Plan:
         log: the first log stage.
         signed_width: that of the first signed stage; None if there is to be none.
         signed_must_gain: whether the model does without a signed stage that does not clearly beat the log stage.
+        least_signed_gain: the share of the score that counts as clearly, if that is more than the effort asks for.
     """
 
     recipe: Recipe
@@ -68,6 +69,7 @@ class Plan:
     log: Stage
     signed_width: float | None
     signed_must_gain: bool
+    least_signed_gain: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ class StepRecord:
     step_size: float | None = None
     damping: float | None = None
     cg_steps: int | None = None
+    validation_error: float | None = None
 
     def known(self) -> dict[str, float]:
         return {name: value for name, value in vars(self).items() if value is not None}

@@ -2,12 +2,18 @@
 
 from lodlearn.model.expected_error import NO_POSTERIOR, percent
 from lodlearn.model.probes import KINDS
+from lodlearn.training.change_metrics import ChangeMetrics
 from lodlearn.training.metrics import DynamicMetrics, ErrorBarMetrics, Metrics
 from lodlearn.training.recipe import AUTO, Recipe
+from lodlearn.training.term_metrics import TermMetrics
 
 _TRUSTED, _COHERENT = 0.05, 0.25
 # Held-out values are predicted from fewer data than the error bars stand for, so they cover a little less.
 _LOW_COVERAGE = 0.65
+# A parameter this many deviations from its first value is held back by its prior.
+_STRAINED = 3.0
+# With this share of its prior's deviation left, a parameter owes at least as much to the prior as to the data.
+_UNDETERMINED = 0.5**0.5
 _MISSING = {
     "smooth": "more experiments with varied boundary data, or less noise",
     "rough": "experiments whose boundary data change from node to node, such as one driven spot at a time",
@@ -26,6 +32,7 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
         "unfinished": f"Not converged: the run was stopped after {steps} steps",
     }[metrics.status]
     origin = "Given" if noise.given else "Assumed" if metrics.readings and not metrics.readings.prior else "Estimated"
+    anchor = "the reference conductivity" if has_reference else "the start, as if most of the sample were unchanged"
     kind = "readings" if metrics.readings else "field"
     lines = [f"{progress}. ℓ = {metrics.ell}, J_H = {metrics.functional[-1]:.2e}.", *_on_expected_errors(metrics)]
     if metrics.held_out_error is None or metrics.constant_error is None:
@@ -54,6 +61,8 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
                 f"the best constant coefficient has {metrics.constant_error:.2%}."
             )
         lines += [_NO_GAIN] * (metrics.held_out_error > 0.95 * metrics.constant_error)
+    if metrics.validation_error is not None:
+        lines.append(f"Error on the validation data, noise included: {metrics.validation_error:.2%}.")
     lines.append(
         f"{origin} noise: {noise.level:.2%} of the {kind}; {metrics.outliers} values were set aside as outliers."
     )
@@ -61,10 +70,13 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
         {
             "data": "The data fix the scale of S." + " The reference conductivity was not used." * has_reference,
             "weak": "The data fix the scale of S only weakly: predictions with a source are uncertain.",
-            "reference": "The data do not fix the scale of S; it comes from the reference conductivity.",
+            "reference": f"The data do not fix the scale of S; it comes from {anchor}.",
             "unknown": "The data do not fix the scale of S, as f = 0: a source needs a reference conductivity.",
         }[metrics.scale]
     )
+    lines += [_on_term(term, metrics.scale) for term in metrics.terms if term.parameters]
+    if metrics.change and metrics.change.share is not None:
+        lines.append(_on_change(metrics.change))
     if metrics.dynamics:
         lines += _on_dynamics(metrics.dynamics)
     if metrics.readings:
@@ -78,6 +90,31 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
     if metrics.positive_definite is False:
         lines.append("S is not positive definite, so predictions for new experiments are unreliable.")
     return lines
+
+
+def _on_term(term: TermMetrics, scale: str) -> str:
+    numbers = [
+        f"{name} = {value:.4g}" + ("" if term.std is None else f" ± {term.std[name]:.2g}")
+        for name, value in term.parameters.items()
+        if isinstance(value, float)
+    ]
+    found = _listed(numbers + ["the arrays in metrics.json"] * (len(numbers) < len(term.parameters)))
+    line = f"The term {term.name} has {found}." + " Its size is known only relative to S." * (scale != "data")
+    if term.strain > _STRAINED:
+        line += " A parameter ended far from its first value, and its prior holds it back. Raise the term's width."
+    elif term.doubt is not None and term.doubt > _UNDETERMINED:
+        line += " The data say little about it near its first values. Start from a better guess, or raise its width."
+    return line
+
+
+def _on_change(change: ChangeMetrics) -> str:
+    if change.share is None or change.factor is None or change.place is None:
+        return "No place has clearly changed since the model that this fit started from."
+    place = ", ".join(f"{coordinate:.4g}" for coordinate in change.place)
+    return (
+        f"Since the model that this fit started from, {change.share:.1%} of the nodes have clearly changed. "
+        f"The largest change is at ({place}), where the conductance is {change.factor:.2g} times what it was."
+    )
 
 
 def _on_quick_effort(metrics: Metrics, wanted_ell: int) -> str:

@@ -82,6 +82,9 @@ def test_exported_matrices_reproduce_the_simulation(cli, trained):
         (matlab["S"], matlab["M"]),
     ):
         np.testing.assert_allclose((stiffness @ field - mass @ nodes["x"])[nodes["free"] == 1], 0, atol=1e-10)
+    offset = lodlearn.load(checkpoint).offset
+    assert np.load("S.npz")["offset"] == matlab["offset"].item() == offset != 0
+    assert f"% offset = {offset!r}\n" in Path("S.mtx").read_text()
 
 
 def test_lod_matrix_is_written_and_starts_a_fit(cli):

@@ -1,6 +1,7 @@
 """What only shows in real processes: imports, signals, ranks and sweeps."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import own_code
 import pytest
 from support import small_data
 
@@ -93,6 +95,25 @@ def test_sweep_runs_each_job_in_its_own_folder():
     words = "data.path=data.npz", "recipe=paper", "recipe.max_steps=1", "output_dir=my sweep", "hydra.launcher.n_jobs=2"
     run("train", "--multirun", "model.ell=0,1", *words)
     assert [json.loads(Path(f"my sweep/{job}/metrics.json").read_text())["ell"] for job in (0, 1)] == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_a_sweep_runs_jobs_with_two_ranks_and_code_from_the_current_folder(monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    data = saved_data(cells=(5, 4), experiments=8, reaction=9.0)
+    shutil.copy(own_code.__file__, "mine.py")
+    words = "model.terms={_target_:mine.Cooling}", "recipe.penalty={_target_:mine.log_diagonal}", "recipe.max_steps=3"
+    words += "data.path=data.npz", "data.validation=data.npz", "output_dir=sweep", "hydra.launcher.n_jobs=1"
+    # -P keeps the current folder out of the search path, as the installed command does.
+    command = [sys.executable, "-P", *COMMAND[1:], "train", "-m", "model.ell=0", "trainer.devices=2", *words]
+    assert "Ranked by validation_error" in subprocess.run(command, capture_output=True, text=True, timeout=240).stdout
+    settings = {"terms": own_code.Cooling(), "penalty": own_code.log_diagonal, "ell": 0, "max_steps": 3}
+    shared, single = (
+        lodlearn.load("sweep/0/model.ckpt").metrics,
+        lodlearn.fit(data, validation=data, **settings).metrics,
+    )
+    np.testing.assert_allclose(shared["functional"][:3], single["functional"][:3], rtol=1e-3)
+    assert shared["validation_error"] == pytest.approx(single["validation_error"], rel=0.05)
 
 
 def test_the_command_leaves_the_collector_on_and_fit_stays_a_function():

@@ -38,7 +38,7 @@ def composed(command, *overrides):
 def test_the_schema_has_the_keys_of_the_configuration(command):
     config = composed(command)
     assert unknown_keys(OmegaConf.to_container(config), SCHEMAS[command]) == []
-    assert OmegaConf.missing_keys(config) <= {"checkpoint", "input", "output"}
+    assert OmegaConf.missing_keys(config) <= {"checkpoint", "input", "output", "runs"}
 
 
 @pytest.mark.parametrize(("word", "meaning"), [("no", False), ("Off", False), ("0", False), ("yes", True), ("1", True)])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from dense_priors import prior_covariance
+from own_code import Cooling, Relaxation
 from scipy import sparse
 from support import changed, dynamic_data, finished, notched_grid, pumping_tests, small_data
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -49,9 +50,11 @@ def problem(kind):
     if kind == "pumping":
         data = pumping_tests(noise=0.02, cells=4)[0]
         return data, {}, changed(data, time=None, sensor_values=None, frequency=1.5)
-    if kind in ("harmonic", "wave"):
+    if kind in ("harmonic", "wave", "harmonic with terms", "wave with terms"):
+        kind, _, terms = kind.partition(" with ")
         data, other = (dynamic_data(kind, (4, 3), **options) for options in ({}, {"frequency": 1.5, "seed": 3}))
         settings = {"equation": "wave", "dispersion": True} if kind == "wave" else {}
+        settings |= {"terms": [Relaxation(0.2, 0.1), Cooling()] if terms else []}
         return changed(data, u=data.u.conj()), settings | {"signed_stage": False}, other
     data, other = (small_data((4, 3), count, seed=count, f=f)[0] for count, f in ((5, 0.5), (2, 30.0)))
     settings = {
@@ -67,7 +70,21 @@ def problem(kind):
     )
 
 
-@pytest.mark.parametrize("kind", ["steady", "reaction", "entries", "harmonic", "wave", "readings", "gamma", "pumping"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "steady",
+        "reaction",
+        "entries",
+        "harmonic",
+        "wave",
+        "readings",
+        "gamma",
+        "pumping",
+        "harmonic with terms",
+        "wave with terms",
+    ],
+)
 @torch.no_grad()
 def test_deviations_agree_with_a_dense_posterior(kind, monkeypatch):
     monkeypatch.setattr("lodlearn.model.posterior._LUMPING", 0.0)
@@ -91,7 +108,7 @@ def test_deviations_agree_with_a_dense_posterior(kind, monkeypatch):
 
     def outputs(change):
         vector_to_parameters(start + change, misfit.parameters)
-        matrix, dynamics = matrices_of(fitting)
+        matrix, dynamics, _ = matrices_of(fitting)
         own = lodlearn.Simulator(data.grid, matrix, ell=model.ell, offset=model.offset, dynamics=dynamics)
         pulled = np.sqrt(2 - (pattern.rows == pattern.columns)) * pattern.entries_of(matrix)
         return np.concatenate(

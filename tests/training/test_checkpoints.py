@@ -4,6 +4,7 @@ import itertools
 import json
 import shutil
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from own_code import Cooling, log_diagonal
 from support import small_data, tank
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -63,6 +65,20 @@ def test_a_run_interrupted_again_and_again_ends_with_the_same_model(settings):
     assert interruptions >= 4 and (model.matrix != unbroken.matrix).nnz == 0
     assert model.metrics["expected_error"] == unbroken.metrics["expected_error"]
     assert json.loads(Path("run/metrics.json").read_text())["functional"] == unbroken.metrics["functional"]
+
+
+def test_a_run_with_own_code_and_a_start_resumes_to_the_same_model_and_only_with_them(trained):
+    data, settings = small_data(experiments=4, seed=3)[0], {"start": trained[0] / "model.ckpt", "penalty": log_diagonal}
+    model, interruptions = fit_with_interruptions(data, 4, terms=[Cooling()], **settings)
+    assert interruptions >= 3 and (model.matrix != lodlearn.fit(data, terms=[Cooling()], **settings).matrix).nnz == 0
+    for other in (
+        {"terms": [Cooling(2.0)]},
+        {"terms": []},
+        {"penalty": partial(log_diagonal, weight=2)},
+        {"start": model},
+    ):
+        with pytest.raises(InputError, match=f"started with {next(iter(other))} = "):
+            lodlearn.fit(data, output_dir="run", resume=True, **settings | {"terms": [Cooling()]} | other)
 
 
 def test_seed_zero_is_a_seed_and_others_differ():
@@ -214,8 +230,9 @@ def test_each_score_belongs_to_the_weights_of_its_checkpoint():
         for path, score in saver.best_k_models.items():
             misfit = lodlearn.load(path).simulate(data.u, data.f) - data.u
             assert 0.5 * np.sum(misfit**2) / np.sum(data.u**2) == pytest.approx(float(score), rel=1e-5)
-    history = learner.simulator().metrics["history"][1:]
-    np.testing.assert_allclose(scores, [step.get("held_out_error", np.nan) for step in history], rtol=1e-6)
+    metrics = learner.simulator().metrics
+    expected = [step.get("held_out_error", metrics["held_out_error"]) for step in metrics["history"][1:]]
+    np.testing.assert_allclose(scores, expected, rtol=1e-6)
     assert (copy.deepcopy(learner).simulator().matrix != learner.simulator().matrix).nnz == 0
 
 
@@ -235,5 +252,5 @@ def test_what_is_saved_opens_again():
 def test_tensorboard_finds_the_scalars_and_images(trained):
     events, metrics = EventAccumulator(str(trained[0])).Reload(), json.loads((trained[0] / "metrics.json").read_text())
     assert {"J_H", "held_out_error", "step_size", "damping", "cg_steps"} <= set(events.Tags()["scalars"])
-    assert set(events.Tags()["images"]) == {"field/measured", "field/predicted", "field/residual"}
+    assert set(events.Tags()["images"]) == {"field/measured", "field/predicted", "field/residual", "matrix/S"}
     np.testing.assert_allclose([event.value for event in events.Scalars("J_H")], metrics["functional"], rtol=1e-6)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import lightning
 from lightning.pytorch import Callback, Trainer
 from tqdm.auto import tqdm
 
@@ -38,7 +39,10 @@ class Checkpoints(AfterEachStep):
         if learner.fitting.problem.finished:
             del checkpoint[KEY]["training"]
         if trainer.is_global_zero:
-            write_checkpoint(self._path, checkpoint[KEY])
+            # With these keys, Lightning takes the file as its `ckpt_path` too.
+            loops = {name: getattr(trainer, name).state_dict() for name in ("fit_loop", "predict_loop")}
+            beside = {"pytorch-lightning_version": lightning.__version__, "state_dict": {}, "loops": loops}
+            write_checkpoint(self._path, checkpoint[KEY], beside)
             self._replace_run()
             self._replace_run = lambda: None
 

@@ -9,13 +9,19 @@ from lodlearn.errors import InputError
 
 
 class MeasurementsDataModule(LightningDataModule):
-    """One epoch is one step on all measurements, because even a half-batch step searches its line on all of them."""
+    """One epoch is one step on all measurements, because even a half-batch step searches its line on all of them.
 
-    def __init__(self, measurements: Measurements) -> None:
+    Args:
+        validation: further measurements, which are scored after every step and never fitted.
+    """
+
+    def __init__(self, measurements: Measurements, validation: Measurements | None = None) -> None:
         super().__init__()
         if not isinstance(measurements, Measurements):
             raise InputError("MeasurementsDataModule needs Measurements(u, f=...) or read_measurements(path).")
-        self.measurements = measurements
+        if not isinstance(validation, Measurements | None):
+            raise InputError("validation must be Measurements(u, f=...) or read_measurements(path).")
+        self.measurements, self.validation = measurements, validation
 
     def train_dataloader(self) -> "_SingleBatch":
         return _SingleBatch(self.measurements)

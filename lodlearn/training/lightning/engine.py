@@ -12,11 +12,12 @@ from typing import Any
 import lightning
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
-from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
 from lodlearn.model.checkpoint import KEY
 from lodlearn.model.migrations import Content
@@ -24,9 +25,15 @@ from lodlearn.training.lightning.callbacks import Checkpoints, StepBar
 from lodlearn.training.lightning.datamodule import MeasurementsDataModule
 from lodlearn.training.lightning.images import FieldImages
 from lodlearn.training.lightning.module import StiffnessLearner
-from lodlearn.training.lightning.trainer_options import checked_options, require_usable
+from lodlearn.training.lightning.trainer_options import checked_options, is_one_process, require_usable
 
 CHECKPOINT_NAME = "model.ckpt"
+# Lightning's own are off, but it refuses a callback of such a kind unless its switch is on.
+_SWITCHES = {
+    "enable_checkpointing": Checkpoint,
+    "enable_progress_bar": ProgressBar,
+    "enable_model_summary": ModelSummary,
+}
 
 
 def make_trainer(
@@ -40,7 +47,10 @@ def make_trainer(
         callbacks += [Checkpoints(folder / CHECKPOINT_NAME, replace_run), FieldImages()]
         logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
     defaults: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "log_every_n_steps": 1}
-    defaults |= dict.fromkeys(("enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    defaults |= {key: any(isinstance(own, kind) for own in options["callbacks"]) for key, kind in _SWITCHES.items()}
+    if is_one_process(options):
+        # Lightning would take the tasks of a surrounding Slurm job for ranks of this fit.
+        defaults["plugins"] = [LightningEnvironment()]
     try:
         trainer = Trainer(**{"logger": logger} | defaults | options | {"callbacks": callbacks + options["callbacks"]})
     except (MisconfigurationException, TypeError, ValueError, LookupError, ImportError, RuntimeError) as error:
@@ -59,15 +69,15 @@ def _refusal(given: dict[str, Any], error: Exception) -> InputError:
     return InputError(f"The trainer settings {listed} are not valid: {' '.join(str(error).split())}")
 
 
-def train(trainer: Trainer, learner: StiffnessLearner, data: Measurements, resumed: Content | None) -> None:
+def train(trainer: Trainer, learner: StiffnessLearner, data: MeasurementsDataModule, resumed: Content | None) -> None:
     """Fit from the start, or from the content of a run's checkpoint."""
-    learner.prepare(data, trainer)
+    learner.prepare(data.measurements, trainer, data.validation)
     if resumed is not None:
         trainer.strategy.checkpoint_io = _AlreadyRead(resumed)
     handler = signal.getsignal(signal.SIGINT)
     try:
         source = None if resumed is None else CHECKPOINT_NAME
-        trainer.fit(learner, datamodule=MeasurementsDataModule(data), ckpt_path=source)
+        trainer.fit(learner, datamodule=data, ckpt_path=source)
     except MisconfigurationException as error:
         raise InputError(f"The trainer settings are not valid: {' '.join(str(error).split())}") from error
     except SystemExit as stop:

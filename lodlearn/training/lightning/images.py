@@ -20,11 +20,13 @@ class FieldImages(AfterEachStep):
 
     Listed readings have no field to compare, so they show how the conductances have changed. Oscillating
     experiments show amplitude and phase, and with films the maps of the material. Time courses follow at the end.
+    Every kind of fit also shows the matrix S.
     """
 
     def after_step(self, trainer: Trainer, learner: Any) -> None:
-        fitting, logger = learner.fitting, trainer.logger
-        if fitting.state.steps % 10 or not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
+        fitting = learner.fitting
+        logger = next((each for each in trainer.loggers if isinstance(each, TensorBoardLogger)), None)
+        if fitting.state.steps % 10 or not trainer.is_global_zero or logger is None:
             return
         if not fitting.setup.data.is_steady:
             images = _dynamic_images(fitting)
@@ -34,8 +36,19 @@ class FieldImages(AfterEachStep):
             )
         if fitting.setup.data.time is not None and fitting.problem.finished and fitting.setup.recipe.definite:
             logger.experiment.add_figure("field/time_courses", _courses(fitting), fitting.state.total_steps)
-        for name, image in images.items():
-            logger.experiment.add_image(f"field/{name}", image, fitting.state.total_steps, dataformats="HWC")
+        tagged = {f"field/{name}": image for name, image in images.items()} | {"matrix/S": _matrix_image(fitting)}
+        for tag, image in tagged.items():
+            logger.experiment.add_image(tag, image, fitting.state.total_steps, dataformats="HWC")
+
+
+def _matrix_image(fitting: Fitting) -> np.ndarray:
+    """The sizes of the entries over four decades. Where a pixel covers several, it shows the largest."""
+    pattern, sizes = fitting.problem.stiffness.pattern, fitting.problem.stiffness().detach().abs().cpu().numpy()
+    side = min(_IMAGE_SIZE, pattern.space.size)
+    largest, pixels = np.zeros((side, side)), pattern.nodes * side // pattern.space.size
+    np.maximum.at(largest, (pixels[pattern.rows], pixels[pattern.columns]), sizes / sizes.max())
+    largest = np.maximum(largest, largest.T)
+    return _image(np.log10(np.where(largest > 0, largest, np.nan))[:, ::-1], "viridis", -4, 0)
 
 
 def _field_images(fitting: Fitting) -> dict[str, np.ndarray]:
@@ -56,7 +69,7 @@ def _field_images(fitting: Fitting) -> dict[str, np.ndarray]:
 
 
 def _dynamic_images(fitting: Fitting) -> dict[str, np.ndarray]:
-    data, grid, (matrix, dynamics) = fitting.setup.data, fitting.setup.data.grid, matrices_of(fitting)
+    data, grid, (matrix, dynamics, _) = fitting.setup.data, fitting.setup.data.grid, matrices_of(fitting)
     assert dynamics is not None
     coefficients = np.full(grid.shape, np.nan)
     coefficients[grid.free] = (
@@ -85,7 +98,7 @@ def _dynamic_images(fitting: Fitting) -> dict[str, np.ndarray]:
 def _courses(fitting: Fitting) -> Any:
     from matplotlib.figure import Figure
 
-    setup, (matrix, dynamics) = fitting.setup, matrices_of(fitting)
+    setup, (matrix, dynamics, _) = fitting.setup, matrices_of(fitting)
     assert dynamics is not None
     film = thinned(selected(setup.data, setup.experiments.owners[:1].cpu().numpy()))
     assert film.time is not None

@@ -54,6 +54,12 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**stated, "callbacks": [callbacks] if isinstance(callbacks, Callback) else list(callbacks)}
 
 
+def is_one_process(options: Mapping[str, Any]) -> bool:
+    devices = options.get("devices") or 1
+    is_single = len(devices) == 1 if isinstance(devices, list | tuple) else str(devices) == "1"
+    return is_single and (options.get("num_nodes") or 1) == 1 and options.get("strategy") in (None, "auto")
+
+
 def require_usable(trainer: Trainer) -> None:
     """Refuse what Lightning accepts, but what would hang or spoil the fit."""
     if trainer.precision not in ("32-true", "64-true"):

@@ -1,0 +1,53 @@
+"""Measurements that a fit is scored on after every step, and never fitted to."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.data.placement import on_grid
+from lodlearn.errors import InputError
+from lodlearn.inference.preparation import usual_offset
+from lodlearn.model.evaluation import evaluation
+from lodlearn.model.simulator import Simulator
+from lodlearn.training.fitting import Fitting
+from lodlearn.training.outcome import model_of
+from lodlearn.training.setup import Setup
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The error is relative to the values minus `level`.
+
+    That is the offset of the default recipe, whatever the recipe is, so that the errors of runs can be compared.
+    """
+
+    data: Measurements
+    level: float
+
+    @classmethod
+    def of(cls, data: Measurements, setup: Setup) -> "Validation":
+        try:
+            data = on_grid(data, setup.data.grid)
+        except InputError as error:
+            raise InputError(f"The validation data do not suit the training data. {error}") from error
+        return cls(data, 0.0 if data.grid.floating else usual_offset(setup.data, setup.patterns.stiffness(0).pattern))
+
+    def error(self, model: Simulator) -> float:
+        shakes = model.dynamics is not None and model.dynamics.bulk_motion
+        predict = partial(model.predict, fields=not self.data.is_steady)
+        try:
+            # The doubts of a half-trained model would come again with every step.
+            with warnings.catch_warnings(action="ignore"):
+                error = evaluation(predict, self.data, self.level, None, model.simulate if shakes else None)["error"]
+        except InputError as cause:
+            raise InputError(f"The validation data cannot be scored. {cause}") from cause
+        if error is None:
+            raise InputError("The validation data are constant, so they have no relative error. Give others.")
+        return float(error)
+
+    def recorded(self, fitting: Fitting) -> Fitting:
+        """With the error in the record of its latest step. In a distributed run, every process has to call this."""
+        *earlier, latest = fitting.state.history
+        latest = replace(latest, validation_error=self.error(Simulator(**vars(model_of(fitting, complete=False)))))
+        return replace(fitting, state=replace(fitting.state, history=(*earlier, latest)))
