@@ -10,12 +10,13 @@ from pathlib import Path
 import pytest
 
 import lodlearn
+from scripts import reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md", "docs/extending.md"])
 def test_examples_run(page, cli):
     blocks, names = re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S), {}
     assert len(blocks) > 3
@@ -46,6 +47,10 @@ def test_every_setting_and_public_name_is_documented():
     fields_of_recipe = [field.name for field in fields(lodlearn.Recipe)]
     assert [name for name in fields_of_recipe if not keys & {name, f"recipe.{name}", f"model.{name}"}] == []
     assert [name for name in lodlearn.__all__ if name not in names or not getattr(lodlearn, name)] == []
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "Run python -m scripts.reference."
 
 
 def test_the_papers_method_from_the_public_parts_runs_and_its_functions_exist():

@@ -1,0 +1,1 @@
+"""Short scripts that build on lodlearn. docs/extending.md explains each."""
