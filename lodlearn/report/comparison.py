@@ -11,6 +11,7 @@ from lodlearn.io.atomic import atomic_path
 from lodlearn.training.scores import SCORES, scores_of
 
 _DETAILS = ("held_out_error", "ell", "steps", "seconds", "status")
+_UNREADABLE = "unreadable"
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,13 @@ def run_folders(folder: Path) -> list[Path]:
 def read_metrics(folder: Path) -> dict[str, Any]:
     try:
         metrics = json.loads((folder / "metrics.json").read_bytes())
+        figures = [*scores_of(metrics).values(), *(metrics.get(key) for key in ("held_out_error", "seconds"))]
     except FileNotFoundError:
         return {"status": "unfinished"}
-    except ValueError:
-        return {"status": "unreadable"}
-    return metrics if isinstance(metrics, dict) and "verdict" in metrics else {"status": "unreadable"}
+    except (ValueError, TypeError, AttributeError):
+        return {"status": _UNREADABLE}
+    is_of_a_run = "verdict" in metrics and all(isinstance(figure, int | float | None) for figure in figures)
+    return metrics if is_of_a_run else {"status": _UNREADABLE}
 
 
 def compare(runs: list[Run]) -> Comparison:
@@ -73,7 +76,8 @@ def compare(runs: list[Run]) -> Comparison:
         | {key: run.metrics.get(key) for key in _DETAILS}
         for run, own in zip(runs, scores, strict=True)
     ]
-    notes = []
+    damaged = [run.name for run in runs if run.metrics.get("status") == _UNREADABLE]
+    notes = [f"The metrics.json of {name} is damaged, or not lodlearn's. Copy it again." for name in damaged]
     if len({run.settings.get("validation") for run in runs} - {None}) > 1 and "validation_error" in names:
         names.remove("validation_error")
         notes.append("The runs have different validation data, so validation_error does not rank them.")

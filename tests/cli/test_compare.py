@@ -101,6 +101,8 @@ def test_runs_of_any_origin_and_state_get_a_row(cli):
     assert "Ranked by expected_error" in printed and "different validation data" in printed and "3 of 5" in printed
     rows = {row["run"]: (row["seed"], row["status"]) for row in table("table.csv")[2:]}
     assert rows == {"damaged": ("", "unreadable"), "old": ("7", "converged"), "stopped": ("", "unfinished")}
+    Path("runs/damaged/metrics.json").write_text('{"verdict": [], "validation_error": "0.1"}')
+    assert "metrics.json of damaged is damaged" in cli("compare", "runs=runs")
     assert "not ranked" in cli("compare", "runs=runs/old")
     Path("empty").mkdir()
     assert "no run under" in cli("compare", "runs=empty", fails=True)
