@@ -26,7 +26,7 @@ SECTIONS: dict[str, list[Measurement]] = {
     "gemm": [partial(kernels.product_rate, *size) for size in _LAYER_SIZES],
     "cholmod": [partial(kernels.factorisation, *size, use) for size in ((24, 1), (32, 0)) for use in (False, True)],
     "optimizers": [partial(runs.time_to_error, name) for name in ("gauss_newton", "half_batch", "lbfgs", "adam")],
-    "example1": [partial(processes.against_latest_release, Problem("example1", (32, 32), 128), repeats=5)],
+    "example1": [partial(processes.against_latest_release, Problem("example1", (32, 32), 128), repeats=15)],
     "report": [runs.report],
     "large2d": [partial(processes.against_latest_release, Problem("channels", (128, 128), 128), "model.ell=2")],
     "large3d": [partial(processes.against_latest_release, Problem("channels", (24, 24, 24), 64), "model.ell=1")],

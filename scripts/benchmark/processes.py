@@ -105,17 +105,17 @@ def scaling(problems: list[Problem], ell: int) -> list[Row]:
 
 
 def _in_turns(heading: str, rivals: dict[str, Callable[[], Row]], repeats: int) -> list[Row]:
-    """The median run of each, and its speed against the first. Taking turns evens out a shared machine's drift."""
+    """The median run of each, and its speed against the first. Taking turns evens out a shared machine's drift.
+
+    The ratio of the fits' times is the median over the turns, since the two median runs may lie minutes apart.
+    """
     turns, rows = [{name: run() for name, run in rivals.items()} for _ in range(repeats)], []
     for name in rivals:
         runs = sorted((turn[name] for turn in turns), key=lambda row: row["seconds"])
-        rows.append(
-            {heading: name, **runs[repeats // 2], "fastest": runs[0]["seconds"], "slowest": runs[-1]["seconds"]}
-        )
-    return [
-        row | {"speed": rows[0]["seconds"] / row["seconds"], "fit ratio": row["fit s"] / rows[0]["fit s"]}
-        for row in rows
-    ]
+        ratio = float(np.median([turn[name]["fit s"] / next(iter(turn.values()))["fit s"] for turn in turns]))
+        spread = {"fastest": runs[0]["seconds"], "slowest": runs[-1]["seconds"]}
+        rows.append({heading: name, **runs[repeats // 2], **spread, "fit ratio": ratio})
+    return [row | {"speed": rows[0]["seconds"] / row["seconds"]} for row in rows]
 
 
 def _errors(checkpoint: Path, problem: Problem) -> dict[str, float]:
