@@ -20,7 +20,7 @@ def measure(grid, seeds, noise):
 def main(cells=8, media=64, epochs=40):
     torch.manual_seed(0)
     grid = lodlearn.Grid((cells, cells))
-    stiffness = lodlearn.SparseStiffness(grid, ell=0, positive=True)
+    stiffness = lodlearn.SparseStiffness(grid, ell=0)
     layer, (first, second) = lodlearn.DirichletElimination(stiffness), stiffness.edges.T
     # Each edge takes one pixel of one channel of the output: that of its lower node, in the channel of its direction.
     directions = torch.unique((second - first).abs(), return_inverse=True)[1]

@@ -40,6 +40,11 @@ def inherited(data: Measurements, recipe: Recipe, start: Simulator) -> tuple[Mea
     recipe, dynamics = replace(recipe, ell=start.ell if recipe.ell == AUTO else recipe.ell), start.dynamics
     if _has_reaction(start, recipe):
         recipe = replace(recipe, reaction=True, ambient=recipe.ambient or start.offset)
+    elif recipe.reaction and (recipe.log_stage or recipe.edge_form):
+        raise InputError(
+            "The start has no reaction term, and fine-tuning only scales what it has. Leave reaction out, and add the "
+            "loss as a term of your own; or fit without a start."
+        )
     if dynamics is None:
         return data, recipe
     if dynamics.terms:

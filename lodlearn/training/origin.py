@@ -51,8 +51,10 @@ def require_same_origin(content: dict[str, Any], origin: dict[str, Any]) -> None
 def stored_settings(content: dict[str, Any]) -> dict[str, Any]:
     """Those of a checkpoint's run that a `Recipe` can take again."""
     origin = content.get("origin") or {}
-    known = {field.name for field in fields(Recipe)} - {*_DESCRIBED, "gamma"}
-    return {name: value for name, value in origin.items() if name in known and (name != "start" or value in STARTS)}
+    # γ needs its reference, and a log stage alone has an ℓ above 0 only from its start.
+    lost = {*_DESCRIBED, "gamma", *["start"] * (origin.get("start") not in STARTS)}
+    lost |= {"ell"} if "start" in lost and not origin.get("signed_stage") else set()
+    return {field.name: origin[field.name] for field in fields(Recipe) if field.name in origin.keys() - lost}
 
 
 def shown_settings(origin: dict[str, Any], recipe: Recipe, validation: Measurements | None) -> dict[str, Any]:

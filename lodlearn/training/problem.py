@@ -104,11 +104,10 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
         # A run that was saved in checkpoint format 1 may be below the margin already.
         misfit = _misfit(setup, stage, effort, equation, 0.0)
     if not math.isfinite(misfit.loss()):
+        of_terms = " Your own terms count towards it, with their first parameters." if recipe.terms else ""
         raise InputError(
             f"The initial matrix, cut to the pattern of ℓ = {stage.ell}, is singular or not positive definite. "
-            "Use start=constant, or an ℓ that holds the whole matrix."
-            + " Your own terms count towards it, with their first parameters."
-            * bool(recipe.terms)
+            f"Use start=constant, or an ℓ that holds the whole matrix.{of_terms}"
         )
     optimizer = _optimizer(setup, stage, equation)
     if state.optimizer is not None:

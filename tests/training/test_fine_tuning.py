@@ -102,6 +102,7 @@ def test_a_start_that_does_not_suit_is_refused(trained):
         (small_data((4, 3))[0], {"start": earlier}, r"start does not suit.*\(5, 4\) nodes"),
         (changed(data, extent=[2, 1]), {"start": earlier}, "start does not suit.*extent"),
         (data, {"start": wide, "ell": 1}, "would cut it"),
+        (data, {"start": earlier, "reaction": True}, "has no reaction term"),
         (data, {"start": "absent.ckpt"}, "does not exist"),
         (data, {"start": "constnat"}, "choose one of constant"),
     ]:

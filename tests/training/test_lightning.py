@@ -71,6 +71,16 @@ def test_a_fit_on_one_process_ignores_the_tasks_of_a_slurm_job(monkeypatch, cli)
     assert Path("run/report.html").exists()
 
 
+def test_the_model_is_complete_before_lightning_takes_the_module_off_its_device():
+    class Leave(Callback):
+        def on_fit_end(self, trainer, learner):
+            learner.to("meta")
+
+    data, settings = small_data((4, 3), 4)[0], {"ell": 0, "max_steps": 2}
+    left = lodlearn.fit(data, trainer={"callbacks": Leave()}, **settings)
+    assert left.metrics["expected_error"] == lodlearn.fit(data, **settings).metrics["expected_error"]
+
+
 def test_data_may_be_tensors_of_a_graph():
     u = small_data((4, 3), 2)[0].u
     np.testing.assert_array_equal(lodlearn.Measurements(torch.tensor(u, requires_grad=True)).u, u)
