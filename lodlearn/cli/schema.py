@@ -6,7 +6,7 @@ from typing import Any, Optional
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, OmegaConf
 
-from lodlearn.training.recipe import MODEL_KEYS, Recipe
+from lodlearn.training.recipe import Recipe, config_key
 
 # A number or a word such as auto.
 Choice = int | float | str
@@ -88,16 +88,17 @@ class Synthetic(KnownMedium):
     seed: int
 
 
-def _from_recipe(name: str, keys: list[str]) -> Any:
+def _from_recipe(name: str, group: str) -> Any:
     """The types of `Recipe`, with files in place of its matrices, and `_target_` nodes in place of its code."""
     own: dict[str, Any] = {"start": str, "reference": Optional[str], "terms": Any, "penalty": Any}  # noqa: UP045
     own |= dict.fromkeys(("ell", "roughness", "width", "posterior_samples"), Choice)
     types = {field.name: field.type for field in fields(Recipe)} | own
+    keys = [key for key in types if config_key(key) == f"{group}.{key}"]
     return make_dataclass(name, [(key, types[key]) for key in keys], namespace={"__module__": __name__})
 
 
-Model = _from_recipe("Model", list(MODEL_KEYS))
-Steps = _from_recipe("Steps", [f.name for f in fields(Recipe) if f.name not in (*MODEL_KEYS, "method", "seed")])
+Model = _from_recipe("Model", "model")
+Steps = _from_recipe("Steps", "recipe")
 
 
 @dataclass

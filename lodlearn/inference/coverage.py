@@ -39,7 +39,7 @@ def readings_and_coverage(data: Measurements, model: Simulator) -> tuple[np.ndar
     chosen = [torch.from_numpy(edges), *[torch.zeros(0, dtype=torch.int64)] * (len(operator.derivatives) - 1)]
     rows = Rows.of(solution, readings, squares[readings].clamp(min=1e-24).rsqrt())
     sums = np.sum([chunk[0].abs().sum(dim=1).numpy() for chunk in jacobian_chunks(solution, rows, chosen)], axis=0)
-    ends = pattern.nodes[np.concatenate([pattern.rows[edges], pattern.columns[edges]])]
+    ends = pattern.ends(edges).ravel()
     nodal = np.bincount(ends, np.tile(sums, 2), space.size) / (2 * len(readings))
     densities = nodal / np.maximum(space.volumes / space.volumes.sum(), 1e-300)
     predicted = experiments.readings.in_user_units(solution.predictions[0].numpy(), experiments.units)

@@ -67,6 +67,8 @@ class OwnTerms:
 
     def table_changes(self, samples: Tensor) -> tuple[TabulatedTerm, ...]:
         """For (k, parameters) changes: those of each matrix under its table, and those of the table."""
+        if not any(now.table.any() for now in self._now):
+            return ()
         by_term, results = zip(*map(self._changes, samples), strict=True), []
         for term, now, changes in zip(self.terms, self._now, by_term, strict=True):
             if now.table.any():
@@ -104,7 +106,7 @@ class OwnTerms:
     def _tabulated(self, term: AutogradTerm, entries: Tensor, table: Tensor) -> TabulatedTerm:
         pattern, values = term.local.pattern, self._unit * entries.cpu().numpy()
         kept = np.flatnonzero(np.atleast_2d(values).any(axis=0))
-        ends, values = pattern.nodes[np.stack([pattern.rows, pattern.columns])[:, kept]], values[..., kept]
+        ends, values = pattern.ends(kept), values[..., kept]
         if pattern.grid.floating:
             # The pattern lacks the diagonal of the node that holds the sample. Its row sums to zero like the others.
             (held,) = pattern.boundary_nodes

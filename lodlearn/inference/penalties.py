@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.errors import InputError
+from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError, random_signs
 from lodlearn.nn.linearization import Linearization, are_residuals, real_vector
 from lodlearn.nn.stiffness import SparseStiffness, StiffnessView
@@ -31,28 +32,40 @@ class EntryPenalty:
             return math.inf
         return math.inf if math.isnan(value) else value
 
-    def expansion(self, parameters: Tensor) -> tuple[Tensor, Prior]:
+    def gradient(self, parameters: Tensor) -> Tensor:
+        residuals, _, pulled_back = self._linearized(parameters)
+        return pulled_back(residuals)
+
+    def curvature(self, parameters: Tensor) -> Prior:
+        residuals, pushed, pulled_back = self._linearized(parameters)
+        return Prior(
+            parameters,
+            torch.stack([pulled_back(signs) for signs in random_signs(_PROBES, residuals)]).square().mean(0),
+            lambda vector: pulled_back(pushed(vector)),
+            lambda normal: pulled_back(normal(len(residuals))),
+        )
+
+    def along_scaling(self) -> tuple[float, float]:
+        """Its slope and its curvature in a relative change of the whole S."""
+        entries = self._entries(self._stiffness.weights)
+        linear = Linearization.of(self._residuals, entries)
+        change = linear.product(entries)
+        return float(linear.value @ change), float(change @ change)
+
+    def _linearized(self, parameters: Tensor) -> tuple[Tensor, LinearMap, LinearMap]:
+        """The residuals, and the products with their Jacobian in the parameters and with its transpose."""
         form, structure = self._stiffness.parametrization, self._stiffness.structure
-        count, linear = len(self._stiffness.weights), Linearization(self._residuals, self._entries(parameters))
+        count, linear = len(self._stiffness.weights), Linearization.of(self._residuals, self._entries(parameters))
         slopes = form.slopes(parameters[:count])
+
+        def pushed(vector: Tensor) -> Tensor:
+            return linear.product(form.to_entries(structure, slopes * form.spread(vector[:count])))
 
         def pulled_back(residuals: Tensor) -> Tensor:
             own = form.gather(slopes * form.from_entries_gradient(structure, linear.transposed_product(residuals)))
             return torch.nn.functional.pad(own, (0, len(parameters) - count))
 
-        def product(vector: Tensor) -> Tensor:
-            return pulled_back(linear.product(form.to_entries(structure, slopes * form.spread(vector[:count]))))
-
-        diagonal = torch.stack([pulled_back(signs) for signs in random_signs(_PROBES, linear.value)]).square().mean(0)
-        curvature = Prior(parameters, diagonal, product, lambda normal: pulled_back(normal(len(linear.value))))
-        return pulled_back(linear.value), curvature
-
-    def along_scaling(self) -> tuple[float, float]:
-        """Its slope and its curvature in a relative change of the whole S."""
-        entries = self._entries(self._stiffness.weights)
-        linear = Linearization(self._residuals, entries)
-        change = linear.product(entries)
-        return float(linear.value @ change), float(change @ change)
+        return linear.value, pushed, pulled_back
 
     def _entries(self, parameters: Tensor) -> Tensor:
         form, weights = self._stiffness.parametrization, parameters[: len(self._stiffness.weights)].detach()

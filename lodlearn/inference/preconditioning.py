@@ -95,8 +95,8 @@ def _sketch(solution: Solution, weights: Tensor, total: LinearMap) -> tuple[Tens
         :, 0
     ]
     groups = used[torch.arange(rank) * len(used) // rank] if len(used) else used.new_zeros(rank)
-    signs = torch.randint(2, (len(summed), rank), generator=torch.Generator().manual_seed(0))
-    loads = observation.to_free((2 * signs.to(summed) - 1) * (summed / _SKETCH_RANK).sqrt())
+    (signs,) = random_signs(1, summed.expand(-1, rank))
+    loads = observation.to_free(signs * (summed / _SKETCH_RANK).sqrt())
     sketch = side_by_side(replace(factor, groups=groups).solve(loads))
     shares = _shares(observation, weights, summed)
     padded = torch.nn.functional.pad(sketch, (0, 0, 0, len(solution.fields) - len(sketch)))

@@ -68,6 +68,10 @@ class Pattern:
         places = np.concatenate([rows, columns[edges]]), np.concatenate([columns, rows[edges]])
         return sparse.csr_array((np.concatenate([entries, entries[edges]]), places), shape=(self.grid.num_nodes,) * 2)
 
+    def ends(self, chosen: np.ndarray | slice) -> np.ndarray:
+        """The (2, n) numbers, in C order, of the two nodes of the `chosen` entries."""
+        return self.nodes[np.stack([self.rows[chosen], self.columns[chosen]])]
+
     def numbers_of(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The number of the entry between each two of these nodes, or −1 where the pattern has none."""
         if not len(first):

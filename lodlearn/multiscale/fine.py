@@ -63,9 +63,7 @@ class FineSolver:
         if (given := density if self._is_wave else capacity) is not None:
             name, cells = "density" if self._is_wave else "capacity", (slice(None, None, refinement),) * grid.dim
             values = checked_property(name, given, fine.active[cells])
-            self._inertia = (inertia_matrix if self._is_wave else mass_matrix)(
-                fine, np.kron(values, np.ones((refinement,) * grid.dim)) if values.ndim else values
-            )
+            self._inertia = (inertia_matrix if self._is_wave else mass_matrix)(fine, _per_fine_cell(values, refinement))
         self._steady = None if self._inertia is not None else self._factorize(0.0)
 
     def simulate(
@@ -154,13 +152,18 @@ def require_solver_memory(fine: Grid) -> None:
     require_memory(3000.0 * fine.free.sum(), f"Solving on {fine.cells} cells", "Coarsen or crop the medium.")
 
 
+def _per_fine_cell(values: np.ndarray, refinement: int) -> np.ndarray:
+    """From one value per cell of the medium. A single number stays as it is."""
+    return np.kron(values, np.ones((refinement,) * values.ndim)) if values.ndim else values
+
+
 def _reaction_matrix(fine: Grid, reaction: ArrayLike, refinement: int, mass: sparse.csr_array) -> sparse.csr_array:
     if not np.ndim(reaction):
         return require_number("reaction", reaction, 0) * mass
     values, cells = real_array("reaction", reaction), tuple(count // refinement for count in fine.cells)
     if values.shape != cells or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"reaction must be a number of at least 0, or one for each of the medium's {cells} cells.")
-    return mass_matrix(fine, np.kron(values, np.ones((refinement,) * fine.dim)))
+    return mass_matrix(fine, _per_fine_cell(values, refinement))
 
 
 def _direct(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:

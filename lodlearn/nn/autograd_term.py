@@ -76,8 +76,8 @@ class AutogradTerm(Learned, FittedTerm):
     def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
         if not len(self.weights):
             return Summand(self.matrix(stiffness), self.coefficient(rates))
-        entries, factors = Linearization(self.local_entries, self.coefficients()), self.coefficient(rates)
-        parts = Linearization(lambda parameters: real_vector(self.factors(parameters, rates)), self.coefficients())
+        entries, factors = Linearization.of(self.local_entries, self.coefficients()), self.coefficient(rates)
+        parts = Linearization.of(lambda parameters: real_vector(self.factors(parameters, rates)), self.coefficients())
         slopes = torch.stack([parts.transposed_product(row) for row in torch.eye(len(parts.value)).to(parts.value)], 1)
         slopes = torch.complex(*slopes.chunk(2, dim=1)) if rates.is_complex() else slopes
         derivative = ByAutograd(self, self.local, entries, factors, slopes)

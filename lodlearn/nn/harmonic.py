@@ -18,7 +18,8 @@ from lodlearn.linalg.factorization import Factor
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.autograd_rules import Eliminate, RequireFinite, Solver
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.nn.terms import Summand, diagonal_entries, entries_at, modulus_factor
+from lodlearn.nn.term import diagonal_entries
+from lodlearn.nn.terms import Summand, entries_at, modulus_factor
 
 _KEPT_FACTORS = 4
 

@@ -9,34 +9,38 @@ from torch import Tensor
 
 
 class Linearization:
-    """The `value` of a real vector function at a point, and products with its Jacobian J there."""
+    """The `value` of a real vector that depends on these variables, and products with its Jacobian J in all of them."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor], point: Tensor) -> None:
+    def __init__(self, result: Tensor, variables: Sequence[Tensor]) -> None:
+        self._result, self._variables = result, variables
+        self.value, self.is_constant = result.detach(), not result.requires_grad
+
+    @classmethod
+    def of(cls, function: Callable[[Tensor], Tensor], point: Tensor) -> "Linearization":
         with torch.enable_grad():
-            self._point = point.detach().requires_grad_()
-            self._result = function(self._point)
-        self.value, self.is_constant = self._result.detach(), not self._result.requires_grad
+            variable = point.detach().requires_grad_()
+            return cls(function(variable), [variable])
 
     def product(self, direction: Tensor) -> Tensor:
         """J · direction. Jᵀv is linear in v, so its gradient in v is this product."""
         probe, pulled_back = self._probed
-        return _gradient(pulled_back, probe, direction.to(self._point))
+        return _gradient(pulled_back, [probe], direction.to(pulled_back))
 
     def transposed_product(self, vector: Tensor) -> Tensor:
-        return _gradient(self._result, self._point, vector.to(self.value))
+        return _gradient(self._result, self._variables, vector.to(self.value))
 
     @cached_property
     def _probed(self) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             probe = torch.zeros_like(self.value, requires_grad=True)
-            return probe, _gradient(self._result, self._point, probe)
+            return probe, _gradient(self._result, self._variables, probe)
 
 
-def _gradient(output: Tensor, variable: Tensor, weights: Tensor) -> Tensor:
+def _gradient(output: Tensor, variables: Sequence[Tensor], weights: Tensor) -> Tensor:
     if not output.requires_grad:
-        return torch.zeros_like(variable.detach())
+        return torch.zeros_like(real_vector(variables).detach())
     options = {"retain_graph": True, "create_graph": weights.requires_grad, "materialize_grads": True}
-    return torch.autograd.grad(output, variable, weights, **options)[0]
+    return real_vector(torch.autograd.grad(output, variables, weights, **options))
 
 
 def are_residuals(result: Any) -> bool:

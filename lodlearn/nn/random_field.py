@@ -39,7 +39,7 @@ def conductance_field(
 ) -> "RandomField":
     """On these `edges`, by default those along the axes, and any reaction. `at_sensors` masks the sensors' nodes."""
     space = pattern.space
-    ends = pattern.nodes[np.stack([pattern.rows, pattern.columns])[:, : pattern.num_edges]]
+    ends = pattern.ends(slice(pattern.num_edges))
     steps = np.abs(space.points_in_cells[ends[0]] - space.points_in_cells[ends[1]])
     edges = np.flatnonzero(steps.sum(axis=1) == 1) if edges is None else edges
     support = np.concatenate([edges, pattern.num_edges + np.arange(pattern.num_free * reaction)])

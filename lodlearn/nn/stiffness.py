@@ -51,9 +51,7 @@ class SparseStiffness(Learned):
     @property
     def edges(self) -> Tensor:
         """The (e, 2) numbers, in C order, of the two nodes of each off-diagonal entry."""
-        pattern = self.pattern
-        ends = np.column_stack([pattern.rows, pattern.columns])[: pattern.num_edges]
-        return torch.from_numpy(pattern.nodes[ends]).to(self.weights.device)
+        return torch.from_numpy(self.pattern.ends(slice(self.pattern.num_edges))).T.contiguous().to(self.weights.device)
 
     def entries_of_cells(self, coefficient: Tensor) -> Tensor:
         """The (…, k) entries of the Q1 matrix for a (…, n₁, …, n_d) coefficient per cell. Differentiable."""

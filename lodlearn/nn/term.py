@@ -8,6 +8,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from lodlearn.errors import InputError
+from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.stiffness import SparseStiffness
 
 
@@ -49,6 +50,11 @@ class Term(nn.Module):
         return 1.0
 
 
+def diagonal_entries(pattern: Pattern, diagonal: Tensor) -> Tensor:
+    """Those of the matrix with this diagonal at the solved nodes."""
+    return torch.cat([diagonal.new_zeros(pattern.num_edges), diagonal[: pattern.num_free]])
+
+
 def entries_of_term(name: str, matrix: Any, stiffness: SparseStiffness) -> Tensor:
     """From any result of `Term.matrix` to the entries on the pattern of `stiffness`."""
     pattern, grid, like = stiffness.pattern, stiffness.grid, stiffness.weights
@@ -58,7 +64,7 @@ def entries_of_term(name: str, matrix: Any, stiffness: SparseStiffness) -> Tenso
     if values.shape in ((), grid.shape):
         free = pattern.free_nodes
         diagonal = values.expand(grid.shape).flatten()[torch.from_numpy(free)]
-        return nn.functional.pad(diagonal * like.new_tensor(pattern.space.volumes[free]), (pattern.num_edges, 0))
+        return diagonal_entries(pattern, diagonal * like.new_tensor(pattern.space.volumes[free]))
     if values.shape == (len(pattern),):
         return values
     raise InputError(

@@ -17,7 +17,7 @@ from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.parametrization import Learned, Parametrization
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.nn.term import Term
+from lodlearn.nn.term import Term, diagonal_entries
 from lodlearn.nn.term_derivatives import Derivative, InCoefficient, InDiagonal, InMatrix
 
 # The standard deviations of the loss η and of the power p.
@@ -72,11 +72,6 @@ def modulus_slopes(rates: Tensor, loss: Any, power: Any, reference_frequency: fl
 
 def _log_frequencies(rates: Tensor, reference_frequency: float) -> Tensor:
     return torch.where(rates != 0, rates.abs() / (2 * math.pi * reference_frequency), 1).log()
-
-
-def diagonal_entries(pattern: Pattern, diagonal: Tensor) -> Tensor:
-    """Those of the matrix with this diagonal at the solved nodes."""
-    return torch.cat([diagonal.new_zeros(pattern.num_edges), diagonal[: pattern.num_free]])
 
 
 class FittedTerm(Term, ABC):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError
-from lodlearn.nn.linearization import real_vector
+from lodlearn.nn.linearization import Linearization, real_vector
 from lodlearn.optim.prior import Prior
 
 Residuals = Tensor | Sequence[Tensor]
@@ -54,9 +54,9 @@ class AutogradResiduals:
     """½‖r‖² for a real or complex function r of the parameters, with Jacobian products from double backward passes."""
 
     def __init__(self, function: Callable[[], Residuals], parameters: Sequence[Tensor], residuals: Residuals) -> None:
-        self._function, self._parameters = function, parameters
+        self._function = function
         with torch.enable_grad():
-            self._residuals = real_vector(residuals)
+            self._linear = Linearization(real_vector(residuals), parameters)
 
     def loss(self) -> float:
         try:
@@ -66,29 +66,13 @@ class AutogradResiduals:
             return math.inf
 
     def gradient(self) -> Tensor:
-        return self._transpose_product(self._residuals.detach())
+        return self._linear.transposed_product(self._linear.value)
 
     def normal_equations(self) -> NormalEquations:
-        with torch.enable_grad():
-            probe = torch.zeros_like(self._residuals, requires_grad=True)
-            pulled_back = self._transpose_product(probe)
-
         def product(direction: Tensor) -> Tensor:
-            return self._transpose_product(torch.autograd.grad(pulled_back, probe, direction, retain_graph=True)[0])
+            return self._linear.transposed_product(self._linear.product(direction))
 
         return NormalEquations(self.gradient(), product, lambda shift: torch.clone)
-
-    def _transpose_product(self, vector: Tensor) -> Tensor:
-        return flatten(
-            torch.autograd.grad(
-                self._residuals,
-                self._parameters,
-                vector,
-                retain_graph=True,
-                create_graph=vector.requires_grad,
-                materialize_grads=True,
-            )
-        )
 
 
 class Penalty(Protocol):
@@ -97,8 +81,10 @@ class Penalty(Protocol):
     def value(self, parameters: Tensor) -> float:
         """At these flattened parameters; infinity where they are not admissible."""
 
-    def expansion(self, parameters: Tensor) -> tuple[Tensor, Prior]:
-        """Its gradient there, and its curvature as a precision."""
+    def gradient(self, parameters: Tensor) -> Tensor: ...
+
+    def curvature(self, parameters: Tensor) -> Prior:
+        """As the precision of a prior."""
 
 
 class Penalized:
@@ -114,13 +100,14 @@ class Penalized:
         self._problem, self._penalty, self._parameters, self._units = problem, penalty, parameters, units
 
     def loss(self) -> float:
-        return self._problem.loss() + self._penalty.value(flatten(self._parameters).detach())
+        return self._problem.loss() + self._penalty.value(self._point())
 
     def gradient(self) -> Tensor:
-        return self._problem.gradient() + self._expansion()[0]
+        return self._problem.gradient() + self._penalty.gradient(self._point())
 
     def normal_equations(self) -> NormalEquations:
-        inner, (pull, own) = self._problem.normal_equations(), self._expansion()
+        inner, point = self._problem.normal_equations(), self._point()
+        pull, own = self._penalty.gradient(point), self._penalty.curvature(point)
         curvature = (-pull).clamp(min=0) / self._units
         return NormalEquations(
             inner.gradient + pull,
@@ -130,5 +117,5 @@ class Penalized:
             lambda: None if (of_data := inner.diagonal()) is None else of_data + own.diagonal,
         )
 
-    def _expansion(self) -> tuple[Tensor, Prior]:
-        return self._penalty.expansion(flatten(self._parameters).detach())
+    def _point(self) -> Tensor:
+        return flatten(self._parameters).detach()

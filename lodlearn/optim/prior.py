@@ -89,8 +89,11 @@ class Prior:
         )
 
     def value(self, parameters: Tensor) -> float:
-        return 0.5 * float((parameters - self.mean) @ self.product(parameters - self.mean))
+        """This method and the next two make it a `Penalty`."""
+        return 0.5 * float((parameters - self.mean) @ self.gradient(parameters))
 
-    def expansion(self, parameters: Tensor) -> tuple[Tensor, "Prior"]:
-        """See `Penalty`."""
-        return self.product(parameters - self.mean), self
+    def gradient(self, parameters: Tensor) -> Tensor:
+        return self.product(parameters - self.mean)
+
+    def curvature(self, parameters: Tensor) -> "Prior":
+        return self

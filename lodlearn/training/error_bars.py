@@ -183,7 +183,7 @@ def _of_stiffness(fitting: Fitting, own: OwnTerms, samples: Tensor) -> dict[str,
     sizes = changes.abs().amax(dim=0)
     kept = sizes.nonzero()[:, 0]
     return {
-        "ends": pattern.nodes[np.stack([pattern.rows, pattern.columns])[:, kept.cpu().numpy()]].astype(np.int32),
+        "ends": pattern.ends(kept.cpu().numpy()).astype(np.int32),
         "sizes": sizes[kept].double().cpu().numpy() * unit * fitting.setup.experiments.units.stiffness,
         "conductances": (changes[:, kept] / sizes[kept]).half().cpu().numpy(),
     }

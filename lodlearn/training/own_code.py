@@ -76,7 +76,7 @@ def _has_zero_row_sums(entries: Tensor, local: SparseStiffness) -> bool:
 
 def require_usable_penalty(penalty: Callable[..., Any], stiffness: SparseStiffness, entries: Tensor) -> None:
     try:
-        linear = Linearization(lambda own: penalty_residuals(penalty, stiffness, own), entries)
+        linear = Linearization.of(lambda own: penalty_residuals(penalty, stiffness, own), entries)
         gradient = linear.transposed_product(linear.value)
     except (RuntimeError, IndexError, TypeError) as error:
         raise InputError(

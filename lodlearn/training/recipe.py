@@ -20,7 +20,7 @@ METHODS = ("gauss_newton", "half_batch", "adam", "lbfgs")
 EQUATIONS = ("diffusion", "wave")
 EFFORTS = (AUTO, "quick", "thorough")
 STARTS = ("constant", "unit", "random")
-MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity", "equation", "dispersion", "bulk_motion", "terms")
+_MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity", "equation", "dispersion", "bulk_motion", "terms")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +125,7 @@ def earlier_model(recipe: Recipe) -> "Simulator | None":
 
 def config_key(name: str) -> str:
     """Where the configuration has this field of a `Recipe`."""
-    return name if name in ("method", "seed") else f"model.{name}" if name in MODEL_KEYS else f"recipe.{name}"
+    return name if name in ("method", "seed") else f"model.{name}" if name in _MODEL_KEYS else f"recipe.{name}"
 
 
 def _checked_start(start: Any) -> Any:

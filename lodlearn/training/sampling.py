@@ -62,7 +62,7 @@ def posterior_prior(fitting: Fitting) -> tuple[Prior, Tensor | None]:
     else:
         prior = Prior.joined(own.free_along(_scaling_of(stiffness)), *others)
     for penalty in problem.penalties:
-        prior = prior.tightened_by(penalty.expansion(flatten(problem.misfit.parameters).detach())[1])
+        prior = prior.tightened_by(penalty.curvature(flatten(problem.misfit.parameters).detach()))
     return prior, scaling
 
 
