@@ -16,7 +16,7 @@ from lodlearn.data.selection import snapshot
 from lodlearn.data.summary import headline, summarize
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
-from lodlearn.io.files import SURVEY, ending
+from lodlearn.io.files.opening import SURVEY, ending
 from lodlearn.io.writing import (
     FIELD_ENDINGS,
     MATRIX_ENDINGS,

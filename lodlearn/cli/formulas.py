@@ -9,7 +9,7 @@ from lodlearn.cli.inputs import Settings
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.timing import checked_timing
 from lodlearn.errors import InputError
-from lodlearn.io.fields import field_on, is_formula, series_from
+from lodlearn.io.assembly.settings import field_on, is_formula, series_from
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.grid import Grid
 

@@ -9,7 +9,7 @@ import numpy as np
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_measurements
 from lodlearn.errors import InputError
-from lodlearn.io.fields import field_on, series_from
+from lodlearn.io.assembly.settings import field_on, series_from
 from lodlearn.io.media import read_medium
 from lodlearn.io.reading import read_measurements, text_options
 from lodlearn.mesh.grid import Grid

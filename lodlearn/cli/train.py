@@ -13,7 +13,7 @@ from lodlearn.cli.targets import objects_of
 from lodlearn.cli.truth import stated_and_true, true_errors
 from lodlearn.data.summary import headline
 from lodlearn.errors import InputError
-from lodlearn.io.files import ending
+from lodlearn.io.files.opening import ending
 from lodlearn.io.matrices import read_matrix
 from lodlearn.io.writing import MATRIX_ENDINGS
 from lodlearn.report.comparison import read_metrics

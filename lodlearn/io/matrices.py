@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.io import loadmat, mminfo, mmread
 
 from lodlearn.errors import require_choice
-from lodlearn.io.files import ending, reading
+from lodlearn.io.files.opening import ending, reading
 from lodlearn.io.writing import MATRIX_ENDINGS
 from lodlearn.limits import require_array_size
 

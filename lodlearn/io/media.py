@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from lodlearn.errors import InputError, real_array, require_number
-from lodlearn.io.files import ending, read_contents, reading
-from lodlearn.io.formats.contents import Metadata, Request, TextOptions
+from lodlearn.io.contents import Metadata, Request, TextOptions
+from lodlearn.io.files.names import left_out, main_array
+from lodlearn.io.files.opening import ending, read_contents, reading
 from lodlearn.io.formats.eclipse import read_deck
-from lodlearn.io.names import left_out, main_array
 
 _ECLIPSE = (".inc", ".grdecl", ".data", ".permx")
 

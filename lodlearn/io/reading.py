@@ -11,18 +11,18 @@ from lodlearn.data.measurements import KEYS, Measurements
 from lodlearn.data.placement import on_grid
 from lodlearn.data.timing import checked_timing
 from lodlearn.errors import InputError, require_choice, require_flag, require_integer
-from lodlearn.io.assembly import assembled
-from lodlearn.io.axes import stated_dimension
-from lodlearn.io.complex_parts import PARTS, with_file_joined, with_variables_joined
-from lodlearn.io.description import describe, describe_cells, main_metadata, warn_of_doubts
-from lodlearn.io.fields import Field, Setting, series_from
-from lodlearn.io.files import read_contents
-from lodlearn.io.films import Axes, folded, unfolded
-from lodlearn.io.formats.columns import COLUMNS
-from lodlearn.io.formats.contents import Contents, Request, TextOptions
-from lodlearn.io.names import pick
-from lodlearn.io.surveys import is_survey_file, read_survey
-from lodlearn.io.variables import with_keys
+from lodlearn.io.assembly.measurements import assembled
+from lodlearn.io.assembly.settings import Field, Setting, series_from
+from lodlearn.io.contents import Contents, Request, TextOptions
+from lodlearn.io.files.names import pick
+from lodlearn.io.files.opening import read_contents
+from lodlearn.io.interpretation.axes import stated_dimension
+from lodlearn.io.interpretation.complex_parts import PARTS, with_file_joined, with_variables_joined
+from lodlearn.io.interpretation.description import describe, describe_cells, main_metadata, warn_of_doubts
+from lodlearn.io.interpretation.films import Axes, folded, unfolded
+from lodlearn.io.interpretation.variables import with_keys
+from lodlearn.io.surveys.reading import is_survey_file, read_survey
+from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.mesh.grid import Grid
 
 

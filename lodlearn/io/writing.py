@@ -14,14 +14,14 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_of
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
-from lodlearn.io.files import SURVEY, ending
+from lodlearn.io.files.opening import SURVEY, ending
 from lodlearn.io.formats.hdf5 import write_hdf5
-from lodlearn.io.formats.long_table import write_long_table
 from lodlearn.io.formats.matlab import write_matlab
 from lodlearn.io.formats.nifti import write_nifti
 from lodlearn.io.formats.numpy_files import write_npz
 from lodlearn.io.formats.vtk import write_pvd, write_series, write_vti, write_vtk
-from lodlearn.io.surveys import write_survey
+from lodlearn.io.surveys.reading import write_survey
+from lodlearn.io.tables.points import write_long_table
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid, outer_boundary
 from lodlearn.mesh.q1 import mass_matrix

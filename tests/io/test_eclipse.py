@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lodlearn import InputError
-from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.contents import TextOptions
 from lodlearn.io.media import read_medium
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

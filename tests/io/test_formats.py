@@ -14,7 +14,7 @@ from scipy.io import savemat
 from support import notched_grid, small_data
 
 from lodlearn import Grid, InputError, Measurements, read_measurements
-from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.contents import TextOptions
 from lodlearn.io.media import read_medium
 from lodlearn.io.writing import write_measurements
 

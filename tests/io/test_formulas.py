@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lodlearn import Grid, InputError
-from lodlearn.io.formula import evaluate_formula
+from lodlearn.io.assembly.formula import evaluate_formula
 
 COORDINATES = x, y = Grid((4, 3)).coordinates()
 

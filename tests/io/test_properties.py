@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from support import small_survey
 
 from lodlearn import Grid, InputError, Measurements, read_measurements
-from lodlearn.io.formats.contents import TextOptions
-from lodlearn.io.formula import evaluate_formula
+from lodlearn.io.assembly.formula import evaluate_formula
+from lodlearn.io.contents import TextOptions
 from lodlearn.io.media import read_medium
-from lodlearn.io.surveys import write_survey
+from lodlearn.io.surveys.reading import write_survey
 from lodlearn.io.writing import write_measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

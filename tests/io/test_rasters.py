@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image
 
 from lodlearn import InputError, read_measurements
-from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.contents import TextOptions
 from lodlearn.io.media import read_medium
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

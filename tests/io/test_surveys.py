@@ -11,7 +11,7 @@ from support import graded_axes, on_ground, small_survey, tank
 import lodlearn
 from lodlearn import InputError, read_measurements
 from lodlearn.data.placement import survey_of
-from lodlearn.io.surveys import write_survey
+from lodlearn.io.surveys.reading import write_survey
 from lodlearn.io.writing import write_measurements
 
 SENSORS = "5# Number of sensors\n#x z\n0 10.5\n1.5 10.25\n3 10\n4.5 10\n6 9.75\n"

@@ -8,7 +8,7 @@ import pytest
 
 import lodlearn
 from lodlearn import InputError, read_measurements
-from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.contents import TextOptions
 from lodlearn.io.media import read_medium
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

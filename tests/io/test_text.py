@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lodlearn import InputError, read_measurements
-from lodlearn.io.files import read_contents
-from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.contents import TextOptions
+from lodlearn.io.files.opening import read_contents
 
 GRID = "1.5,-2,3000.25\n4,,0.006\n7,8.25,9\n"
 VALUES = [[1.5, -2, 3000.25], [4, np.nan, 0.006], [7, 8.25, 9]]

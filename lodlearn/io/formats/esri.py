@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, Metadata, TextOptions
+from lodlearn.io.contents import Contents, Metadata, TextOptions
 from lodlearn.io.formats.packing import calibrated, without_no_data
 from lodlearn.io.formats.text import Sheet, is_missing, is_number, numbers_of, read_lines, to_numbers
 from lodlearn.limits import require_array_size

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import optional_module
+from lodlearn.io.contents import optional_module
 from lodlearn.io.formats.text import Sheet, decimal_mark, filled_width, plain_characters, sheet_of
 from lodlearn.limits import require_memory
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lodlearn.io.formats.contents import Contents, optional_module
-from lodlearn.io.formats.conventions import Variable, add_variables
+from lodlearn.io.contents import Contents, optional_module
+from lodlearn.io.formats.cf_conventions import Variable, add_variables
 from lodlearn.io.formats.matlab import add_stored_variable
 from lodlearn.limits import require_array_size
 

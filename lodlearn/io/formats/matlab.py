@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.io import loadmat, savemat, whosmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from lodlearn.io.formats.contents import Contents, Metadata
+from lodlearn.io.contents import Contents, Metadata
 from lodlearn.io.formats.packing import with_parts_joined
 from lodlearn.limits import require_array_size
 

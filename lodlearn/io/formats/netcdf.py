@@ -8,8 +8,8 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, optional_module
-from lodlearn.io.formats.conventions import Variable, add_variables
+from lodlearn.io.contents import Contents, optional_module
+from lodlearn.io.formats.cf_conventions import Variable, add_variables
 from lodlearn.limits import require_array_size
 
 

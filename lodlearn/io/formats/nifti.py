@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import number_array
-from lodlearn.io.formats.contents import SECONDS, Contents, Metadata, node_axes, optional_module
+from lodlearn.io.contents import SECONDS, Contents, Metadata, node_axes, optional_module
 from lodlearn.io.formats.packing import as_printed, calibrated
 from lodlearn.limits import require_array_size
 

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, Metadata
+from lodlearn.io.contents import Contents, Metadata
 from lodlearn.limits import require_array_size
 
 

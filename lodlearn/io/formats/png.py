@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, Metadata, Request, optional_module
+from lodlearn.io.contents import Contents, Metadata, Request, optional_module
 from lodlearn.limits import require_array_size
 
 

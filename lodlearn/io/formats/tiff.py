@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, Metadata, Request, optional_module
+from lodlearn.io.contents import Contents, Metadata, Request, optional_module
 from lodlearn.io.formats.png import single_channel
 from lodlearn.io.formats.tiff_tags import geometry, require_same_pages, values_of
 from lodlearn.limits import require_array_size

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import SECONDS, Metadata, Request
+from lodlearn.io.contents import SECONDS, Metadata, Request
 from lodlearn.io.formats.packing import calibrated, without_no_data
 
 _PIXEL_SCALE, _TIE_POINT, _TRANSFORMATION, _GDAL_METADATA, _GDAL_NO_DATA = 33550, 33922, 34264, 42112, 42113

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, Metadata, Request
-from lodlearn.io.formats.long_table import Points
-from lodlearn.io.lattice import Lines, find_lattice, numbered_places
+from lodlearn.io.contents import Contents, Metadata, Request
+from lodlearn.io.tables.lattice import Lines, find_lattice, numbered_places
+from lodlearn.io.tables.points import Points
 from lodlearn.limits import require_array_size
 
 SOURCE_AT_SENSORS = "f at the sensors"

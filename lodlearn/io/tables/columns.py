@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import listing
+from lodlearn.io.contents import listing
 from lodlearn.io.formats.text import Row, Sheet, count_numbers, filled_width, is_number, split_cells
 
 COLUMNS = ("experiment", "x", "y", "z", "u", "f", "u_std")

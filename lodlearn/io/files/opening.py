@@ -8,7 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, Request, TextOptions, listing, natural_key
+from lodlearn.io.contents import Contents, Request, TextOptions, listing, natural_key
+from lodlearn.io.files.joining import Part, finished, joined
+from lodlearn.io.files.workbook import read_excel
 from lodlearn.io.formats.esri import read_esri_binary
 from lodlearn.io.formats.hdf5 import read_hdf5
 from lodlearn.io.formats.matlab import is_hdf5, read_matlab
@@ -18,9 +20,7 @@ from lodlearn.io.formats.numpy_files import read_npy, read_npz
 from lodlearn.io.formats.png import read_png
 from lodlearn.io.formats.text import read_sheet
 from lodlearn.io.formats.tiff import read_tiff
-from lodlearn.io.sets import Part, finished, joined
-from lodlearn.io.sheets import read_sheet_part
-from lodlearn.io.workbook import read_excel
+from lodlearn.io.tables.sheets import read_sheet_part
 from lodlearn.limits import require_array_size
 
 TEXT, TIFF = (".csv", ".tsv", ".txt", ".dat", ".asc", ".xyz"), (".tif", ".tiff")

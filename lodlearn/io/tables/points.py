@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.columns import Columns, assign_columns
-from lodlearn.io.formats.contents import listing, natural_key, node_axes
+from lodlearn.io.contents import listing, natural_key, node_axes
 from lodlearn.io.formats.text import Row, Sheet, is_number, numbers_of
+from lodlearn.io.tables.columns import Columns, assign_columns
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lodlearn.io.formats.contents import TIME_DIMENSIONS, Contents, Metadata
+from lodlearn.io.contents import TIME_DIMENSIONS, Contents, Metadata
 from lodlearn.io.formats.packing import as_printed, calibrated, with_parts_joined, without_no_data
 
 _AXES = (

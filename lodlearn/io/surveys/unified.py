@@ -19,7 +19,7 @@ from lodlearn.errors import InputError
 from lodlearn.io.formats.text import Row, is_missing, is_number, records, split_cells
 from lodlearn.limits import MAX_READINGS, MAX_SENSORS
 
-Lines = list[tuple[int, str]]
+NumberedLines = list[tuple[int, str]]
 
 _ALIASES = {"c1": "a", "c2": "b", "p1": "m", "p2": "n", "ra": "rhoa", "rho_a": "rhoa", "error": "err"}
 _NAME = re.compile(r"([^\s,;|\"#/(\[]+)(?:/([^\s,;|\"]+)|\s*[(\[]([^)\]]*)[)\]])?")
@@ -90,7 +90,7 @@ def write_tables(path: Path, sensors: dict[str, np.ndarray], readings: dict[str,
         stream.write("0\n")
 
 
-def _table(kind: str, limit: int, above: Lines, header: tuple[int, str], body: Lines) -> Table:
+def _table(kind: str, limit: int, above: NumberedLines, header: tuple[int, str], body: NumberedLines) -> Table:
     count = _count(above[0][1]) if above else None
     if count is None:
         raise InputError(f"The names on line {header[0]} have no count above them. Put the number of {kind} there.")

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from lodlearn.data.measurements import KEYS, VALUE_KEYS
 from lodlearn.errors import InputError, number_array, real_array
-from lodlearn.io.formats.columns import COLUMNS
-from lodlearn.io.formats.contents import Contents, listing
-from lodlearn.io.names import distinct, left_out, main_array, pick, require_readable
-from lodlearn.io.timing import settle_timing
+from lodlearn.io.contents import Contents, listing
+from lodlearn.io.files.names import distinct, left_out, main_array, pick, require_readable
+from lodlearn.io.interpretation.timing import settle_timing
+from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.mesh.grid import AXIS_NAMES
 
 

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, Metadata, Request, TextOptions
-from lodlearn.io.formats.frames import starts_by_gaps, starts_by_labels, starts_by_titles
+from lodlearn.io.contents import Contents, Metadata, Request, TextOptions
 from lodlearn.io.formats.text import Row, Sheet, count_numbers, filled_width, is_number, to_numbers
+from lodlearn.io.tables.picture_frames import starts_by_gaps, starts_by_labels, starts_by_titles
 
 _LABEL_NAMES = {"frame", "experiment", "run", "shot", "row", "index"}
 _CORNER = re.compile(r"[xy](\s*[/\\]\s*[xy])?", re.IGNORECASE)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents, Metadata, Request, listing
-from lodlearn.io.formats.long_table import Points
-from lodlearn.io.names import distinct, left_out, main_array
-from lodlearn.io.points import lattice_of, placed
+from lodlearn.io.contents import Contents, Metadata, Request, listing
+from lodlearn.io.files.names import distinct, left_out, main_array
+from lodlearn.io.tables.gridding import lattice_of, placed
+from lodlearn.io.tables.points import Points
 from lodlearn.limits import require_array_size
 
 Part = Contents | Points

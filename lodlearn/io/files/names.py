@@ -1,7 +1,7 @@
 """Finding a variable of a file by its name."""
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Contents
+from lodlearn.io.contents import Contents
 
 
 def pick(contents: Contents, name: str, key: str) -> str | None:

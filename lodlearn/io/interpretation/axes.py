@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Metadata
+from lodlearn.io.contents import Metadata
 
 # Fields are smooth in space. If another reading makes them this many times smoother, the user has to decide.
 _SUSPICIOUS_ROUGHNESS = 4.0

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.columns import Name, find_header
-from lodlearn.io.formats.comsol import as_spreadsheet
-from lodlearn.io.formats.contents import Request, TextOptions
-from lodlearn.io.formats.csv_grid import read_grids
+from lodlearn.io.contents import Request, TextOptions
+from lodlearn.io.files.joining import Part
 from lodlearn.io.formats.esri import find_esri_header, read_esri_text
-from lodlearn.io.formats.long_table import Points, read_points
 from lodlearn.io.formats.text import Sheet, count_numbers
-from lodlearn.io.points import checked_points
-from lodlearn.io.sets import Part
+from lodlearn.io.tables.columns import Name, find_header
+from lodlearn.io.tables.comsol import as_spreadsheet
+from lodlearn.io.tables.gridding import checked_points
+from lodlearn.io.tables.pictures import read_grids
+from lodlearn.io.tables.points import Points, read_points
 
 _AS_PICTURE = "set data.experiment_axis=none if it is a picture"
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lodlearn.io.axes import stated_dimension
-from lodlearn.io.formats.contents import TIME_DIMENSIONS, Contents
+from lodlearn.io.contents import TIME_DIMENSIONS, Contents
+from lodlearn.io.interpretation.axes import stated_dimension
 
 
 def settle_timing(

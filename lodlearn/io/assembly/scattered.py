@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from lodlearn.errors import InputError, real_array
-from lodlearn.io.fields import Arrays, Setting, is_formula, stored_field
-from lodlearn.io.points import SOURCE_AT_SENSORS, completed_source
+from lodlearn.io.assembly.settings import Arrays, Setting, is_formula, stored_field
+from lodlearn.io.tables.gridding import SOURCE_AT_SENSORS, completed_source
 from lodlearn.mesh.grid import Grid, named_axes
 
 # Fewer cells could not follow the medium, and more would have no sensor in them.

@@ -10,10 +10,10 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_measurements
 from lodlearn.data.survey import Survey, geometric_factors
 from lodlearn.errors import InputError
-from lodlearn.io.files import SURVEY, TEXT, ending, reading
-from lodlearn.io.formats.contents import TextOptions
+from lodlearn.io.contents import TextOptions
+from lodlearn.io.files.opening import SURVEY, TEXT, ending, reading
 from lodlearn.io.formats.text import decimal_mark, read_lines, to_numbers
-from lodlearn.io.formats.unified import Table, looks_like_survey, read_tables, write_tables
+from lodlearn.io.surveys.unified import Table, looks_like_survey, read_tables, write_tables
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid

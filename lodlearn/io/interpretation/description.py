@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lodlearn.io.formats.contents import Contents, Metadata
+from lodlearn.io.contents import Contents, Metadata
 from lodlearn.mesh.grid import Grid
 
 _USUAL_MARKS = (-9999.0, -99999.0, -999.0, -999.25, -32768.0, -32767.0)

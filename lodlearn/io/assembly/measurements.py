@@ -6,10 +6,10 @@ from lodlearn.data.binning import binned
 from lodlearn.data.masks import cells_within, corner_means, measured_places, rim_of
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError, number_array
-from lodlearn.io.fields import MASKS, Arrays, Setting, field_on
-from lodlearn.io.formats.contents import Contents
-from lodlearn.io.geometry import at_centres, before_binning, box_of, completed_from, with_geometry
-from lodlearn.io.scattered import with_box_for_sensors, with_fields_for_sensors
+from lodlearn.io.assembly.geometry import at_centres, before_binning, box_of, completed_from, with_geometry
+from lodlearn.io.assembly.scattered import with_box_for_sensors, with_fields_for_sensors
+from lodlearn.io.assembly.settings import MASKS, Arrays, Setting, field_on
+from lodlearn.io.contents import Contents
 from lodlearn.mesh.grid import Grid, named_axes
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from lodlearn.data.measurements import DEVIATION_KEYS, VALUE_KEYS
 from lodlearn.data.timing import checked_time
 from lodlearn.errors import InputError, require_integer
-from lodlearn.io.axes import TABLES, stated_dimension
-from lodlearn.io.fields import Arrays, Frames
-from lodlearn.io.formats.contents import SECONDS, TIME_DIMENSIONS, Contents, Metadata
+from lodlearn.io.assembly.settings import Arrays, Frames
+from lodlearn.io.contents import SECONDS, TIME_DIMENSIONS, Contents, Metadata
+from lodlearn.io.interpretation.axes import TABLES, stated_dimension
 
 _FRAMED, _LOADS = (*VALUE_KEYS, *DEVIATION_KEYS, "boundary"), ("f", "flux", "injections")
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError, real_array
-from lodlearn.io.axes import experiments_first
-from lodlearn.io.fields import MASKS, Arrays, Setting
-from lodlearn.io.formats.contents import Metadata
+from lodlearn.io.assembly.settings import MASKS, Arrays, Setting
+from lodlearn.io.contents import Metadata
+from lodlearn.io.interpretation.axes import experiments_first
 from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
 
 

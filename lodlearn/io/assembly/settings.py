@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError, number_array, real_array
-from lodlearn.io.axes import experiments_first
-from lodlearn.io.files import ENDINGS, ending, read_contents
-from lodlearn.io.formats.contents import Metadata, TextOptions
-from lodlearn.io.formula import evaluate_formula
-from lodlearn.io.names import main_array, pick
+from lodlearn.io.assembly.formula import evaluate_formula
+from lodlearn.io.contents import Metadata, TextOptions
+from lodlearn.io.files.names import main_array, pick
+from lodlearn.io.files.opening import ENDINGS, ending, read_contents
+from lodlearn.io.interpretation.axes import experiments_first
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.grid import Grid
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from lodlearn.errors import InputError
-from lodlearn.io.formats.contents import Request, TextOptions, listing
+from lodlearn.io.contents import Request, TextOptions, listing
+from lodlearn.io.files.joining import Part, finished, joined
 from lodlearn.io.formats.excel import read_workbook
-from lodlearn.io.formats.long_table import Points
 from lodlearn.io.formats.text import count_numbers
-from lodlearn.io.sets import Part, finished, joined
-from lodlearn.io.sheets import read_sheet_part
+from lodlearn.io.tables.points import Points
+from lodlearn.io.tables.sheets import read_sheet_part
 
 _FIELD_SHEETS = ("f", "flux", "boundary", "dirichlet", "active", "extent", "u_std")
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from lodlearn.errors import InputError, real_array, require_choice, require_number
-from lodlearn.io.fields import Field, stored_field
-from lodlearn.io.formats.contents import Contents, TextOptions
-from lodlearn.io.names import main_array, pick
+from lodlearn.io.assembly.settings import Field, stored_field
+from lodlearn.io.contents import Contents, TextOptions
+from lodlearn.io.files.names import main_array, pick
 
 # What the second part is, and the words for the first and for the second.
 PARTS = {

@@ -1,0 +1,1 @@
+"""From arranged arrays and settings to the arguments of `Measurements`, on a grid."""
