@@ -62,11 +62,21 @@ def number_array(name: str, values: Any) -> np.ndarray:
 
 def _array(name: str, values: Any, kinds: str) -> np.ndarray:
     try:
-        # A torch tensor may be on an accelerator, or part of a graph.
-        array = np.asanyarray(values.numpy(force=True) if hasattr(values, "requires_grad") else values)
+        array = np.asanyarray(_with_masks(values))
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in kinds:
         raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
     dtype = np.complex128 if array.dtype.kind == "c" else np.float64
     return np.asarray(np.ma.filled(array.astype(dtype, copy=False), np.nan))
+
+
+def _with_masks(values: Any) -> Any:
+    # A torch tensor may be on an accelerator, or part of a graph.
+    if hasattr(values, "requires_grad"):
+        return values.numpy(force=True)
+    # NumPy drops the masks of the arrays in a list.
+    if isinstance(values, list | tuple) and any(isinstance(part, list | tuple | np.ma.MaskedArray) for part in values):
+        parts = [_with_masks(part) for part in values]
+        return np.ma.stack(parts) if any(isinstance(part, np.ma.MaskedArray) for part in parts) else parts
+    return values

@@ -14,6 +14,7 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import on_grid
 from lodlearn.errors import InputError, require_flag
 from lodlearn.io.atomic import PARTIAL_PREFIX, atomic_path
+from lodlearn.io.paths import user_path
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint
 from lodlearn.model.simulator import Simulator
 from lodlearn.training.lightning.datamodule import MeasurementsDataModule
@@ -84,7 +85,7 @@ def run(
     """`fit`, for a caller that has more to say about the run."""
     data, learner = datamodule.measurements, StiffnessLearner(recipe)
     resume, overwrite, progress = map(require_flag, ("resume", "overwrite", "progress"), (resume, overwrite, progress))
-    folder = None if output_dir is None else Path(output_dir).expanduser()
+    folder = None if output_dir is None else user_path(output_dir)
     if resume and (folder is None or overwrite):
         raise InputError("resume needs the output_dir of the run to continue, and excludes overwrite.")
     if folder is not None and any(path.is_file() for path in (folder, *folder.parents)):

@@ -27,10 +27,20 @@ variables:
   x: null
   "y": null
   z: null
+axes: null  # a name for each axis of the values, in the file's order, such as [x,y,time]
+select:  # one index of an axis, or start:stop
+  x: null
+  "y": null
+  z: null
+  experiment: null
+  time: null
+  component: null
+  frequency: null
 experiment_axis: null
 values: nodal
 bin: 1
 extent: null
+length_unit: null  # such as m; converts the lengths that the file gives a unit
 f: null
 flux: null
 boundary: null
@@ -43,6 +53,7 @@ imaginary: null  # a file with the other part of complex values
 phase: null
 phase_unit: null  # radians, degrees, or the value that stands for pi
 phase_offsets: null  # the number of frames that divide one period
+wrapped: false  # the values are a scanner's wrapped phases
 time: null  # of the frames: a list, a file, start:step:end, their interval, or `file`
 time_axis: null
 surface: null  # of a survey: the z of a flat ground, or `sensors`

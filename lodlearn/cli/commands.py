@@ -16,7 +16,7 @@ from lodlearn.data.selection import snapshot
 from lodlearn.data.summary import headline, summarize
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
-from lodlearn.io.files.opening import SURVEY, ending
+from lodlearn.io.paths import NIFTI, SURVEY, ending, user_path
 from lodlearn.io.writing import (
     FIELD_ENDINGS,
     MATRIX_ENDINGS,
@@ -36,6 +36,7 @@ def simulate(settings: Settings) -> None:
     output = _output(settings, [*FIELD_ENDINGS, ".png"])
     model, path = lodlearn.load(settings["checkpoint"]), settings["input"]
     uncertainty: Any = settings["uncertainty"] or "summary"
+    scan = None
     if path is None:
         result = predict_formulas(model, settings, uncertainty)
     elif settings["initial"] is not None:
@@ -46,14 +47,14 @@ def simulate(settings: Settings) -> None:
             path, settings, model.grid, **changes, frequency=settings["frequency"], time=settings["time"]
         )
         reference, fields = settings["reference_conductivity"], ending(output) not in SURVEY
-        result = model.predict(data, reference, fields=fields, uncertainty=uncertainty)
+        result, scan = model.predict(data, reference, fields=fields, uncertainty=uncertainty), data.scan
     if ending(output) == ".png":
         from lodlearn.report.dynamic_figures import dynamic_fields_figure
         from lodlearn.report.figures import fields_figure
 
         _save_figure(output, fields_figure(result) if result.is_steady else dynamic_fields_figure(result))
     else:
-        output = write_measurements(output, result, keep_readings=False)
+        output = write_measurements(output, result, keep_readings=False, scan=scan)
     beside = None if result.u_std is None else deviations_path(output)
     print(f"Wrote {output}{'' if beside is None else f' and {beside}'}: {headline(result)}")
     if np.iscomplexobj(result.u) and model.dynamics is not None and model.dynamics.sign < 0:
@@ -94,19 +95,17 @@ def evaluate(settings: Settings) -> None:
 
 
 def compare(settings: Settings) -> None:
-    compare_runs(
-        Path(settings["runs"]).expanduser(), None if settings["output"] is None else _output(settings, [".csv"])
-    )
+    compare_runs(user_path(settings["runs"]), None if settings["output"] is None else _output(settings, [".csv"]))
 
 
 def export(settings: Settings) -> None:
-    output, model = _output(settings, [*MATRIX_ENDINGS, ".vtk"]), lodlearn.load(settings["checkpoint"])
+    output, model = _output(settings, [*MATRIX_ENDINGS, ".vtk", *NIFTI]), lodlearn.load(settings["checkpoint"])
     dynamics = model.dynamics
-    if ending(output) == ".vtk":
+    if ending(output) not in MATRIX_ENDINGS:
         tensors = model.conductivity()
         maps = dynamics.maps(model.grid, tensors) if dynamics else {}
-        write_conductivity(output, model.grid, tensors, maps)
-        print(f"Wrote {output}: the effective {', '.join(['conductivity', *maps]).replace('_', ' ')}.")
+        written = ", ".join(map(str, write_conductivity(output, model.grid, tensors, maps)))
+        print(f"Wrote {written}: the effective {', '.join(['conductivity', *maps]).replace('_', ' ')}.")
     else:
         capacity = dynamics.matrix(model.grid) if dynamics else None
         print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix, capacity, model.offset))))
@@ -173,11 +172,11 @@ def lod(settings: Settings) -> None:
 
 def _output(settings: Settings, endings: Collection[str]) -> Path:
     """The output path, checked before any work is done."""
-    output = Path(str(settings["output"])).expanduser()
+    output = user_path(str(settings["output"]))
     require_choice(f"The ending of the output {output}", ending(output), endings)
     inputs = [settings.get(key) for key in ("input", "checkpoint", "boundary", "source", "flux", "initial", "time")]
     for path in [*inputs, settings.get("medium", {}).get("path"), *settings.get("data", {}).values()]:
-        if isinstance(path, str) and Path(path).expanduser().resolve() == output.resolve():
+        if isinstance(path, str) and user_path(path).resolve() == output.resolve():
             raise InputError(f"The output {output} would replace an input. Choose another name.")
     return output
 

@@ -1,7 +1,6 @@
 """From settings to the measurements and media that they describe."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from lodlearn.data.placement import survey_measurements
 from lodlearn.errors import InputError
 from lodlearn.io.assembly.settings import field_on, series_from
 from lodlearn.io.media import read_medium
+from lodlearn.io.paths import user_path
 from lodlearn.io.reading import read_measurements, text_options
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.ground import find_site
@@ -72,7 +72,7 @@ def _known_problem(settings: Settings) -> tuple[Grid, np.ndarray, Settings]:
         if settings[key] is not None:
             values = field_on(Grid(medium.shape[: grid.dim], grid.extent), key, settings[key])
             options[key] = values if np.ptp(values) else values.flat[0]
-    return grid, medium, options | {"cache": None if is_off else Path(str(settings["cache"])).expanduser()}
+    return grid, medium, options | {"cache": None if is_off else user_path(str(settings["cache"]))}
 
 
 def survey_from(settings: Settings) -> Measurements:

@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException, ValidationError
 from yaml import YAMLError
 
+from lodlearn.cli.ranges import restore_ranges
 from lodlearn.cli.schema import SCHEMAS, register_schemas, unknown_keys
 from lodlearn.errors import InputError
 
@@ -103,6 +104,7 @@ def _compose_or_sweep(command: str, overrides: list[str], run: Callable[..., Any
     composed: list[DictConfig] = []
 
     def task(config: DictConfig) -> float | None:
+        restore_ranges(config, HydraConfig.get())
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             _require_sweepable(command)
             config.output_dir, config.progress = HydraConfig.get().runtime.output_dir, False

@@ -18,6 +18,8 @@ Lengths = Any
 @dataclass
 class Data:
     variables: dict[str, str | None]
+    axes: list[str] | None
+    select: dict[str, int | str | None]
     experiment_axis: int | str | None
     values: str
     bin: int
@@ -34,6 +36,8 @@ class Data:
     phase: str | None
     phase_unit: Choice | None
     phase_offsets: int | None
+    wrapped: bool
+    length_unit: str | None
     time: Field
     time_axis: int | None
     surface: Choice | None

@@ -13,8 +13,8 @@ from lodlearn.cli.targets import objects_of
 from lodlearn.cli.truth import stated_and_true, true_errors
 from lodlearn.data.summary import headline
 from lodlearn.errors import InputError
-from lodlearn.io.files.opening import ending
 from lodlearn.io.matrices import read_matrix
+from lodlearn.io.paths import ending, user_path
 from lodlearn.io.writing import MATRIX_ENDINGS
 from lodlearn.report.comparison import read_metrics
 from lodlearn.training.recipe import Recipe, earlier_model
@@ -48,7 +48,7 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
     is_first = (
         is_one_process(trainer) or os.environ.get("LOCAL_RANK", "0") == os.environ.get("SLURM_PROCID", "0") == "0"
     )
-    folder = Path(str(settings["output_dir"] or (_new_folder() if is_first else "runs"))).expanduser()
+    folder = user_path(str(settings["output_dir"] or (_new_folder() if is_first else "runs")))
     if is_first:
         notes = data.notes if data.survey is None else data.survey.notes
         print(f"Training on {headline(data)}", *notes, f"Output folder: {folder}", sep="\n", flush=True)

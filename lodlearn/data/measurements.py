@@ -16,6 +16,7 @@ from lodlearn.data.timing import checked_property, checked_timing, field_values,
 from lodlearn.errors import InputError, number_array, real_array
 from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
 from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
+from lodlearn.mesh.scan import Scan
 
 GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES)
 DEVIATION_KEYS = tuple(f"{key}_std" for key in KINDS)
@@ -55,10 +56,12 @@ class Measurements:
         leading: (q,), or (q, T) for films.
         has_u: whether `u` was given.
         survey: the table of a survey file that the data come from; otherwise None.
+        scan: where the nodes lie in the scanner, if the data come from a NIfTI file; otherwise None.
         notes: how the file that the data come from was understood, in sentences.
     """
 
     survey: Survey | None = None
+    scan: Scan | None = None
     notes: tuple[str, ...] = ()
 
     def __init__(

@@ -55,12 +55,13 @@ class Layout:
     places: tuple[np.ndarray, np.ndarray]
 
 
-def geometric_factors(sensors: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """k, for which k r is the resistivity of a uniform half-space below z = 0."""
+def geometric_factors(sensors: np.ndarray, rows: np.ndarray, depths: np.ndarray | None = None) -> np.ndarray:
+    """k, for which k r is the resistivity of a uniform half-space below z = 0, or with the sensors at these depths."""
     points = np.vstack([np.full(3, np.inf), sensors])
+    images = points + np.outer(np.append(0, -sensors[:, 2] if depths is None else depths), [0, 0, 2])
 
     def potential(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        distances = (np.linalg.norm(points[sources] * [1, 1, side] - points[targets], axis=1) for side in (1, -1))
+        distances = (np.linalg.norm(own[sources] - points[targets], axis=1) for own in (points, images))
         return np.where((sources > 0) & (targets > 0), sum(1 / distance for distance in distances), 0) / (4 * np.pi)
 
     a, b, m, n = rows.T

@@ -6,13 +6,13 @@ from scipy import sparse
 from scipy.io import loadmat, mminfo, mmread
 
 from lodlearn.errors import require_choice
-from lodlearn.io.files.opening import ending, reading
+from lodlearn.io.paths import ending, reading, user_path
 from lodlearn.io.writing import MATRIX_ENDINGS
 from lodlearn.limits import require_array_size
 
 
 def read_matrix(path: str | Path) -> sparse.coo_array:
-    path = Path(path).expanduser()
+    path = user_path(path)
     with reading(path):
         require_choice("The ending", ending(path), MATRIX_ENDINGS)
         if ending(path) == ".mtx":

@@ -5,12 +5,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from lodlearn.errors import InputError, real_array, require_number
-from lodlearn.io.contents import Metadata, Request, TextOptions
+from lodlearn.io.contents import Request, TextOptions, axis_names, labelled, metadata, places_along, step_along
 from lodlearn.io.files.names import left_out, main_array
-from lodlearn.io.files.opening import ending, read_contents, reading
+from lodlearn.io.files.opening import read_contents
+from lodlearn.io.files.orientation import in_role_order, rising
 from lodlearn.io.formats.eclipse import read_deck
+from lodlearn.io.paths import ending, reading, user_path
 
 _ECLIPSE = (".inc", ".grdecl", ".data", ".permx")
 
@@ -30,22 +33,25 @@ def read_medium(
         cells: the grid of an Eclipse file.
         has_extent: whether a setting gives the side lengths.
     """
-    path, variables = Path(path).expanduser(), {} if variable is None else {"u": variable}
+    path, variables = user_path(path), {} if variable is None else {"u": variable}
     if ending(path) in _ECLIPSE:
         with reading(path):
             medium, spacing = read_deck(path, cells, text.encoding)
-        extent = _extent(medium.shape, Metadata(spacing=spacing))
+        extent = _extent(
+            labelled(medium, steps=None if spacing is None else {f"axis {k}": step for k, step in enumerate(spacing)})
+        )
     else:
         contents = read_contents(path, text, Request(variables, has_extent=has_extent, is_medium=True))
         if contents.is_scattered:
             raise InputError(f"The points of {path} lie on no grid. Give one coefficient per cell of an even grid.")
         name = "u" if contents.has_keys else main_array(contents, variable, "coefficient", "medium.variable")
-        medium, about = contents.arrays[name], contents.about(name)
-        for doubt in about.doubts:
+        array = rising(in_role_order(contents[name]))
+        medium = array.values
+        for doubt in metadata(array).doubts:
             warnings.warn(f"{path}: {doubt.replace('data.extent', 'extent')}", stacklevel=2)
         if unread := left_out(contents):
             warnings.warn(f"{path}: these variables are not used: {', '.join(unread)}.", stacklevel=2)
-        extent = contents.arrays.get("extent", _extent(medium.shape, about))
+        extent = contents["extent"].values if "extent" in contents else _extent(array)
     is_segmented = medium.dtype.kind != "f" and (path.is_dir() or ending(path) in (".png", ".tif", ".tiff"))
     medium = real_array("The medium", medium).squeeze()
     if np.isnan(medium).any():
@@ -53,10 +59,10 @@ def read_medium(
     return (_assign_phases(medium, phases) if is_segmented or phases is not None else medium), extent
 
 
-def _extent(shape: tuple[int, ...], about: Metadata) -> np.ndarray | None:
+def _extent(medium: xr.DataArray) -> np.ndarray | None:
     """The side lengths, where the file places the centres of the cells or gives their size."""
-    spacing = np.full(len(shape), np.nan) if about.spacing is None else about.spacing.copy()
-    for axis, centres in enumerate(about.coordinates or ()):
+    shape, spacing = medium.shape, np.array([step_along(medium, axis) or np.nan for axis in axis_names(medium)])
+    for axis, centres in enumerate(places_along(medium, name) for name in axis_names(medium)):
         if centres is not None and len(centres) > 1:
             spacing[axis] = np.diff(centres).mean()
             if np.ptp(np.diff(centres)) > 1e-3 * spacing[axis]:

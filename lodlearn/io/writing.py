@@ -14,28 +14,32 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_of
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
-from lodlearn.io.files.opening import SURVEY, ending
 from lodlearn.io.formats.hdf5 import write_hdf5
 from lodlearn.io.formats.matlab import write_matlab
-from lodlearn.io.formats.nifti import write_nifti
+from lodlearn.io.formats.nifti import write_cell_values, write_fields
 from lodlearn.io.formats.numpy_files import write_npz
 from lodlearn.io.formats.vtk import write_pvd, write_series, write_vti, write_vtk
-from lodlearn.io.surveys.reading import write_survey
+from lodlearn.io.paths import NIFTI, SURVEY, ending
+from lodlearn.io.surveys.unified import write_survey
 from lodlearn.io.tables.points import write_long_table
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid, outer_boundary
 from lodlearn.mesh.q1 import mass_matrix
+from lodlearn.mesh.scan import Scan
 
 _COMPLETE_WRITERS = {".npz": write_npz, ".mat": write_matlab, ".h5": write_hdf5, ".hdf5": write_hdf5}
-_ARRAY_WRITERS = _COMPLETE_WRITERS | {".csv": write_long_table, ".nii": write_nifti, ".nii.gz": write_nifti}
+_ARRAY_WRITERS = _COMPLETE_WRITERS | {".csv": write_long_table}
 _PARAVIEW_WRITERS: dict[str, Callable[..., None]] = {".vtk": write_vtk, ".vti": write_vti}
-FIELD_ENDINGS = (*_ARRAY_WRITERS, *_PARAVIEW_WRITERS, ".pvd", *SURVEY)
+FIELD_ENDINGS = (*_ARRAY_WRITERS, *NIFTI, *_PARAVIEW_WRITERS, ".pvd", *SURVEY)
 MATRIX_ENDINGS = (".mtx", ".npz", ".mat")
 
 
-def write_measurements(path: Path, data: Measurements, keep_readings: bool = True) -> Path:
-    """Returns the file to open. Without `keep_readings`, a format that holds only `u` warns of losing the rest."""
-    kind = ending(path)
+def write_measurements(path: Path, data: Measurements, keep_readings: bool = True, scan: Scan | None = None) -> Path:
+    """Returns the file to open. Without `keep_readings`, a format that holds only `u` warns of losing the rest.
+
+    A NIfTI file overlays `scan`, or else the scan that the grid was made from.
+    """
+    kind, scan = ending(path), scan or data.grid.scan
     if kind not in (*_COMPLETE_WRITERS, *SURVEY):
         _check_partial_format(kind, data, keep_readings)
     if kind == ".pvd" or (kind in _PARAVIEW_WRITERS and data.time is not None):
@@ -45,18 +49,19 @@ def write_measurements(path: Path, data: Measurements, keep_readings: bool = Tru
             write_survey(temporary, survey_of(data))
         elif kind in _PARAVIEW_WRITERS:
             _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data, ...))
+        elif kind in NIFTI:
+            write_fields(temporary, data.grid, scan, data.u)
         else:
             _ARRAY_WRITERS[kind](temporary, data.arrays())
     if (beside := deviations_path(path)) is not None and data.u_std is not None:
         with atomic_path(beside) as temporary:
-            write_nifti(temporary, data.arrays() | {"u": data.u_std})
+            write_fields(temporary, data.grid, scan, np.broadcast_to(data.u_std, data.u.shape))
     return path
 
 
 def deviations_path(path: Path) -> Path | None:
     """Where `u_std` goes if the format holds one array per file."""
-    kind = ending(path)
-    return path.with_name(f"{path.name[: -len(kind)]}.std{kind}") if kind in (".nii", ".nii.gz") else None
+    return _beside(path, "std") if ending(path) in NIFTI else None
 
 
 def _write_series(path: Path, data: Measurements) -> Path:
@@ -85,12 +90,29 @@ def _named_fields(data: Measurements, frame: Any) -> dict[str, np.ndarray]:
     return {f"u_{index}{name}": part[index] for index in range(len(u)) for name, part in parts.items()}
 
 
-def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict[str, np.ndarray]) -> None:
-    """The mean of the tensor's diagonal, its components and `others`, per cell, for ParaView."""
-    arrays = {"conductivity": mean_over_directions(tensors)}
-    arrays |= {f"A_{a + 1}{b + 1}": tensors[..., a, b] for a, b in zip(*np.triu_indices(grid.dim), strict=True)}
-    with atomic_path(path) as temporary:
-        write_vtk(temporary, grid, {}, arrays | others)
+def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict[str, np.ndarray]) -> list[Path]:
+    """The mean of the tensor's diagonal and `others`, per cell.
+
+    A .vtk file also holds the tensor's components. In NIfTI, each of the others is a file beside `path`.
+    """
+    kind, mean = ending(path), mean_over_directions(tensors)
+    if kind not in NIFTI:
+        parts = {f"A_{a + 1}{b + 1}": tensors[..., a, b] for a, b in zip(*np.triu_indices(grid.dim), strict=True)}
+        with atomic_path(path) as temporary:
+            write_vtk(temporary, grid, {}, {"conductivity": mean} | parts | others)
+        return [path]
+    if not grid.is_uniform:
+        raise InputError(f"A {kind} file cannot hold a graded grid. Use .vtk.")
+    maps = {path: mean} | {_beside(path, name): values for name, values in others.items()}
+    for target, values in maps.items():
+        with atomic_path(target) as temporary:
+            write_cell_values(temporary, grid, values)
+    return list(maps)
+
+
+def _beside(path: Path, name: str) -> Path:
+    kind = ending(path)
+    return path.with_name(f"{path.name[: -len(kind)]}.{name}{kind}")
 
 
 def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) -> None:
@@ -110,7 +132,7 @@ def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) ->
         "active": not grid.active.all(),
         **{key: not data.is_steady and getattr(data, key) is not None for key in ("frequency", "density", "time")},
     }
-    if any(lost.values()) and kind in _ARRAY_WRITERS:
+    if any(lost.values()) and kind in (*_ARRAY_WRITERS, *NIFTI):
         keys = ", ".join(f"data.{key}" for key, is_lost in lost.items() if is_lost)
         warnings.warn(f"A {kind} file holds only part of the setup. To read it back, set {keys}.", stacklevel=3)
 

@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from lodlearn.errors import InputError, real_array, require_increasing, require_integer
 from lodlearn.limits import MAX_NODES
+from lodlearn.mesh.scan import Scan
 from lodlearn.mesh.site import Site
 
 AXIS_NAMES = ("x", "y", "z")
@@ -35,6 +36,7 @@ class Grid:
         axes: the node coordinates along each axis.
         spacing: the mean width of a cell along each axis.
         site: where the grid of a survey lies in the ground; otherwise None.
+        scan: where the nodes lie in the scanner, if the grid comes from a NIfTI file; otherwise None.
 
     >>> Grid((4, 2), extent=(2.0, 1.0)).shape
     (5, 3)
@@ -43,6 +45,7 @@ class Grid:
     """
 
     site: Site | None = None
+    scan: Scan | None = None
 
     def __init__(
         self,

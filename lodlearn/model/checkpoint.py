@@ -18,6 +18,7 @@ from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_memory
 from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.scan import Scan
 from lodlearn.mesh.site import Site
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.migrations import MIGRATIONS, Content
@@ -49,6 +50,7 @@ class StoredModel:
             "cells": list(self.grid.cells),
             **{name: torch.tensor(array) for name, array in self.grid.arguments().items()},
             "site": _record_content(self.grid.site),
+            "scan": _record_content(self.grid.scan),
             "dynamics": _record_content(self.dynamics),
             "posterior": _record_content(self.posterior),
             "rows": torch.tensor(upper.row, dtype=torch.int32),
@@ -62,6 +64,8 @@ class StoredModel:
         grid = Grid(content["cells"], **{name: content[name].numpy() for name in GRID_KEYS if name in content})
         if content["site"] is not None:
             grid.site = Site(**_record_fields(content["site"]))
+        if content.get("scan") is not None:
+            grid.scan = Scan(**_record_fields(content["scan"]))
         dynamics = None if content["dynamics"] is None else Dynamics(**_record_fields(content["dynamics"]))
         places = content["rows"].numpy(), content["columns"].numpy()
         upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
@@ -86,7 +90,7 @@ def _plain(name: str, value: Any) -> Any:
     raise InputError(f"{name} holds a {type(value).__name__}, which a checkpoint cannot. Give numbers, text or lists.")
 
 
-def _record_content(record: Site | Dynamics | Posterior | TabulatedTerm | None) -> Content | None:
+def _record_content(record: Site | Scan | Dynamics | Posterior | TabulatedTerm | None) -> Content | None:
     def stored(name: str, part: Any) -> Any:
         if name == "terms":
             return [_record_content(term) for term in part]

@@ -17,6 +17,7 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import on_grid
 from lodlearn.data.timing import checked_timing
 from lodlearn.errors import InputError, require_choice, require_flag, require_number
+from lodlearn.io.paths import user_path
 from lodlearn.limits import require_array_size
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.conductivity import conductivity_tensors, mean_over_directions, unsettled_tensors
@@ -212,7 +213,7 @@ class Simulator:
     def save(self, path: str | Path) -> None:
         """Write a checkpoint that `load` opens."""
         stored = StoredModel(**{field.name: getattr(self, field.name) for field in dataclasses.fields(StoredModel)})
-        write_checkpoint(Path(path).expanduser(), stored.to_content())
+        write_checkpoint(user_path(path), stored.to_content())
 
     @cached_property
     def _overall_conductivity(self) -> float:
@@ -320,7 +321,7 @@ class Simulator:
 
 def load(path: str | Path) -> Simulator:
     """The simulator in a checkpoint. Needs neither the configuration nor the training data."""
-    content = read_checkpoint(Path(path).expanduser())
+    content = read_checkpoint(user_path(path))
     with decoding(path):
         simulator = Simulator(**vars(StoredModel.from_content(content)))
     if simulator.metrics.get("status") == "unfinished":

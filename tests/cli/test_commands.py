@@ -18,7 +18,7 @@ import lodlearn
 from lodlearn.cli.launch import config_folder
 from lodlearn.cli.schema import register_schemas
 from lodlearn.cli.train import recipe_from
-from lodlearn.io.surveys.reading import write_survey
+from lodlearn.io.surveys.unified import write_survey
 
 
 def settings_for(*overrides):

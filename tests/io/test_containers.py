@@ -47,7 +47,7 @@ def test_packed_values_are_unpacked(mark, attributes):
     data = read_measurements("a.h5")
     np.testing.assert_allclose(data.u, np.where(GAPS, np.nan, U), rtol=1e-14)
     np.testing.assert_allclose(data.grid.extent, [8, 12])
-    assert "T as u" in data.notes[1] and "293 + 0.01 × stored" in data.notes[2]
+    assert "T as u" in data.notes[1] and "293 + 0.01 × stored" in data.notes[3]
 
 
 def test_attributes_without_a_convention_are_named():
@@ -93,7 +93,7 @@ def test_netcdf_is_turned_to_its_coordinates(path, is_classic):
     np.testing.assert_allclose(data.u, np.where(GAPS, np.nan, U)[:, ::-1].transpose(0, 2, 1), rtol=1e-14)
     np.testing.assert_array_equal(data.f, SOURCE[::-1].T)
     np.testing.assert_allclose(data.grid.axes, [[0, 1, 3, 4, 9], [0.5, 0.6, 0.7, 0.8, 0.9]], rtol=1e-14)
-    assert "The axes of u are time, x, y (reversed)." in data.notes
+    assert "time is experiment (4); y is y (5, reversed); x is x (5)." in data.notes[2]
 
 
 def test_netcdf_files_of_a_set_are_joined_if_their_coordinates_agree():

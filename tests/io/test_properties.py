@@ -14,7 +14,7 @@ from lodlearn import Grid, InputError, Measurements, read_measurements
 from lodlearn.io.assembly.formula import evaluate_formula
 from lodlearn.io.contents import TextOptions
 from lodlearn.io.media import read_medium
-from lodlearn.io.surveys.reading import write_survey
+from lodlearn.io.surveys.unified import write_survey
 from lodlearn.io.writing import write_measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -11,7 +11,7 @@ from support import graded_axes, on_ground, small_survey, tank
 import lodlearn
 from lodlearn import InputError, read_measurements
 from lodlearn.data.placement import survey_of
-from lodlearn.io.surveys.reading import write_survey
+from lodlearn.io.surveys.unified import write_survey
 from lodlearn.io.writing import write_measurements
 
 SENSORS = "5# Number of sensors\n#x z\n0 10.5\n1.5 10.25\n3 10\n4.5 10\n6 9.75\n"
@@ -65,12 +65,12 @@ def test_the_resistance_comes_from_whichever_columns_have_it(columns, values):
     assert read(f"{SENSORS}1\n#a b m n {columns}\n1 4 2 3 {values}\n").survey.resistances == pytest.approx(0.25)
 
 
-def test_rhoa_alone_serves_on_level_ground_only():
-    readings = "1\n#a b m n rhoa\n1 4 2 3 100\n"
+@pytest.mark.parametrize("slope", [0, 0.005, 0.3])
+def test_rhoa_alone_is_divided_by_the_factor_of_the_true_distances(slope):
+    sensors = "".join(f"{2 * k} {200 + 2 * slope * k}\n" for k in range(4))
     with pytest.warns(UserWarning, match="no k"):
-        assert read("4\n#x\n0\n2\n4\n6\n" + readings).survey.resistances == pytest.approx(100 / (4 * np.pi))
-    with pytest.raises(InputError, match="Line 9 names no usable value column"):
-        read(SENSORS + readings)
+        found = read(f"4\n#x z\n{sensors}1\n#a b m n k r rhoa\n1 4 2 3 0 0 100\n").survey
+    assert found.resistances == pytest.approx(100 / (4 * np.pi * np.hypot(1, slope))) and "k" not in found.columns
 
 
 def test_inspect_says_what_was_dropped_and_why(cli):

@@ -40,7 +40,7 @@ def german(text):
     ],
 )
 def test_grids_as_people_save_them(text, encoding):
-    np.testing.assert_array_equal(read_contents(saved(text, encoding), TextOptions()).arrays["u"], VALUES)
+    np.testing.assert_array_equal(read_contents(saved(text, encoding), TextOptions())["u"].values, VALUES)
 
 
 @pytest.mark.parametrize(

@@ -1,33 +1,40 @@
 """Where the values of a file lie: from the file itself, from a setting, or from a model's grid."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError, real_array
-from lodlearn.io.assembly.settings import MASKS, Arrays, Setting
-from lodlearn.io.contents import Metadata
-from lodlearn.io.interpretation.axes import experiments_first
+from lodlearn.io.assembly.settings import MASKS, Setting
+from lodlearn.io.contents import metadata, places_along, step_along
+from lodlearn.io.formats.nifti import VOXEL_AXES
+from lodlearn.io.interpretation.arrangement import Arranged, Arrays
 from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
+from lodlearn.mesh.scan import Scan
 
 
-def with_geometry(arrays: Arrays, about: Metadata, setting: Setting) -> tuple[Arrays, str]:
-    """The arrays with the experiments in front, and with an extent or coordinates if the file or a setting has any."""
-    model, is_voxel = setting.model, setting.kind != "nodes"
-    if "u" in arrays:
-        expected = None if model is None or setting.bin > 1 else model.cells if setting.kind == "cells" else model.shape
-        arrays, axes = experiments_first(arrays, about, setting.experiment_axis, expected, setting.extent)
-        shape = arrays["u"].shape[1:]
+def expected_shape(setting: Setting) -> tuple[int, ...] | None:
+    """That of one experiment's values, if a model fixes it."""
+    model = setting.model
+    return None if model is None or setting.bin > 1 else model.cells if setting.kind == "cells" else model.shape
+
+
+def with_geometry(data: Arranged, setting: Setting) -> tuple[Arrays, str]:
+    """The arrays with an extent or coordinates if the file or a setting has any, and where those come from."""
+    arrays, model, is_voxel = dict(data.arrays), setting.model, setting.kind != "nodes"
+    if data.u is not None and data.layout is not None:
+        shape, expected, about = arrays["u"].shape[1:], expected_shape(setting), metadata(data.u)
         if expected is not None and shape != expected:
             hint = " Voxels between its nodes need `boundary`." * (setting.kind == "centres")
             raise InputError(
                 f"{setting.path} has {shape} values per experiment, but the model's grid has {expected}. "
                 f"A model only serves the grid it was trained on; read the file with the same data.bin.{hint}"
             )
-        places = [about.coordinates[axis] if about.coordinates else None for axis in axes]
-        spacing = np.full(len(axes), np.nan) if about.spacing is None else about.spacing[axes]
+        places = [places_along(data.u, axis) for axis in data.layout.spatial]
+        spacing = np.array([step_along(data.u, axis) or np.nan for axis in data.layout.spatial])
         is_open = setting.extent is None and not arrays.keys() & {"x", "extent"}
         if is_open and all(place is not None for place in places):
             arrays |= named_axes(_faces(place) if setting.kind == "cells" else np.asarray(place) for place in places)
@@ -41,6 +48,12 @@ def with_geometry(arrays: Arrays, about: Metadata, setting: Setting) -> tuple[Ar
                 arrays["extent"] = spacing * (np.array(shape) - (not is_voxel))
         elif is_open and (np.isfinite(spacing).any() or any(place is not None for place in places)):
             warnings.warn(f"{setting.path} gives its cell size along some axes only. Set data.extent.", stacklevel=4)
+    elif setting.bin == 1 and model is None and "x" not in arrays:
+        # Only a mask can tell the shape of the grid.
+        cells = np.subtract(arrays["dirichlet"].shape, 1) if "dirichlet" in arrays else arrays["active"].shape
+        extent = arrays.pop("extent", None) if setting.extent is None else setting.extent
+        arrays.pop("extent", None)
+        return arrays | named_axes(Grid(list(cells), extent).axes), "from the masks and the extent"
     elif setting.bin > 1:
         raise InputError(f"bin averages the images in u, and {setting.path} has none. Leave it out.")
     if setting.extent is not None:
@@ -111,3 +124,21 @@ def box_of(arrays: Arrays, setting: Setting) -> Grid:
     if "x" in arrays or "u" not in arrays:
         return Grid(**{key: arrays[key] for key in ("extent", *AXIS_NAMES) if key in arrays})
     return Grid([count - (setting.kind != "cells") for count in arrays["u"].shape[1:]], arrays.get("extent"))
+
+
+def scan_of(data: Arranged, setting: Setting) -> Scan | None:
+    """Where the nodes of the grid lie in the scanner, if the file says where its voxels do."""
+    if data.u is None or data.layout is None or (scan := metadata(data.u).scan) is None:
+        return None
+    layout, first = data.layout, np.zeros(3)
+    numbers = {name: VOXEL_AXES.index(axis.source) for name, axis in layout.axes.items() if axis.source in VOXEL_AXES}
+    if not numbers.keys() >= set(layout.spatial):
+        return None
+    for name in numbers.keys() & set(AXIS_NAMES):
+        first[numbers[name]] = layout.start(name)
+    used = [numbers[name] for name in layout.spatial]
+    first[used] += -0.5 if setting.kind == "cells" else (setting.bin - 1) / 2
+    steps = np.eye(3)[:, used + [number for number in range(3) if number not in used]]
+    steps[:, : len(used)] *= setting.bin
+    counters = [number for name, number in numbers.items() if name not in AXIS_NAMES]
+    return replace(scan.resampled(first, steps), spatial_axes=len(used) if counters else 3)

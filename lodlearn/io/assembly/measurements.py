@@ -1,26 +1,28 @@
 """A file's arrays, the settings and a model's grid, put together as the arguments of `Measurements`."""
 
+import warnings
+
 import numpy as np
 
 from lodlearn.data.binning import binned
 from lodlearn.data.masks import cells_within, corner_means, measured_places, rim_of
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError, number_array
+from lodlearn.io.assembly.frames import unfolded, warn_unless_one_period
 from lodlearn.io.assembly.geometry import at_centres, before_binning, box_of, completed_from, with_geometry
 from lodlearn.io.assembly.scattered import with_box_for_sensors, with_fields_for_sensors
-from lodlearn.io.assembly.settings import MASKS, Arrays, Setting, field_on
-from lodlearn.io.contents import Contents
+from lodlearn.io.assembly.settings import Setting, field_on
+from lodlearn.io.assembly.unwrapping import looks_wrapped, unwrapped
+from lodlearn.io.complex_numbers import half_turn
+from lodlearn.io.contents import metadata
+from lodlearn.io.interpretation.arrangement import Arranged, Arrays
 from lodlearn.mesh.grid import Grid, named_axes
 
 
-def assembled(contents: Contents, setting: Setting) -> tuple[Arrays, str, list[str]]:
+def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arrays, str, list[str]]:
     """The arrays, where the size of the cells comes from, and what has been done to the values."""
-    arrays, model, notes = dict(contents.arrays), setting.model, []
-    arrays |= {key: np.nan_to_num(arrays[key]) for key in MASKS if contents.about(key).no_data}
-    if contents.is_scattered:
-        arrays, origin = with_box_for_sensors(arrays, setting)
-    else:
-        arrays, origin = with_geometry(arrays, contents.about("u"), setting)
+    model, notes = setting.model, []
+    arrays, origin = with_box_for_sensors(data.arrays, setting) if is_scattered else with_geometry(data, setting)
     has_origin, faces = "x" in arrays, None
     if setting.kind == "centres" and "u" in arrays:
         arrays, faces = at_centres(arrays, model)
@@ -31,8 +33,11 @@ def assembled(contents: Contents, setting: Setting) -> tuple[Arrays, str, list[s
         arrays |= before_binning(model, arrays["u"].shape[1:], setting)
 
     box = box_of(arrays, setting)
-    arrays = _with_fields(arrays, box, faces, setting)
-    if contents.is_scattered:
+    arrays = _with_fields(arrays, box, faces, setting, data)
+    if data.u is not None and (setting.wrapped or (data.frames and data.frames.time is None)):
+        arrays["u"] = _checked_phases(arrays, box, setting, data)
+        notes += ["The phases are unwrapped."] * setting.wrapped
+    if is_scattered:
         notes += ["The boundary data are interpolated from the sensors."] * ("boundary" not in arrays)
         arrays = with_fields_for_sensors(arrays, box)
     arrays = _with_boundary(arrays, box, setting.kind == "cells")
@@ -44,10 +49,32 @@ def assembled(contents: Contents, setting: Setting) -> tuple[Arrays, str, list[s
         if setting.takes_from_data("dirichlet") and "active" in arrays:
             arrays["dirichlet"] = rim_of(arrays["active"].astype(bool))
         arrays = arrays if model is None else completed_from(model, arrays, has_origin)
-    return arrays, origin, notes
+    return arrays if data.frames is None else unfolded(arrays, data.frames), origin, notes
 
 
-def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, setting: Setting) -> Arrays:
+def _checked_phases(arrays: Arrays, box: Grid, setting: Setting, data: Arranged) -> np.ndarray:
+    """The values of a scan or of phase offsets, unwrapped if they are said to be wrapped."""
+    u, active = arrays["u"], np.asarray(arrays.get("active", True)) != 0
+    if active.shape not in ((), box.cells):
+        return u
+    active = np.broadcast_to(active, box.cells)
+    inside = active if setting.kind == "cells" else corner_means(np.pad(active, 1), box.dim) > 0
+    if setting.wrapped:
+        stated = "" if data.u is None else metadata(data.u).unit
+        u = unwrapped(u, inside, half_turn(u, str(setting.path), setting.phase_unit, stated), data.frames)
+    if not np.iscomplexobj(u) and looks_wrapped(u, inside):
+        remedy = (
+            "Is data.phase_unit too large?"
+            if setting.wrapped
+            else "If these are a scanner's wrapped phases, set data.wrapped=true and data.phase_unit."
+        )
+        warnings.warn(f"{setting.path}: neighbours often jump across the whole range of values. {remedy}", stacklevel=4)
+    elif data.frames and data.frames.time is None:
+        warn_unless_one_period(u, data.frames.count, inside)
+    return u
+
+
+def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, setting: Setting, data: Arranged) -> Arrays:
     """With the fields of the settings, and with all fields and masks in the shapes that `box` needs."""
     arrays = dict(arrays)
     for key, given in setting.fields.items():
@@ -59,9 +86,9 @@ def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, sett
         elif key == "u_std" and setting.kind == "cells":
             places = Grid(**named_axes(corner_means(axis, 1) for axis in box.axes))
         if not setting.takes_from_data(key):
-            frames = setting.frames
+            frames = data.frames
             arrays[key] = values = field_on(
-                places, key, given, setting.text, setting.experiment_axis, frames.time if frames else None
+                places, key, given, setting.text, setting.experiment_axis, frames.time if frames else None, data
             )
             if frames is not None and values.shape[: -box.dim] in ((1, frames.count), (frames.films, frames.count)):
                 arrays[key] = np.concatenate(np.broadcast_to(values, (frames.films, *values.shape[1:])))

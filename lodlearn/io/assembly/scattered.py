@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from lodlearn.errors import InputError, real_array
-from lodlearn.io.assembly.settings import Arrays, Setting, is_formula, stored_field
+from lodlearn.io.assembly.settings import Setting, is_formula, stored_field
+from lodlearn.io.interpretation.arrangement import Arrays
 from lodlearn.io.tables.gridding import SOURCE_AT_SENSORS, completed_source
 from lodlearn.mesh.grid import Grid, named_axes
 
@@ -29,7 +30,7 @@ def with_box_for_sensors(arrays: Arrays, setting: Setting) -> tuple[Arrays, str]
     )
     for key in ("dirichlet", "boundary", "f"):
         given = setting.fields.get(key, 0.0)
-        shape = () if is_formula(given) else stored_field(key, given, setting.text)[0].squeeze().shape
+        shape = () if is_formula(given) else stored_field(key, given, setting.text).squeeze().shape
         if len(shape) >= dim:
             return arrays | _box_around(positions, setting.extent, shape[-dim:]), f"{origin}, with the nodes of {key}"
     return arrays | _box_around(positions, setting.extent, None), f"chosen {origin}"

@@ -4,37 +4,34 @@ import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError, number_array, real_array
 from lodlearn.io.assembly.formula import evaluate_formula
-from lodlearn.io.contents import Metadata, TextOptions
+from lodlearn.io.contents import Request, TextOptions, axis_names, labelled, metadata, step_along
 from lodlearn.io.files.names import main_array, pick
-from lodlearn.io.files.opening import ENDINGS, ending, read_contents
-from lodlearn.io.interpretation.axes import experiments_first
+from lodlearn.io.files.opening import read_contents
+from lodlearn.io.files.orientation import in_role_order, rising
+from lodlearn.io.formats.nifti import VOXEL_AXES, placement_in_words, turned_like
+from lodlearn.io.interpretation.arrangement import SHARED_FIELDS, Arranged, numbers_for
+from lodlearn.io.interpretation.axes import Clues, find_axes
+from lodlearn.io.interpretation.layout import Layout
+from lodlearn.io.paths import ENDINGS, ending
+from lodlearn.io.units import in_seconds
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.grid import Grid
 
 Field = ArrayLike | str | Path
 """A number, an array, a formula in x, y and z, or the path of a file with the array."""
 
-Arrays = dict[str, Any]
 MASKS = ("dirichlet", "active")
 _ON_CELLS = ("active", "density", "capacity")
 _FROM_DATA = {"active": "measured", "dirichlet": "rim"}
-
-
-@dataclass(frozen=True)
-class Frames:
-    """While a file is read, the frames of its `films` count as experiments. Phase offsets have no `time`."""
-
-    films: int
-    count: int
-    time: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,8 @@ class Setting:
     bin: int
     text: TextOptions
     model: Grid | None
-    frames: Frames | None = None
+    wrapped: bool = False
+    phase_unit: float | str | None = None
 
     def takes_from_data(self, key: str) -> bool:
         return isinstance(given := self.fields.get(key), str) and given == _FROM_DATA.get(key)
@@ -62,18 +60,33 @@ def is_formula(given: Field | None) -> bool:
     return ending(Path(given)) not in ENDINGS and not (len(given) > 1 and os.path.isdir(given))  # noqa: PTH112
 
 
-def stored_field(key: str, given: Field, text: TextOptions) -> tuple[np.ndarray, Metadata]:
-    """The array of a field that is no formula, as it is given."""
+def stored_field(
+    key: str, given: Field, text: TextOptions, beside: xr.DataArray | None = None, has_axes: bool = False
+) -> xr.DataArray:
+    """The array of a field that is no formula. A volume is turned like the values that it is given `beside`.
+
+    Args:
+        has_axes: whether a setting names the axes, which then stay as they are stored.
+    """
     if not isinstance(given, str | Path):
-        return number_array(key, given), Metadata()
-    contents = read_contents(given, text)
+        return labelled(number_array(key, given))
+    contents = read_contents(given, text, Request(has_axes=has_axes))
     if contents.is_scattered:
         raise InputError(f"The points of {given} lie on no grid. Give {key} at the nodes, or as a formula.")
-    name = main_array(contents, None, key if pick(contents, key, key) else "u", "a file of its own")
-    for doubt in contents.about(name).doubts:
+    scan = None if beside is None else metadata(beside).scan
+    array = contents[main_array(contents, None, key if pick(contents, key, key) else "u", "a file of its own")]
+    array = turned_like(array, scan)
+    about = metadata(array)
+    for doubt in about.doubts:
         if "data.extent" not in doubt:
             warnings.warn(f"{given}: {doubt}", stacklevel=2)
-    return number_array(key, contents.arrays[name]), contents.about(name)
+    if scan and about.scan and not scan.lies_like(about.scan, tuple(array.sizes.get(axis, 1) for axis in VOXEL_AXES)):
+        warnings.warn(
+            f"{given} lies {placement_in_words(about.scan)} in the scanner, and the data {placement_in_words(scan)}, or "
+            "their voxels differ in size. They are matched voxel by voxel; resample it onto the data if that is wrong.",
+            stacklevel=2,
+        )
+    return array.copy(data=numbers_for(key, array))
 
 
 def field_on(
@@ -83,37 +96,55 @@ def field_on(
     text: TextOptions | None = None,
     experiment_axis: int | str | None = None,
     time: np.ndarray | None = None,
+    data: Arranged | None = None,
 ) -> np.ndarray:
     """The array for `key`. A formula is evaluated at the nodes, or for a mask of cells or a material in the cells.
 
-    What changes with `time` has two leading axes.
+    What changes with `time` has two leading axes. Where settings name or select the axes of the `data`, an array
+    that is stored like them is treated like them.
     """
     if is_formula(given):
         coordinates = grid.coordinates()
         if key in _ON_CELLS:
             return evaluate_formula(str(given), corner_means(coordinates, grid.dim))
         return evaluate_formula(str(given), coordinates, None if key in MASKS else time)
-    array, about = stored_field(key, given, text or TextOptions())
-    if not isinstance(given, str | Path):
-        return array
-    size = about.spacing[-2:] if about.corner and about.spacing is not None and grid.dim == 2 else grid.spacing
-    if (grid.extent != 1).any() and not np.allclose(size, grid.spacing, rtol=1e-3):
-        warnings.warn(f"{given} has cells of {size.tolist()}, but the grid has {grid.spacing.tolist()}.", stacklevel=2)
-    if key in MASKS:
+    layout, u = (None, None) if data is None else (data.layout, data.u)
+    stored = stored_field(key, given, text or TextOptions(), u, layout is not None and layout.is_named)
+    if key in MASKS and isinstance(given, str | Path):
         # A mask saved as a picture holds 0 and 255, or no data outside.
-        return np.nan_to_num(np.where(array == 255, 1, array)).squeeze()
-    if array.squeeze().shape == grid.shape or array.size == 1 or key in _ON_CELLS:
-        return array.squeeze()
-    if time is not None and array.shape[1:] == (len(time), *grid.shape):
-        return array
-    fields = experiments_first({"u": array}, about, experiment_axis, grid.shape, None)[0]["u"]
-    return fields[0] if len(fields) == 1 else fields
+        stored = stored.copy(data=np.nan_to_num(np.where(stored == 255, 1, stored)))
+    if layout is not None and (layout.is_named or layout.chosen) and stored.size > 1:
+        named = layout.named(stored, key in SHARED_FIELDS)
+        if named is not None:
+            return layout.folded(named, keeps_first_axis=False)
+    if not isinstance(given, str | Path):
+        return stored.values
+    stored = rising(in_role_order(stored))
+    size = [step_along(stored, axis) or np.nan for axis in axis_names(stored)[-2:]]
+    if (
+        metadata(stored).corner
+        and grid.dim == 2
+        and (grid.extent != 1).any()
+        and not np.allclose(size, grid.spacing, rtol=1e-3)
+    ):
+        warnings.warn(
+            f"{given} has cells of {np.array(size).tolist()}, but the grid has {grid.spacing.tolist()}.", stacklevel=2
+        )
+    if key in (*MASKS, *_ON_CELLS) or stored.squeeze().shape == grid.shape or stored.size == 1:
+        return stored.values.squeeze()
+    if time is not None and stored.shape[1:] == (len(time), *grid.shape):
+        return stored.values
+    axes = find_axes(stored, Clues(experiment_axis=experiment_axis, shapes=(grid.shape,)))[0]
+    own = Layout.of(stored, axes, None)
+    return own.folded(cast(xr.DataArray, own.named(stored)), keeps_first_axis=False)
 
 
 def series_from(key: str, given: Field, text: TextOptions | None = None) -> np.ndarray:
     """Times or frequencies: a number, a list, a file, or a range such as "0:10:600" for start, step and end."""
     if not is_formula(given):
-        return real_array(key, stored_field(key, given, text or TextOptions())[0]).squeeze()
+        stored = stored_field(key, given, text or TextOptions())
+        values = real_array(key, stored.values).squeeze()
+        return in_seconds(values, metadata(stored).unit) if key == "time" else values
     try:
         numbers = [float(word) for word in str(given).split(":")]
     except ValueError:

@@ -6,9 +6,9 @@ from lodlearn.io.contents import Contents
 
 def pick(contents: Contents, name: str, key: str) -> str | None:
     """The stored name that `name` means, in any letter case and any group; `key` is the setting for it."""
-    if name.strip("/") in contents.arrays:
+    if name.strip("/") in contents:
         return name.strip("/")
-    matches = distinct(contents, [stored for stored in contents.arrays if _is_called(stored, name)])
+    matches = distinct(contents, [stored for stored in contents.variables if _is_called(stored, name)])
     if len(matches) > 1:
         raise InputError(f"The file has several variables called {name}: {', '.join(matches)}. Choose one with {key}.")
     return matches[0] if matches else None
@@ -16,12 +16,12 @@ def pick(contents: Contents, name: str, key: str) -> str | None:
 
 def distinct(contents: Contents, names: list[str]) -> list[str]:
     """One name for each array, as links can give it several."""
-    return list({id(contents.arrays[name]): name for name in reversed(names)}.values())[::-1]
+    return list({id(contents.variables[name]): name for name in reversed(names)}.values())[::-1]
 
 
 def main_array(contents: Contents, name: str | None, usual: str, key: str) -> str:
     """The stored name of the array `name`; by default that of `usual`, or of the file's only large array."""
-    arrays, found = contents.arrays, pick(contents, name or usual, key)
+    arrays, found = contents.variables, pick(contents, name or usual, key)
     if found is not None:
         return found
     require_readable(contents, name or usual)

@@ -5,10 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import Request, TextOptions, listing
-from lodlearn.io.files.joining import Part, finished, joined
+from lodlearn.io.contents import Request, TextOptions
+from lodlearn.io.files.joining import joined
 from lodlearn.io.formats.excel import read_workbook
 from lodlearn.io.formats.text import count_numbers
+from lodlearn.io.listing import listing
+from lodlearn.io.surveys.recognition import refuse_survey_sheet
+from lodlearn.io.tables.gridding import Part, finished
 from lodlearn.io.tables.points import Points
 from lodlearn.io.tables.sheets import read_sheet_part
 
@@ -23,7 +26,9 @@ def read_excel(path: Path, text: TextOptions, request: Request) -> Part:
         # F is then the experiment after E.
         del keys["f"]
     fields = {name: keys[name.strip().casefold()] for name in sheets if name.strip().casefold() in keys}
-    sizes = {name: sum(count_numbers(row) for _, row in sheets[name][0].rows) for name in sheets if name not in fields}
+    sizes = {
+        name: sum(count_numbers(row) for _, row in sheets[name].sheet.rows) for name in sheets if name not in fields
+    }
     own = [name for name in sizes if name.casefold() == request.names.get("u", "u").casefold()]
     # A sheet of notes has far fewer numbers than one of data.
     data = own or [name for name, size in sizes.items() if size > 3 and 5 * size > max(sizes.values())]
@@ -34,16 +39,22 @@ def read_excel(path: Path, text: TextOptions, request: Request) -> Part:
     }
 
     def part(name: str, wishes: Request) -> Part:
-        sheet, mark = sheets[name]
+        page = sheets[name]
+        if page.uncomputed is not None:
+            raise InputError(
+                f"Sheet {name!r}, row {page.uncomputed}, has a formula without a stored result. "
+                "Open the workbook in a spreadsheet program, and save it again."
+            )
         try:
-            return read_sheet_part(sheet, replace(text, decimal=mark), wishes)
+            refuse_survey_sheet(page.sheet)
+            return read_sheet_part(page.sheet, replace(text, decimal=page.decimal), wishes)
         except InputError as error:
             raise InputError(f"Sheet {name!r}: {error}") from error
 
     request = replace(request, names=names)
     parts = {f"sheet {name!r}": part(name, request) for name in data}
-    result = joined(parts, request) if len(parts) > 1 else next(iter(parts.values()))
-    unused = [name for name in sheets if name not in data and name not in fields and sheets[name][0].rows] + hidden
+    result = joined(parts, request, "sheet") if len(parts) > 1 else next(iter(parts.values()))
+    unused = [name for name in sheets if name not in data and name not in fields and sheets[name].sheet.rows] + hidden
     if unused:
         warnings.warn(
             f"{path}: these sheets are hidden or hold no data, and are not used: {listing(unused)}.", stacklevel=2
@@ -52,8 +63,8 @@ def read_excel(path: Path, text: TextOptions, request: Request) -> Part:
     if isinstance(result, Points) and not fields:
         return replace(result, notes=(*notes, *result.notes))
     contents = finished(result, request)
-    arrays = {key: finished(part(name, Request()), Request()).arrays["u"] for name, key in fields.items()}
-    if "extent" in arrays:
-        contents.metadata["u"] = replace(contents.about("u"), spacing=None, coordinates=None)
+    arrays = {key: finished(part(name, Request()), Request())["u"] for name, key in fields.items()}
+    if "extent" in arrays and "u" in contents:
+        arrays["u"] = contents["u"].reset_index(list(contents["u"].indexes), drop=True)
     kind = contents.kind.replace("in text", "in a workbook")
-    return replace(contents, kind=kind, arrays=contents.arrays | arrays, has_keys=True, notes=notes + contents.notes)
+    return replace(contents.with_arrays(arrays), kind=kind, has_keys=True, notes=notes + contents.notes)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import Contents, Metadata, TextOptions
+from lodlearn.io.contents import Contents, Metadata, TextOptions, pictures
 from lodlearn.io.formats.packing import calibrated, without_no_data
 from lodlearn.io.formats.text import Sheet, is_missing, is_number, numbers_of, read_lines, to_numbers
 from lodlearn.limits import require_array_size
@@ -100,7 +100,6 @@ def _contents(values: np.ndarray, header: Header) -> Contents:
         raise InputError(f"Its header gives the cell size {spacing[1]:g} × {spacing[0]:g}. Correct it to above 0.")
     no_data = _number(header, "nodata_value", np.nan if "north" in header else -9999.0)
     values, calibration = calibrated(without_no_data(values, [no_data]), [0, _number(header, "multiplier", 1.0)])
-    about = Metadata(
-        "none", spacing=spacing, is_tagged=True, corner=corner, no_data=f"{no_data:g}", calibration=calibration
-    )
-    return Contents("an ESRI grid", {"u": values}, {"u": about})
+    about = Metadata(is_tagged=True, corner=corner, no_data=f"{no_data:g}", calibration=calibration)
+    steps = {"row": spacing[0], "column": spacing[1]}
+    return Contents.of("an ESRI grid", {"u": pictures(values, about, steps=steps)})

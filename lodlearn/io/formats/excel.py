@@ -1,7 +1,9 @@
 """Workbooks, whose sheets are read like text files."""
 
+import re
 import warnings
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,23 @@ Cells = list[tuple[int, list[Any]]]
 _FORMULA = object()
 
 
-def read_workbook(path: Path, decimal: str | None) -> tuple[dict[str, tuple[Sheet, str]], list[str]]:
-    """Each visible sheet with its decimal mark, in the workbook's order; and the names of the hidden ones."""
+@dataclass(frozen=True)
+class Worksheet:
+    """`uncomputed` is the first row with a formula whose result the file does not hold."""
+
+    sheet: Sheet
+    decimal: str
+    uncomputed: int | None
+
+
+def read_workbook(path: Path, decimal: str | None) -> tuple[dict[str, Worksheet], list[str]]:
+    """The visible sheets in the workbook's order, and the names of the hidden ones."""
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-    require_memory(10 * size, "Reading the workbook", "Save it in a binary format such as .npz.")
+        require_memory(10 * size, "Reading the workbook", "Save it in a binary format such as .npz.")
+        # openpyxl reports this flag as set even where the file does not have it.
+        books = [archive.read(name) for name in archive.namelist() if name.endswith("/workbook.xml")]
+        asks_to_compute = any(re.search(rb"fullCalcOnLoad=.(1|true)", book) for book in books)
     sheets, hidden = _cells(path, computed=False)
     formulas = [
         (name, index, place)
@@ -29,13 +43,15 @@ def read_workbook(path: Path, decimal: str | None) -> tuple[dict[str, tuple[Shee
     ]
     if formulas:
         sheets, _ = _cells(path, computed=True)
+    # Programs that cannot compute a formula store 0 for it, or nothing, and leave the work to the next reader.
+    are_placeholders = asks_to_compute and not any(sheets[name][index][1][place] for name, index, place in formulas)
+    uncomputed: dict[str, int] = {}
     for name, index, place in formulas:
-        if sheets[name][index][1][place] is None:
-            raise InputError(
-                f"Sheet {name!r}, row {sheets[name][index][0]}, has a formula without a stored result. "
-                "Open the workbook in a spreadsheet program, and save it again."
-            )
-    return {name: _as_text(rows, decimal) for name, rows in sheets.items()}, hidden
+        line, row = sheets[name][index]
+        if are_placeholders or row[place] is None:
+            uncomputed.setdefault(name, line)
+            row[place] = 0
+    return {name: Worksheet(*_as_text(rows, decimal), uncomputed.get(name)) for name, rows in sheets.items()}, hidden
 
 
 def _cells(path: Path, computed: bool) -> tuple[dict[str, Cells], list[str]]:

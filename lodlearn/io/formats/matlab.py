@@ -3,24 +3,44 @@
 The members of a cell array or a struct array are stacked as experiments. Version 7.3 is HDF5 with reversed axes.
 """
 
+import io
+import math
+import re
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 from scipy.io import loadmat, savemat, whosmat
-from scipy.io.matlab import MatlabFunction, MatlabOpaque
+from scipy.io.matlab import MatlabFunction, MatlabOpaque, matfile_version
 
-from lodlearn.io.contents import Contents, Metadata
+from lodlearn.errors import InputError
+from lodlearn.io.contents import Contents, Metadata, Variable, labelled
 from lodlearn.io.formats.packing import with_parts_joined
-from lodlearn.limits import require_array_size
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DEPTH = 20
+# The bytes of a file's header, and more than enough for the name and shape at the start of a compressed variable.
+_HEADER, _VARIABLE_START = 128, 2**16
+_NUMERIC = re.compile(r"double|single|logical|u?int\d+")
 
 
 class _Object:
     """A table, a string array or another instance of a class, which only MATLAB can decode."""
+
+
+@dataclass(frozen=True)
+class _Numbers:
+    """An array or a sparse matrix, which has not been read yet."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], Any]
+    is_sparse: bool = False
 
 
 def is_hdf5(path: Path) -> bool:
@@ -32,22 +52,33 @@ def is_hdf5(path: Path) -> bool:
 
 def read_matlab(path: Path) -> Contents:
     """A file of version 4 to 7."""
-    contents = Contents("a MATLAB file", {})
-    for name, shape, kind in whosmat(str(path)):
-        if kind != "sparse":
-            require_array_size(name, shape)
-    for name, value in loadmat(str(path)).items():
-        if isinstance(value, MatlabOpaque):
-            # SciPy files such a variable under "None", with its name as the first field.
-            name = name if name != "None" else value.flat[0][0].decode()
-        if not name.startswith("__"):
-            _add(contents, name, _loaded(value))
+    contents = Contents("a MATLAB file")
+    for opened in _single_variables(path):
+        try:
+            listed = whosmat(opened(_VARIABLE_START))
+        except TypeError:
+            # SciPy cannot list an object. It loads one under "None", with its name as the first field.
+            objects = [value for value in loadmat(opened(None)).values() if isinstance(value, MatlabOpaque)]
+            for value in objects:
+                _add(contents, _object_name(value), _Object())
+            continue
+        for name, shape, kind in listed:
+            if name.startswith("__"):
+                continue
+            read = partial(_variable, opened, name)
+            if (kind == "sparse" or _NUMERIC.fullmatch(kind)) and all(shape):
+                _add(contents, name, _Numbers(shape, read, kind == "sparse"))
+                continue
+            try:
+                _add(contents, name, _loaded(read()))
+            except (TypeError, ValueError, OSError) as error:
+                contents.unreadable[name] = f"a {kind} that SciPy cannot decode ({error})"
     return contents
 
 
-def add_stored_variable(contents: Contents, name: str, item: Any) -> None:
-    """Add the variable that this HDF5 dataset or group holds."""
-    _add(contents, name, _stored(item, _DEPTH))
+def add_stored_variable(contents: Contents, name: str, item: Any, read: Callable[[str], np.ndarray]) -> None:
+    """Add the variable that this HDF5 dataset or group holds. `read` returns the numbers of a dataset by its name."""
+    _add(contents, name, _stored(item, read, _DEPTH))
 
 
 def write_matlab(path: Path, arrays: dict[str, Any]) -> None:
@@ -55,8 +86,41 @@ def write_matlab(path: Path, arrays: dict[str, Any]) -> None:
         savemat(stream, arrays)
 
 
+def _single_variables(path: Path) -> Iterator[Callable[[int | None], IO[bytes]]]:
+    """For each variable, a function that returns a file of it alone, or of as many of its bytes as are asked for.
+
+    SciPy would give up on all variables for the sake of one. Version 4 holds only plain ones, and stays whole.
+    """
+
+    def excerpt(start: int, size: int, limit: int | None) -> IO[bytes]:
+        with path.open("rb") as stream:
+            header = stream.read(_HEADER)
+            stream.seek(start)
+            return io.BytesIO(header + stream.read(min(size, limit or size)))
+
+    if matfile_version(str(path))[0] == 0:
+        yield lambda limit: io.BytesIO(path.read_bytes())
+        return
+    with path.open("rb") as stream:
+        order = "<" if stream.read(_HEADER).endswith(b"IM") else ">"
+        while tag := stream.read(8):
+            size = struct.unpack(f"{order}II", tag)[1]
+            if stream.seek(size, io.SEEK_CUR) > path.stat().st_size:
+                raise InputError("It ends in the middle of a variable. Save or copy it again.")
+            yield partial(excerpt, stream.tell() - size - 8, size + 8)
+
+
+def _variable(opened: Callable[[int | None], IO[bytes]], name: str) -> Any:
+    return loadmat(opened(None), variable_names=[name])[name]
+
+
+def _object_name(value: MatlabOpaque) -> str:
+    name = value.flat[0][0]
+    return name.decode() if isinstance(name, bytes) else str(name)
+
+
 def _add(contents: Contents, name: str, value: Any) -> None:
-    """`value` is an array, a sparse matrix, a list for cells, a dict for a struct, None for text, or an object."""
+    """`value` is `_Numbers`, a list for cells, a dict for a struct, None for text, or an object."""
     if isinstance(value, list) and value and all(isinstance(member, dict) for member in value):
         value = {field: [member.get(field) for member in value] for field in value[0]}
     if isinstance(value, dict):
@@ -71,22 +135,31 @@ def _add(contents: Contents, name: str, value: Any) -> None:
         contents.unlikely.add(name)
     else:
         members = value if isinstance(value, list) else [value]
-        if sparse.issparse(value) or all(np.prod(getattr(member, "shape", 0), dtype=float) <= 3 for member in members):
+        is_sparse = isinstance(value, _Numbers) and value.is_sparse
+        if is_sparse or all(math.prod(getattr(member, "shape", [0])) <= 3 for member in members):
             contents.unlikely.add(name)
-        if not all(hasattr(member, "shape") and member.shape == members[0].shape for member in members):
+        if not all(isinstance(member, _Numbers) and member.shape == members[0].shape for member in members):
             contents.unreadable[name] = "cells that are not arrays of one size"
-        elif sparse.issparse(value) and np.prod(value.shape, dtype=float) > 1e8:
-            contents.unreadable[name] = f"a sparse matrix of shape {value.shape}, too large for a field"
+        elif isinstance(value, list):
+            contents.variables[name] = Variable((len(value), *value[0].shape), partial(_stacked, value))
         else:
-            require_array_size(name, (len(members), *members[0].shape))
-            dense = [member.toarray() if sparse.issparse(member) else member for member in members]
-            contents.arrays[name] = np.stack(dense) if isinstance(value, list) else dense[0]
-            contents.metadata[name] = Metadata(0, True) if isinstance(value, list) else Metadata()
+            contents.variables[name] = Variable(value.shape, lambda: labelled(_dense(value)))
+
+
+def _stacked(members: list[_Numbers]) -> xr.DataArray:
+    axes = ["cell", *(f"axis {number}" for number in range(len(members[0].shape)))]
+    about = Metadata(roles={"cell": "experiment"}, series="cell")
+    return labelled(np.stack([_dense(member) for member in members]), axes, about)
+
+
+def _dense(numbers: _Numbers) -> np.ndarray:
+    values = numbers.read()
+    return values.toarray() if sparse.issparse(values) else values
 
 
 def _loaded(value: Any) -> Any:
     if sparse.issparse(value):
-        return value
+        return _Numbers(value.shape, lambda: value, is_sparse=True)
     if isinstance(value, MatlabOpaque | MatlabFunction):
         return _Object()
     if not isinstance(value, np.ndarray) or not value.size or value.dtype.kind in "SU":
@@ -94,27 +167,30 @@ def _loaded(value: Any) -> Any:
     members = value.ravel(order="F") if value.dtype.kind in "OV" else ()
     if value.dtype.names:
         return [{field: _loaded(member[field]) for field in value.dtype.names} for member in members]
-    return [_loaded(member) for member in members] if value.dtype.kind == "O" else value
+    return [_loaded(member) for member in members] if value.dtype.kind == "O" else _Numbers(value.shape, lambda: value)
 
 
-def _stored(item: Any, depth: int) -> Any:
+def _stored(item: Any, read: Callable[[str], np.ndarray], depth: int) -> Any:
     attributes = item.attrs
     kind = attributes.get("MATLAB_class", b"")
     if "MATLAB_object_decode" in attributes or kind in (b"function_handle", "function_handle") or not depth:
         return _Object()
     if "MATLAB_sparse" in attributes:
-        starts = item["jc"][()].astype(np.int64)
-        values, rows = (item[key][()] if key in item else np.zeros(0) for key in ("data", "ir"))
-        shape = int(attributes["MATLAB_sparse"]), len(starts) - 1
-        matrix = sparse.csc_array((values, rows.astype(np.int64), starts), shape=shape)
-        matrix.check_format()
-        return matrix
+        shape = int(attributes["MATLAB_sparse"]), len(item["jc"]) - 1
+        return _Numbers(shape, partial(_sparse, {key: partial(read, item[key].name) for key in item}, shape), True)
     if not hasattr(item, "dtype"):
-        return {field: _stored(item[field], depth - 1) for field in item}
+        return {field: _stored(item[field], read, depth - 1) for field in item}
     if kind in (b"char", "char") or attributes.get("MATLAB_empty") or item.shape is None or item.dtype.kind in "SU":
         return None
-    require_array_size(item.name, item.shape)
-    array = with_parts_joined(np.asarray(item[()]))
-    if array.dtype.kind == "O":
-        return [None if isinstance(link, bytes) else _stored(item.file[link], depth - 1) for link in array.ravel()]
-    return array.T
+    if item.dtype.kind == "O":
+        links = np.ravel(item[()])
+        return [None if isinstance(link, bytes) else _stored(item.file[link], read, depth - 1) for link in links]
+    name = item.name
+    return _Numbers(item.shape[::-1], lambda: with_parts_joined(read(name)).T)
+
+
+def _sparse(parts: dict[str, Callable[[], np.ndarray]], shape: tuple[int, int]) -> sparse.csc_array:
+    values, rows, starts = (parts[key]() if key in parts else np.zeros(0) for key in ("data", "ir", "jc"))
+    matrix = sparse.csc_array((with_parts_joined(values), rows.astype(np.int64), starts.astype(np.int64)), shape=shape)
+    matrix.check_format()
+    return matrix

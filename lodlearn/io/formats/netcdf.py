@@ -1,16 +1,17 @@
-"""netCDF files, classic and netCDF-4."""
+"""netCDF files. Those of version 4 are HDF5 files."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.io import netcdf_file
+import xarray as xr
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import Contents, optional_module
-from lodlearn.io.formats.cf_conventions import Variable, add_variables
-from lodlearn.limits import require_array_size
+from lodlearn.io.contents import Contents
+from lodlearn.io.formats.cf_conventions import Stored, add_variables
+from lodlearn.io.formats.hdf5 import read_hdf5
 
 
 def read_netcdf(path: Path) -> Contents:
@@ -18,34 +19,26 @@ def read_netcdf(path: Path) -> Contents:
         signature = stream.read(4)
     if signature == b"CDF\x05":
         raise InputError("It is in the format CDF-5. Convert it with nccopy -k netCDF-4.")
-    contents, variables = Contents("a netCDF file", {}), {}
-    for name, variable in _classic(path) if signature.startswith(b"CDF") else _modern(path):
-        if variable.values.dtype.kind in "SUO":
-            contents.ignored[name] = "text"
-        else:
-            variables[name] = variable
-    return add_variables(contents, variables)
+    if not signature.startswith(b"CDF"):
+        return read_hdf5(path, from_netcdf=True)
+    contents, stored = Contents("a netCDF file"), {}
+    with _opened(path) as file:
+        for name, own in file.variables.items():
+            if own.dtype.kind in "SUO":
+                contents.ignored[str(name)] = "text"
+            else:
+                read, dimensions = partial(_numbers, path, name), tuple(map(str, own.dims))
+                stored[str(name)] = Stored(own.shape, read, dict(own.attrs), dimensions, list(file.attrs))
+    return add_variables(contents, stored)
 
 
-def _classic(path: Path) -> Iterator[tuple[str, Variable]]:
-    require_array_size("The file", [path.stat().st_size // 4])
-    with netcdf_file(path, mmap=False) as file:
-        # SciPy offers the attributes in no other way.
-        inherited = list(vars(file)["_attributes"])
-        for name, stored in file.variables.items():
-            yield name, Variable(np.array(stored.data), vars(stored)["_attributes"], stored.dimensions, inherited)
+def _numbers(path: Path, name: Hashable) -> np.ndarray:
+    with _opened(path) as file:
+        return np.array(file.variables[name].values)
 
 
-def _modern(path: Path) -> Iterator[tuple[str, Variable]]:
-    def visit(group: Any, prefix: str, known: dict[str, str], inherited: list[str]) -> Iterator[tuple[str, Variable]]:
-        known, inherited = known | {name: prefix + name for name in group.dimensions}, [*inherited, *group.attrs]
-        for name, stored in group.variables.items():
-            require_array_size(name, stored.shape)
-            dimensions = tuple(known[dimension] for dimension in stored.dimensions)
-            yield prefix + name, Variable(np.asarray(stored[...]), dict(stored.attrs), dimensions, inherited)
-        for name, child in group.groups.items():
-            yield from visit(child, f"{prefix}{name}/", known, inherited)
-
-    optional_module("h5py", "netCDF-4 files")
-    with optional_module("h5netcdf", "netCDF-4 files").File(path, "r", phony_dims="sort") as file:
-        yield from visit(file, "", {}, [])
+def _opened(path: Path) -> xr.Dataset:
+    # A matrix has one dimension twice, which xarray warns of even if nobody uses it.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate dimension names")
+        return xr.open_dataset(path, engine="scipy", decode_cf=False)

@@ -14,8 +14,7 @@ def with_parts_joined(stored: np.ndarray) -> np.ndarray:
     return stored
 
 
-def without_no_data(stored: np.ndarray, marks: Sequence[float]) -> np.ndarray:
-    """NaN in place of each mark. An array without any keeps its type."""
+def is_marked(stored: np.ndarray, marks: Sequence[float]) -> np.ndarray:
     missing = np.zeros(stored.shape, bool)
     for mark in marks:
         if stored.dtype.kind != "f":
@@ -26,17 +25,24 @@ def without_no_data(stored: np.ndarray, marks: Sequence[float]) -> np.ndarray:
         else:
             with np.errstate(over="ignore"):
                 missing |= (stored == mark) | (stored == np.float32(mark))
+    return missing
+
+
+def without_no_data(stored: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    """NaN in place of each mark. An array without any keeps its type."""
+    missing = is_marked(stored, marks)
     return np.where(missing, np.nan, stored.astype(float)) if missing.any() else stored
 
 
 def calibrated(stored: np.ndarray, coefficients: Sequence[float]) -> tuple[np.ndarray, str]:
     """The polynomial with these coefficients, from the offset up; and it in words, or "" if it changes nothing."""
-    if list(coefficients) == [0, 1]:
-        return stored, ""
+    words = calibration_in_words(coefficients)
+    return np.polyval(coefficients[::-1], stored.astype(np.result_type(stored, float))) if words else stored, words
+
+
+def calibration_in_words(coefficients: Sequence[float]) -> str:
     terms = [f"{factor:.10g} × stored" + f"^{power}" * (power > 1) for power, factor in enumerate(coefficients)]
-    return np.polyval(coefficients[::-1], stored.astype(np.result_type(stored, float))), " + ".join(
-        [f"{coefficients[0]:.10g}", *terms[1:]]
-    )
+    return "" if list(coefficients) == [0, 1] else " + ".join([f"{coefficients[0]:.10g}", *terms[1:]])
 
 
 def as_printed(number: np.number) -> float:

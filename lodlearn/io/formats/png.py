@@ -5,21 +5,30 @@ from pathlib import Path
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import Contents, Metadata, Request, optional_module
+from lodlearn.io.contents import Contents, Metadata, Request, optional_module, pictures
 from lodlearn.limits import require_array_size
+
+# Where the header of a PNG file gives the bits per channel.
+_BIT_DEPTH = 24
 
 
 def read_png(path: Path, request: Request) -> Contents:
-    imageio = optional_module("imageio.v3", "PNG files")
-    properties = imageio.improps(path, plugin="pillow", index=...)
-    require_array_size("The image", properties.shape)
-    frames = imageio.imread(path, plugin="pillow", index=...)
+    imageio, raw = optional_module("imageio.v3", "PNG files"), path.read_bytes()
+    shape = imageio.improps(raw, plugin="pillow", index=...).shape
+    require_array_size("The image", shape)
+    has_clear_value = b"tRNS" in raw[: raw.find(b"IDAT")] and not request.is_medium
+    # Pillow would drop the lower byte of 16-bit colours, and the one value that a file can declare transparent.
+    if raw[_BIT_DEPTH] == 16 or has_clear_value:
+        frames = optional_module("imagecodecs", "PNG files of 16 bits or with transparency").apng_decode(raw)
+        frames = frames.reshape(*shape[:3], -1)
+    else:
+        frames = imageio.imread(raw, plugin="pillow", index=...)
     if frames.ndim == 4:
         frames = single_channel(frames, frames.shape[-1] in (2, 4), request)
-    no_data = "transparent pixels" * bool(np.isnan(frames).any())
+    about = Metadata(no_data="transparent pixels" * bool(np.isnan(frames).any()))
     if len(frames) > 1:
-        return Contents(f"{len(frames)} frames of a PNG", {"u": frames}, {"u": Metadata(0, True, no_data=no_data)})
-    return Contents("a PNG picture", {"u": frames[0]}, {"u": Metadata("none", no_data=no_data)})
+        return Contents.of(f"{len(frames)} frames of a PNG", {"u": pictures(frames, about)})
+    return Contents.of("a PNG picture", {"u": pictures(frames[0], about)})
 
 
 def single_channel(pixels: np.ndarray, has_alpha: bool, request: Request) -> np.ndarray:

@@ -63,7 +63,11 @@ def plain_characters(text: str) -> str:
 
 
 def read_sheet(path: Path, encoding: str | None = None, decimal: str | None = None) -> Sheet:
-    lines = [(number, line) for number, line in records(read_lines(path, encoding)) if line.strip()]
+    return sheet_of_lines(read_lines(path, encoding), decimal)
+
+
+def sheet_of_lines(text: list[str], decimal: str | None) -> Sheet:
+    lines = [(number, line) for number, line in records(text) if line.strip()]
     if not lines:
         raise InputError("It is empty. Export the data again.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE)

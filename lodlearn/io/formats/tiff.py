@@ -12,17 +12,20 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import Contents, Metadata, Request, optional_module
+from lodlearn.io.contents import ANY_SPACE, Contents, Metadata, Request, labelled, optional_module
 from lodlearn.io.formats.png import single_channel
-from lodlearn.io.formats.tiff_tags import geometry, require_same_pages, values_of
+from lodlearn.io.formats.tiff_tags import geometry, ome_files, own_planes, require_same_pages, values_of
 from lodlearn.limits import require_array_size
 
 _GREY, _ALPHA = (0, 1, 3), (1, 2)
+_AXIS_WORDS = {"Y": "row", "X": "column", "S": "band", "C": "channel", "T": "frame", "Z": "slice"}
 
 
 def read_tiff(path: Path, request: Request) -> Contents:
     tifffile = optional_module("tifffile", "TIFF files")
-    with _refusing_damage(), tifffile.TiffFile(path) as file:
+    # tifffile would give each file of a microscope's data set the planes of all of them.
+    flags = {"is_ome": False, "is_mmstack": False} if request.is_in_set and _refers_to_others(tifffile, path) else {}
+    with _refusing_damage(), tifffile.TiffFile(path, **flags) as file:
         images = [series for series in file.series if not series.keyframe.is_reduced] or file.series
         masks = [series for series in images if series.keyframe.is_mask]
         images = [series for series in images if not series.keyframe.is_mask]
@@ -38,18 +41,31 @@ def read_tiff(path: Path, request: Request) -> Contents:
             pixels, about = np.where(valid, pixels, np.nan), replace(about, no_data="its mask")
         if len(images) == 1:
             pixels, axes = pixels[0], axes[1:]
+        if flags:
+            pixels, axes, about = own_planes(first.keyframe, pixels, axes, about)
         pixels, axes, about = _without_colours(pixels, axes, about, first, request)
         pixels, axes, about, notes = _chosen_channel(pixels, axes, about, request)
-        about = geometry(file, first.keyframe, path, axes, about, request)
-    bands = next((index for index, axis in enumerate(axes) if axis in "SC"), None)
+        steps, unit, about = geometry(file, first.keyframe, path, about, request)
+    names = [_AXIS_WORDS.get(axis, "page") for axis in axes]
+    names = [name if names.count(name) == 1 else f"{name} {number}" for number, name in enumerate(names)]
+    roles = {name: "time" if name == "frame" else ANY_SPACE for name in names if name in ("row", "column", "frame")}
+    bands = next((name for name in names if name in ("band", "channel")), None)
     if pixels.ndim == 2:
-        kind, about = "a TIFF picture", replace(about, experiment_axis="none")
+        kind, roles = "a TIFF picture", dict.fromkeys(names, ANY_SPACE)
     elif pixels.ndim == 3 and bands is not None:
-        kind = f"a TIFF with {pixels.shape[bands]} {_word(axes[bands])}s"
-        about = replace(about, experiment_axis=bands, is_series=True) if axes[bands] == "S" else about
+        kind = f"a TIFF with {pixels.shape[names.index(bands)]} {bands}s"
+        if bands == "band":
+            roles, about = roles | {bands: "experiment"}, replace(about, series=bands)
     else:
         kind = "a TIFF stack"
-    return Contents(kind, {"u": pixels}, {"u": about}, has_keys=True, notes=notes)
+    steps = {_AXIS_WORDS[axis]: abs(step) for axis, step in steps.items()}
+    image = labelled(pixels, names, replace(about, roles=roles), steps=steps, length_unit=unit)
+    return Contents.of(kind, {"u": image}, has_keys=True, notes=notes)
+
+
+def _refers_to_others(tifffile: Any, path: Path) -> bool:
+    with tifffile.TiffFile(path) as file:
+        return len(ome_files(file.pages.first)) > 1
 
 
 def _decoded(series: Any) -> np.ndarray:
@@ -82,17 +98,18 @@ def _without_colours(
     if "S" not in axes:
         return pixels, axes, about
     page, is_planar = series.keyframe, not axes.endswith("S")
+    has_setting = request.experiment_axis is not None or request.has_axes
     has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in _ALPHA
     if page.photometric in _GREY:
         is_picture = has_alpha and page.samplesperpixel == 2
-    elif series.kind != "shaped" and not (is_planar and request.experiment_axis is not None):
+    elif series.kind != "shaped" and not (is_planar and has_setting):
         is_picture = series.dtype.kind in "ub"
     else:
         # tifffile flags any array with 3 or 4 planes or columns as colour.
         is_picture = series.dtype.kind in "ub" and (not is_planar or series.dtype.itemsize == 1)
-        if not is_picture or (is_planar and request.experiment_axis is not None):
+        if not is_picture or (is_planar and has_setting):
             doubt = "It is marked as a colour picture, and its colour channels are taken as an axis of the values."
-            is_doubtful = series.dtype.kind == "u" and request.experiment_axis is None
+            is_doubtful = series.dtype.kind == "u" and not has_setting
             return pixels, axes.replace("S", "Q"), replace(about, doubts=about.doubts + (doubt,) * is_doubtful)
     if not is_picture:
         return pixels, axes, about
@@ -106,7 +123,7 @@ def _chosen_channel(
 ) -> tuple[np.ndarray, str, Metadata, list[str]]:
     """Channels or bands count the experiments if nothing else does. Beside pages, one has to be chosen."""
     place, name = next((axes.index(axis) for axis in "CS" if axis in axes), None), request.names.get("u", "u")
-    count, word = (1, "band") if place is None else (pixels.shape[place], _word(axes[place]))
+    count, word = (1, "band") if place is None else (pixels.shape[place], _AXIS_WORDS[axes[place]])
     key = "medium.variable" if request.is_medium else "data.variables.u"
     remedy = f"Choose one with {key}=1 to {count}"
     if name.casefold() != "u":
@@ -116,17 +133,10 @@ def _chosen_channel(
         if place is not None:
             pixels, axes = pixels.take(int(number[1]) - 1, place), axes[:place] + axes[place + 1 :]
         return pixels, axes, about, [f"Only {word} {number[1]} of {count} is used."]
-    if place is None or pixels.ndim == 3 or request.experiment_axis is not None:
+    if place is None or pixels.ndim == 3 or request.experiment_axis is not None or request.has_axes:
         return pixels, axes, about, []
     # Writers call the axes of a plain four-dimensional array ZCYX.
     if axes == "ZCYX":
         doubt = f"Its {count} channels are taken as an axis of the sample. {remedy} if they are different quantities."
         return pixels, axes, replace(about, doubts=(*about.doubts, doubt)), []
-    raise InputError(
-        f"Each of its pages has {count} {word}s. {remedy}, "
-        "or set data.experiment_axis if they are an axis of the sample."
-    )
-
-
-def _word(axis: str) -> str:
-    return "channel" if axis == "C" else "band"
+    raise InputError(f"Each of its pages has {count} {word}s. {remedy}, or say what each axis is with data.axes.")

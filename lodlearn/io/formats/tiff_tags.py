@@ -1,5 +1,6 @@
 """What GDAL, ImageJ, OME and plain TIFF tags say about the values and the size of the pixels."""
 
+import itertools
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -9,14 +10,15 @@ from xml.etree import ElementTree
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import SECONDS, Metadata, Request
+from lodlearn.io.contents import Metadata, Request
 from lodlearn.io.formats.packing import calibrated, without_no_data
+from lodlearn.io.units import SECONDS
 
 _PIXEL_SCALE, _TIE_POINT, _TRANSFORMATION, _GDAL_METADATA, _GDAL_NO_DATA = 33550, 33922, 34264, 42112, 42113
 # ImageJ numbers its calibration functions: first the polynomials of degree 1 to 4.
 _POLYNOMIALS, _UNCALIBRATED = range(4), 20
 _INCH, _METRIC_UNITS = 2, {3: "cm", 4: "mm", 5: "µm"}
-_GEOGRAPHIC = 2
+_GEOGRAPHIC, _MAP_UNITS = 2, {9001: "m", 9002: "ft", 9003: "us_survey_foot"}
 
 
 def require_same_pages(file: Any, request: Request) -> None:
@@ -58,23 +60,28 @@ def values_of(file: Any, page: Any, pixels: np.ndarray, axes: str, request: Requ
     unit = items.get(("unittype", 0), imagej.get("vunit", ""))
     seconds = SECONDS.get(str(imagej.get("tunit", "sec")))
     interval = float(imagej["finterval"]) * seconds if seconds and "finterval" in imagej else None
+    if "TimeIncrement" in (ome := _ome_pixels(file.pages.first)):
+        interval = float(ome["TimeIncrement"]) * SECONDS.get(ome.get("TimeIncrementUnit", "s").casefold(), 0)
     return pixels, Metadata(no_data=no_data, calibration=calibration, unit=str(unit), frame_interval=interval)
 
 
-def geometry(file: Any, page: Any, path: Path, axes: str, about: Metadata, request: Request) -> Metadata:
-    """`about` with the size of the pixels along each of the `axes`."""
+def geometry(
+    file: Any, page: Any, path: Path, about: Metadata, request: Request
+) -> tuple[dict[str, float], str, Metadata]:
+    """The size of the pixels along X, Y and Z as far as it is known, its unit, and `about` with their place."""
     steps, unit, doubt = _map_steps(page, path), "", ""
     if steps:
         about = replace(about, corner=steps.pop("corner"))
-        if (page.geotiff_tags or {}).get("GTModelTypeGeoKey") == _GEOGRAPHIC:
+        keys = page.geotiff_tags or {}
+        unit = _MAP_UNITS.get(keys.get("ProjLinearUnitsGeoKey", 0), "")
+        if keys.get("GTModelTypeGeoKey") == _GEOGRAPHIC:
             unit, doubt = "degrees", "Its cell size is in degrees, which differ in length. Set data.extent."
     elif (imagej := file.imagej_metadata or {}).get("unit", "pixel") not in ("pixel", "pixels", "px", ""):
         steps = {"X": 1 / page.resolution[0], "Y": 1 / page.resolution[1], "Z": float(imagej.get("spacing", 1))}
         unit = str(imagej["unit"]).replace("\\u00B5", "µ")
         if {imagej.get(key, imagej["unit"]) for key in ("yunit", "zunit")} != {imagej["unit"]}:
             steps, doubt = {}, "Its axes have different units, so its pixel size is not used. Set data.extent."
-    elif file.is_ome:
-        stated = next(node for node in ElementTree.fromstring(file.ome_metadata).iter() if node.tag.endswith("Pixels"))
+    elif stated := _ome_pixels(file.pages.first):
         steps = {axis: float(size) for axis in "XYZ" if (size := stated.get(f"PhysicalSize{axis}"))}
         unit, *others = {stated.get(f"PhysicalSize{axis}Unit", "µm") for axis in steps} or {""}
         if others:
@@ -88,9 +95,38 @@ def geometry(file: Any, page: Any, path: Path, axes: str, about: Metadata, reque
                 steps, unit = {"X": 1 / across, "Y": 1 / down}, _METRIC_UNITS[page.resolutionunit]
             else:
                 doubt = f"Its resolution of {across:g} × {down:g} is not taken as its cell size. Set data.extent."
-    spacing = np.array([abs(steps.get(axis, np.nan)) or np.nan for axis in axes]) if steps else None
     doubts = about.doubts + (doubt,) * bool(doubt and not request.has_extent)
-    return replace(about, spacing=spacing, is_tagged=True, length_unit=unit if steps else "", doubts=doubts)
+    return steps, unit if steps else "", replace(about, is_tagged=True, doubts=doubts)
+
+
+def ome_files(page: Any) -> set[str]:
+    """The files that the planes of an OME data set are in."""
+    return {node.get("FileName") or node.text or "" for node in _ome_nodes(page, "UUID")}
+
+
+def own_planes(page: Any, pixels: np.ndarray, axes: str, about: Metadata) -> tuple[np.ndarray, str, Metadata]:
+    """The pages of one file of an OME data set, along those of the axes Z, C and T that they fill."""
+    stated, plane = _ome_pixels(page), page.shape
+    sizes = {axis: int(stated.get(f"Size{axis}", 1)) for axis in stated.get("DimensionOrder", "XYZCT")[:1:-1]}
+    long, count = [axis for axis, size in sizes.items() if size > 1], pixels.size // math.prod(plane)
+    # The axes that run fastest come first among the choices.
+    choices = (own for length in range(4) for own in reversed(list(itertools.combinations(long, length))))
+    filled = next((own for own in choices if math.prod(sizes[axis] for axis in own) == count), None)
+    if filled is None:
+        return pixels, axes, about
+    if "Z" in long and "Z" not in filled:
+        doubt = "Its files are slices along z, but count as experiments unless data.axes names them z."
+        about = replace(about, doubts=(*about.doubts, doubt))
+    return pixels.reshape(*(sizes[axis] for axis in filled), *plane), "".join(filled) + page.axes, about
+
+
+def _ome_nodes(page: Any, tag: str) -> list[ElementTree.Element]:
+    nodes = ElementTree.fromstring(page.description).iter() if page.is_ome else ()
+    return [node for node in nodes if node.tag.rpartition("}")[2] == tag]
+
+
+def _ome_pixels(page: Any) -> dict[str, str]:
+    return next((node.attrib for node in _ome_nodes(page, "Pixels")), {})
 
 
 def _map_steps(page: Any, path: Path) -> dict[str, Any]:

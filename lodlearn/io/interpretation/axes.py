@@ -1,98 +1,351 @@
-"""Finding the axis that counts the experiments, and bringing it to the front."""
+"""What each axis of an array is. A setting decides first, then the file, and then the only reading that fits.
 
-from typing import Any
+Where several readings fit, the usual one is taken unless the values speak against it.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+import xarray as xr
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import Metadata
+from lodlearn.io.contents import ANY_SPACE, axis_names, metadata
+from lodlearn.io.smoothness import smoother_choice, unrelated_axis
+from lodlearn.mesh.grid import AXIS_NAMES
 
-# Fields are smooth in space. If another reading makes them this many times smoother, the user has to decide.
-_SUSPICIOUS_ROUGHNESS = 4.0
-TABLES = ("sensor_values", "injections", "pair_values", "sensor_values_std", "pair_values_std")
-_ON_CELLS = ("cell_averages", "cell_averages_std")
+FRAME_ROLES = ("time", "phase_offset")
+LEADING_ROLES = ("experiment", "frequency", "component", *FRAME_ROLES)
+ROLES = (*AXIS_NAMES, *LEADING_ROLES)
+# A vector has at most this many components.
+_COMPONENTS = 3
 
 
-def experiments_first(
-    arrays: dict[str, Any],
-    about: Metadata,
-    axis: int | str | None,
-    expected: tuple[int, ...] | None,
-    extent: ArrayLike | None,
-) -> tuple[dict[str, Any], list[int]]:
-    """The arrays in the layout of `Measurements`, and the axes of the stored `u` that are the grid's.
+class Axis(NamedTuple):
+    """`source` is the file's name for it. Two axes share one if the file holds, say, one film after another."""
 
-    `about` describes `u`, and `expected` is the shape of one experiment, if a model fixes it.
+    source: str
+    role: str
+    length: int
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What settings, a model and the file's other variables say about the axes of its values.
+
+    Attributes:
+        names, experiment_axis, time_axis: the settings `axes`, `experiment_axis` and `time_axis`.
+        frames: the role of the axis of frames, if there has to be one.
+        lengths: by role, the number of frames and of frequencies, where they are known.
+        dim, shapes: the dimension of the grid, or 0, and the shapes that one field may have.
+        has_coordinates: whether those come from vectors x, y, z, which also tell the order of the axes.
+        extent: the side lengths, if they are known and the shape is not.
     """
-    u = arrays["u"]
-    if u.ndim == 0:
+
+    names: tuple[str, ...] | None = None
+    experiment_axis: int | str | None = None
+    time_axis: int | None = None
+    frames: str | None = None
+    lengths: Mapping[str, int] = field(default_factory=dict)
+    dim: int = 0
+    shapes: tuple[tuple[int, ...], ...] = ()
+    has_coordinates: bool = False
+    extent: tuple[float, ...] = ()
+
+
+def stated_dimension(shapes: Mapping[str, tuple[int, ...]]) -> int:
+    """That of the grid, if the shape of an extent, of coordinates or of a mask says it; otherwise 0."""
+    mask = shapes.get("dirichlet", shapes.get("active", ()))
+    return math.prod(shapes.get("extent", [0])) or sum(name in shapes for name in "xyz") or sum(n > 1 for n in mask)
+
+
+def find_axes(array: xr.DataArray, clues: Clues) -> tuple[list[Axis], list[str]]:
+    """The axes in the order of the array, without those of length 1 that have no name; and doubts about them."""
+    if clues.names is not None:
+        return _as_named(array, clues.names, clues.lengths), []
+    if array.ndim == 0:
         raise InputError("u is a single number, but must be an array of (experiments, N₁, …, N_d) values.")
-    if axis is None:
-        dim = np.size(arrays.get("extent", ()) if extent is None else extent)
-        lengths = tuple(len(arrays[name]) for name in "xyz" if name in arrays)
-        axis = _detect(arrays, about, expected or lengths or None, dim)
-    if axis != "none" and (isinstance(axis, bool) or not isinstance(axis, int) or not -u.ndim <= axis < u.ndim):
-        raise InputError(f"experiment_axis is {axis!r}; for shape {u.shape} it must be 0 to {u.ndim - 1}, -1 or none.")
+    candidates = _film_readings(array, clues) if clues.frames else _steady_readings(array, clues)
+    readings = [list(axes) for axes in dict.fromkeys(tuple(axes) for axes in candidates) if 1 <= len(_space(axes)) <= 3]
+    if not readings:
+        raise InputError(
+            f"u has shape {array.shape}, but needs 1 to 3 axes for the grid, and one for the experiments"
+            f"{' and the frames' * bool(clues.frames)}. Name each of its axes with data.axes, from {', '.join(ROLES)}."
+        )
+    usual = readings[0]
+    readings = [axes for axes in readings if len(_space(axes)) == clues.dim] or readings
+    confirmed = [axes for axes in readings if _space(axes) in clues.shapes] or _by_coordinates(readings, clues)
+    chosen, *others = readings = confirmed or readings
+    if not clues.frames and others and _space(chosen) != _space(usual):
+        raise _question(array, "More than one reading fits the grid.", readings[:2])
+    doubts = [] if confirmed else _doubt_of_short_axis(array, chosen, clues)
+    if clues.experiment_axis is None and (others or not confirmed):
+        _require_fields(array, chosen, others, bool(confirmed), clues)
+    if rivals := _rivals_for_frames(array, chosen, others, clues) if clues.frames else []:
+        square = [axes for axes in rivals if _has_square_cells(axes, clues.extent)]
+        if square and not _has_square_cells(chosen, clues.extent):
+            raise _question(
+                array,
+                "The extent gives square cells only in the second reading.",
+                [chosen, square[0]],
+                "data.time_axis",
+            )
+        doubts.append(
+            f"Two axes may be its frames, and the first reading is taken. {_either([chosen, rivals[0]], 'data.time_axis')}"
+        )
+    return chosen, doubts
 
-    def arranged(array: np.ndarray) -> np.ndarray:
-        moved = array[None] if isinstance(axis, str) else np.moveaxis(array, axis, 0)
-        # An axis of length 1 is the thickness of a slice, or MATLAB's padding of a vector.
-        return moved.reshape(len(moved), *(count for count in moved.shape[1:] if count != 1))
 
-    result = {
-        key: array if key.startswith("sensor") or key in TABLES else np.squeeze(array) for key, array in arrays.items()
-    }
-    result["u"] = arranged(u)
-    for key in ("f", "flux", "boundary", "u_std", *_ON_CELLS):
-        # Anything smaller is one field for all experiments.
-        if key in arrays and arrays[key].ndim == u.ndim and (key in _ON_CELLS or arrays[key].size >= u.size):
-            result[key] = arranged(arrays[key])
-    if not 2 <= result["u"].ndim <= 4:
-        raise InputError(f"u has shape {u.shape}, but needs an axis for the experiments and 1 to 3 for the grid.")
-    if not isinstance(axis, str) and axis % u.ndim:
-        result |= {key: arrays[key].T for key in TABLES if key in arrays}
-    spatial = [
-        index for index in range(u.ndim) if u.shape[index] != 1 and (isinstance(axis, str) or index != axis % u.ndim)
+def _as_named(array: xr.DataArray, names: tuple[str, ...], lengths: Mapping[str, int]) -> list[Axis]:
+    """Axes of length 1 may be left out, and the first two names may share the first axis."""
+    sizes, stated = dict(zip(axis_names(array), array.shape, strict=True)), metadata(array).roles
+    readings = []
+    for sources in (list(sizes), [axis for axis, length in sizes.items() if length > 1]):
+        if len(names) == len(sources):
+            readings.append([Axis(source, role, sizes[source]) for source, role in zip(sources, names, strict=True)])
+        elif len(names) == len(sources) + 1 > 1:
+            total, (outer, inner) = sizes[sources[0]], (lengths.get(role, 0) for role in names[:2])
+            if inner or outer:
+                split = (total // inner, inner) if inner else (outer, total // outer)
+                shared = [Axis(sources[0], *own) for own in zip(names, split, strict=False)]
+                rest = [Axis(source, role, sizes[source]) for source, role in zip(sources[1:], names[2:], strict=True)]
+                readings += [shared + rest] * (math.prod(split) == total)
+    if not readings:
+        listed = ", ".join(f"{length} ({axis})" for axis, length in sizes.items())
+        raise InputError(
+            f"data.axes has {len(names)} names, but u has axes of the lengths {listed}. Give one name to each. The "
+            "first two may share an axis if data.phase_offsets, data.time or data.frequency gives a number that divides it."
+        )
+
+    def oddities(axes: list[Axis]) -> int:
+        return sum(
+            (axis.role in FRAME_ROLES and lengths.get(axis.role, axis.length) != axis.length)
+            + (axis.role in LEADING_ROLES and stated.get(axis.source) == ANY_SPACE)
+            for axis in axes
+        )
+
+    best = min(readings, key=oddities)
+    for axis in best:
+        if axis.role in FRAME_ROLES and lengths.get(axis.role, axis.length) != axis.length:
+            raise InputError(
+                f"The axis {axis.role} of the shape {array.shape} has {axis.length} frames, but the settings give "
+                f"{lengths[axis.role]}. Correct their number, or data.axes."
+            )
+    return best
+
+
+def _steady_readings(array: xr.DataArray, clues: Clues) -> list[list[Axis]]:
+    about, stated, long = metadata(array), _stated_leading(array), _long_axes(array)
+    if clues.experiment_axis == "none":
+        return [_reading(array, {})]
+    if clues.experiment_axis is not None:
+        given = _numbered(array, "experiment_axis", clues.experiment_axis)
+        return [_reading(array, stated if given in stated else {given: "experiment"})]
+    if array.shape in clues.shapes[:1] and len(long) == array.ndim:
+        return [_reading(array, {})]
+    if stated or (all(axis in about.roles for axis in long) and about.usual_experiments is None):
+        return [_reading(array, stated)]
+    usual = axis_names(array)[about.usual_experiments or 0]
+    return [_reading(array, {axis: "experiment"} if axis else {}) for axis in (usual, None, *long)]
+
+
+def _film_readings(array: xr.DataArray, clues: Clues) -> list[list[Axis]]:
+    """In the order of their likelihood. The frames have to be as many as the settings say, or a multiple."""
+    assert clues.frames is not None
+    about, stated, count = metadata(array), _stated_leading(array), clues.lengths.get(clues.frames)
+    if len(_long_axes(array)) < 2:
+        raise InputError(f"u has shape {array.shape}, but needs an axis for the frames and 1 to 3 for the grid.")
+    given = None if clues.time_axis is None else _numbered(array, "time_axis", clues.time_axis)
+    named = [axis for axis, role in stated.items() if role in FRAME_ROLES]
+    likely, other = _film_layouts(array, stated)
+    layouts = likely + other
+    if clues.experiment_axis is not None:
+        films = [] if clues.experiment_axis == "none" else [_numbered(array, "experiment_axis", clues.experiment_axis)]
+        layouts = [(frames, films) for frames, _ in layouts if frames not in films]
+    ranked = []
+    for frames, films in layouts:
+        length = array.sizes[frames]
+        is_split = count not in (None, length)
+        is_likely = any(frames == axis for axis, _ in likely) or frames in named
+        if given not in (None, frames) or (is_split and count and (length % count or set(films) - stated.keys())):
+            continue
+        leading = {axis: stated[axis] if stated.get(axis) in LEADING_ROLES[:3] else "experiment" for axis in films}
+        axes = _reading(array, leading | {frames: clues.frames})
+        if is_split and count:
+            place = axes.index(Axis(frames, clues.frames, length))
+            axes[place : place + 1] = Axis(frames, "experiment", length // count), Axis(frames, clues.frames, count)
+        is_first = frames == likely[0][0] or frames in stated
+        is_open = about.roles.get(frames) not in AXIS_NAMES and (
+            is_first if is_split else is_likely or _space(axes) in clues.shapes
+        )
+        if given or is_open:
+            ranked.append(((_contradictions(array, axes), bool(named) and frames not in named, is_split), axes))
+    if not ranked:
+        raise InputError(
+            f"No likely axis of the shape {array.shape} has {count} frames. Correct their number, or name the axes "
+            "with data.axes or data.time_axis."
+        )
+    return [axes for _, axes in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _film_layouts(
+    array: xr.DataArray, stated: dict[str, str]
+) -> tuple[list[tuple[str, list[str]]], list[tuple[str, list[str]]]]:
+    """Pairs of an axis for the frames and the axes for the films: those that people use, in order, and all others."""
+    about, long = metadata(array), _long_axes(array)
+    rest = [axis for axis in long if axis not in stated]
+    if stated:
+        own = [(frames, [axis for axis in stated if axis != frames]) for frames in stated]
+        ends = [(frames, list(stated)) for frames in rest[:1] + rest[-1:]]
+        likely = ends + own if len(rest) > 2 else own + ends
+    else:
+        first, second, before_last, last = *long[:2], *long[-2:]
+        front = [(first, []), (second, [first]), (first, [second])]
+        back = [(last, []), (before_last, [last]), (last, [first])]
+        likely = back + front if about.usual_experiments == -1 else front + back
+        if about.usual_experiments == 0 and len(long) > 3:
+            likely = [front[1], front[0], back[2], *likely]
+    other = [
+        (frames, [*stated, *films])
+        for frames in rest
+        for films in ([], *([axis] for axis in rest[::-1] if axis != frames))
     ]
-    return result, spatial
+    return likely, other
 
 
-def stated_dimension(arrays: dict[str, Any]) -> int:
-    """That of the grid, if an extent, coordinates or a mask say it; otherwise 0."""
-    mask = np.squeeze(arrays.get("dirichlet", arrays.get("active", 0)))
-    return np.size(arrays.get("extent", ())) or sum(name in arrays for name in "xyz") or mask.ndim
+def _reading(array: xr.DataArray, leading: dict[str, str]) -> list[Axis]:
+    """The axes that are not `leading` become x, y and z in their order, unless the file has named them all."""
+    spatial = [axis for axis in _long_axes(array) if axis not in leading]
+    stated = [metadata(array).roles.get(axis, "") for axis in spatial]
+    roles = leading | dict(
+        zip(spatial, stated if set(stated) <= set(AXIS_NAMES) else itertools.cycle(AXIS_NAMES), strict=False)
+    )
+    return [Axis(axis, roles[axis], array.sizes[axis]) for axis in _long_axes(array)]
 
 
-def _detect(arrays: dict[str, Any], about: Metadata, expected: tuple[int, ...] | None, dim: int) -> int | str:
-    u = arrays["u"]
-    if expected is not None and u.squeeze().shape == expected and u.ndim == len(expected):
-        return "none"
-    if about.experiment_axis is not None:
-        return about.experiment_axis
-    if u.ndim == 1 or (expected is None and dim == u.ndim):
-        return "none"
-    confirmed = expected or (np.squeeze(arrays["dirichlet"]).shape if "dirichlet" in arrays else None)
-    fitting = [axis for axis in range(u.ndim) if np.take(u, 0, axis).squeeze().shape == confirmed] if u.size else []
-    if fitting == [0]:
-        return 0
-    if len(fitting) == 1:
-        raise _ambiguous(u, f"Only axis {fitting[0]} leaves fields of the grid's shape {confirmed}")
-    roughness = [_roughness(np.moveaxis(u, axis, 0)) for axis in range(u.ndim)]
-    smoothest = int(np.argmin(roughness))
-    if u.ndim > 2 and np.isfinite(roughness[0]) and roughness[0] > _SUSPICIOUS_ROUGHNESS * roughness[smoothest]:
-        raise _ambiguous(u, f"The values look like fields if it is axis {smoothest}, and not if it is the usual axis 0")
-    return 0
+def _by_coordinates(readings: list[list[Axis]], clues: Clues) -> list[list[Axis]]:
+    """The readings whose axes have the lengths of the vectors x, y and z in another order, if these all differ."""
+    found = []
+    for shape, axes in itertools.product(clues.shapes[:1] * clues.has_coordinates, readings):
+        if sorted(_space(axes)) == sorted(set(shape)) == sorted(shape):
+            roles = dict(zip(shape, AXIS_NAMES, strict=False))
+            found.append([Axis(a.source, roles[a.length], a.length) if a.role in AXIS_NAMES else a for a in axes])
+    return found
 
 
-def _roughness(fields: np.ndarray) -> float:
-    """The mean squared second difference among the inner nodes; infinite if there are too few to tell."""
-    inner = fields[:, *[slice(1, -1)] * (fields.ndim - 1)].astype(np.result_type(fields, float))
-    if min(inner.shape[1:]) < 3:
-        return np.inf
-    squares = np.concatenate([np.abs(np.diff(inner, 2, axis)).ravel() ** 2 for axis in range(1, inner.ndim)])
-    return float(squares[np.isfinite(squares)].mean()) if np.isfinite(squares).any() else np.inf
+def _require_fields(
+    array: xr.DataArray, chosen: list[Axis], others: list[list[Axis]], is_confirmed: bool, clues: Clues
+) -> None:
+    """Ask if the values look like fields only when another axis counts the experiments."""
+    about = metadata(array)
+    counters = [axis for axis in chosen if axis.role in LEADING_ROLES and axis.role != clues.frames]
+    if any(role in AXIS_NAMES for role in about.roles.values()) or all(
+        axis.role in AXIS_NAMES and axis.source in about.roles for axis in chosen
+    ):
+        return
+    frames = {axis.source: -1 for axis in chosen if axis.role == clues.frames}
+    axes = [axis for axis in chosen if axis.source not in frames]
+    values = array.isel(frames).squeeze().values
+    number = unrelated_axis(values)
+    if (number is None or axes[number] in counters) and about.usual_experiments is None and others and not clues.frames:
+        number = smoother_choice(values, axes.index(counters[0])) if counters else None
+    if number is None or axes[number] in counters:
+        return
+    rivals = [own for own in others if Axis(axes[number].source, "experiment", axes[number].length) in own]
+    if rivals or not is_confirmed:
+        leading = {axis.source: axis.role for axis in chosen if axis.source in frames}
+        rival = rivals[0] if rivals else _reading(array, leading | {axes[number].source: "experiment"})
+        raise _question(
+            array,
+            "The values look like fields in the second of two readings, and not in the usual one.",
+            [chosen, rival],
+        )
 
 
-def _ambiguous(u: np.ndarray, reason: str) -> InputError:
-    return InputError(f"Which axis of {u.shape} counts the experiments? {reason}. Set data.experiment_axis.")
+def _doubt_of_short_axis(array: xr.DataArray, chosen: list[Axis], clues: Clues) -> list[str]:
+    *before, last = (axis for axis in chosen if axis.role in AXIS_NAMES)
+    if not before or last.source in metadata(array).roles or last.length > _COMPONENTS - bool(clues.dim):
+        return []
+    rival = [axis._replace(role="component") if axis == last else axis for axis in chosen]
+    if chosen[chosen.index(last) - 1] not in before and clues.experiment_axis is None:
+        raise _question(
+            array, f"An axis of length {last.length} stands apart from the others of the grid.", [chosen, rival]
+        )
+    return [f"Its axis of length {last.length} is taken to run through the sample. {_either([chosen, rival])}"]
+
+
+def _rivals_for_frames(
+    array: xr.DataArray, chosen: list[Axis], others: list[list[Axis]], clues: Clues
+) -> list[list[Axis]]:
+    """The other readings that have their frames on another axis, and that nothing in the file speaks against."""
+
+    def frames(axes: list[Axis]) -> str:
+        return next(axis.source for axis in axes if axis.role == clues.frames)
+
+    about, names = metadata(array), axis_names(array)
+    # (experiments, frames, …) is lodlearn's own layout.
+    is_own = names.index(frames(chosen)) == 1 and names[0] not in [a.source for a in chosen if a.role in AXIS_NAMES]
+    if about.roles.get(frames(chosen)) in FRAME_ROLES or (is_own and (clues.dim or about.usual_experiments == 0)):
+        return []
+    rivals = [
+        axes
+        for axes in others
+        if frames(axes) != frames(chosen)
+        and len(_space(axes)) >= min(2, len(_space(chosen)))
+        and _contradictions(array, axes) <= _contradictions(array, chosen)
+        and (len(axes) <= len(chosen) or frames(axes) in about.roles)
+    ]
+    return sorted(rivals, key=lambda axes: abs(len(_space(axes)) - len(_space(chosen))))
+
+
+def _has_square_cells(axes: list[Axis], extent: tuple[float, ...]) -> bool:
+    """With the values at the nodes, or in the cells."""
+    if len(extent) != len(_space(axes)) or len(extent) < 2:
+        return False
+    sizes = (np.divide(extent, np.subtract(_space(axes), ends)) for ends in (1, 0))
+    return any(np.allclose(own, own[0], rtol=0.01, atol=0) for own in sizes)
+
+
+def _question(
+    array: xr.DataArray, reason: str, readings: list[list[Axis]], other_key: str = "data.experiment_axis"
+) -> InputError:
+    return InputError(f"Which axis of the shape {array.shape} is which? {reason} {_either(readings, other_key)}")
+
+
+def _either(readings: list[list[Axis]], other_key: str = "data.experiment_axis") -> str:
+    def in_words(axes: list[Axis]) -> str:
+        words = {"time": "frames", "phase_offset": "phase offsets", "frequency": "frequencies"}
+        counts = [f"{a.length} {words.get(a.role, a.role + 's')}" for a in axes if a.role in LEADING_ROLES]
+        grid = " × ".join(map(str, _space(axes)))
+        return f"{' × '.join(counts) or 'one field'} of {grid} values (data.axes=[{','.join(a.role for a in axes)}])"
+
+    return f"It may be {', or '.join(map(in_words, readings))}. Set data.axes or {other_key}."
+
+
+def _contradictions(array: xr.DataArray, axes: list[Axis]) -> int:
+    """How many axes run through the sample although the file says that they do not, or the other way round."""
+    stated = metadata(array).roles
+    return sum((stated[a.source] in LEADING_ROLES) != (a.role in LEADING_ROLES) for a in axes if a.source in stated)
+
+
+def _stated_leading(array: xr.DataArray) -> dict[str, str]:
+    roles = metadata(array).roles
+    return {axis: roles[axis] for axis in _long_axes(array) if roles.get(axis) in LEADING_ROLES}
+
+
+def _long_axes(array: xr.DataArray) -> list[str]:
+    return [axis for axis in axis_names(array) if array.sizes[axis] != 1]
+
+
+def _space(axes: Sequence[Axis]) -> tuple[int, ...]:
+    return tuple(axis.length for axis in axes if axis.role in AXIS_NAMES)
+
+
+def _numbered(array: xr.DataArray, key: str, number: object) -> str:
+    if isinstance(number, bool) or not isinstance(number, int) or not -array.ndim <= number < array.ndim:
+        choices = f"0 to {array.ndim - 1}, " + ("-1 or none" if key == "experiment_axis" else "or -1")
+        raise InputError(f"{key} is {number!r}; for shape {array.shape} it must be {choices}.")
+    return axis_names(array)[number]

@@ -1,27 +1,26 @@
 """How a file was understood, in sentences, so that a misread shows at a glance."""
 
 import warnings
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
-from lodlearn.io.contents import Contents, Metadata
-from lodlearn.mesh.grid import Grid
+from lodlearn.io.contents import Contents, axis_names, metadata
+from lodlearn.io.interpretation.axes import FRAME_ROLES, Axis
+from lodlearn.io.interpretation.layout import Layout
+from lodlearn.mesh.grid import AXIS_NAMES, Grid
 
 _USUAL_MARKS = (-9999.0, -99999.0, -999.0, -999.25, -32768.0, -32767.0)
 
 
-def main_metadata(contents: Contents) -> Metadata:
-    return contents.about("u" if "u" in contents.arrays else "sensor_values")
-
-
-def describe(contents: Contents) -> list[str]:
-    lines = [f"Read as {contents.kind}.", *contents.notes]
-    if names := main_metadata(contents).axis_names:
-        lines.append(f"The axes of u are {', '.join(names)}.")
-    if main_metadata(contents).corner:
-        lines.append("x runs down the rows of the map and y along them, both from its first pixel.")
-    for key, about in contents.metadata.items():
+def describe(contents: Contents, axes: Sequence[str]) -> list[str]:
+    lines = [f"Read as {contents.kind}.", *contents.notes, *axes]
+    for key, variable in contents.variables.items():
+        about = metadata(variable.array)
+        if key == "u" and about.corner:
+            lines.append("x runs down the rows of the map and y along them, both from its first pixel.")
         facts = {"no-data value": about.no_data, "scale": about.calibration, "unit": about.unit}
         if any(facts.values()) or key == "u":
             stated = [
@@ -31,18 +30,39 @@ def describe(contents: Contents) -> list[str]:
     return lines
 
 
+def describe_axes(u: xr.DataArray, layout: Layout) -> str:
+    """What each axis was taken for, in the file's order."""
+
+    def meaning(name: str, axis: Axis) -> str:
+        role, used = axis.role, layout.length(name)
+        if role in FRAME_ROLES and name != layout.frames:
+            role = "experiment"
+        if name in layout.spatial and (direction := AXIS_NAMES[layout.spatial.index(name)]) != name:
+            role = f"{name}, the grid's {direction}"
+        start = axis.length - layout.start(name) - used if name in layout.falling else layout.start(name)
+        part = "" if used == axis.length else f", only index {start}" if used == 1 else f", {used} from index {start}"
+        return f"{role} ({axis.length}{', reversed' * (name in layout.falling)}{part})"
+
+    parts = {
+        source: [meaning(*own) for own in layout.axes.items() if own[1].source == source] for source in axis_names(u)
+    }
+    listed = [f"{source} is {' × '.join(own) or 'dropped (1)'}" for source, own in parts.items()]
+    return f"The axes of u, in the file's order: {'; '.join(listed)}."
+
+
 def describe_cells(grid: Grid, origin: str, unit: str) -> str:
     size = " × ".join(f"{step:.6g}" for step in grid.spacing) + f" {unit}".rstrip()
     start = f"; the first node is at {[float(f'{axis[0]:.9g}') for axis in grid.axes]}"
     return f"Cell size: {size}{' on average' * (not grid.is_uniform)}, {origin}{start * any(a[0] for a in grid.axes)}."
 
 
-def warn_of_doubts(contents: Contents, path: str | Path, has_extent: bool) -> None:
-    for key, about in contents.metadata.items():
-        for doubt in about.doubts:
-            if not (has_extent and "data.extent" in doubt):
-                warnings.warn(f"{path}, {key}: {doubt}" if key != "u" else f"{path}: {doubt}", stacklevel=3)
-    values = contents.arrays.get("u", contents.arrays.get("sensor_values", np.zeros(0)))
+def warn_of_doubts(contents: Contents, of_axes: Sequence[str], path: str | Path, answered: Collection[str]) -> None:
+    """A doubt that asks for one of the `answered` keys is settled."""
+    doubts = [(key, doubt) for key, own in contents.variables.items() for doubt in metadata(own.array).doubts]
+    for key, doubt in doubts + [("u", doubt) for doubt in of_axes]:
+        if not any(name in doubt for name in answered):
+            warnings.warn(f"{path}, {key}: {doubt}" if key != "u" else f"{path}: {doubt}", stacklevel=3)
+    values = next((contents[key].values for key in ("u", "sensor_values") if key in contents), np.zeros(0))
     if values.dtype.kind in "if" and values.size and (lowest := np.fmin.reduce(values, axis=None)) < -998:
         others = np.fmin.reduce(values[values > lowest], initial=0)
         if (lowest in _USUAL_MARKS or lowest < -1e30) and others > lowest / 2:

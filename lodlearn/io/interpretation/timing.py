@@ -5,9 +5,15 @@ from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
-from lodlearn.io.contents import TIME_DIMENSIONS, Contents
+from lodlearn.data.measurements import VALUE_KEYS
+from lodlearn.errors import InputError, real_array
+from lodlearn.io.contents import Contents, Variable, axis_names, metadata
+from lodlearn.io.files.orientation import in_role_order
 from lodlearn.io.interpretation.axes import stated_dimension
+from lodlearn.io.smoothness import changes_gradually
+from lodlearn.io.units import in_seconds
 
 
 def settle_timing(
@@ -19,31 +25,30 @@ def settle_timing(
     has_grid: bool,
 ) -> None:
     """Steady experiments often come with a time, a frequency or a density too. Take those out of `found`."""
-    arrays = {key: contents.arrays[name] for key, name in found.items() if name is not None}
-    u, dimensions = arrays.get("u"), contents.about(found.get("u") or "").axis_names
-    found["time"] = found["time"] or next(
-        (name for name in dimensions if name == "t" and name in contents.arrays), None
-    )
-    if "phase_offsets" in supplied:
+    variables = {key: contents.variables[name] for key, name in found.items() if name is not None}
+    u = variables["u"].array if "u" in variables else None
+    clock = None if u is None else _clock_of(u)
+    found["time"] = found["time"] or (clock if clock and clock in contents else None)
+    if "phase_offsets" in supplied or ("axes" in supplied and "time" not in supplied):
         found["time"] = None
     if (name := found["time"]) and not ("time" in names or "time" in supplied):
-        count = contents.arrays[name].size
+        count = contents.variables[name].size
         # With a setting, the user has said what the leading axis counts.
-        is_series = u is not None and "experiment_axis" not in supplied and _changes_gradually(u, count)
-        is_single = is_series and "netCDF" in contents.kind and any(name in TIME_DIMENSIONS for name in dimensions)
-        if count < 2 or not (is_single or _has_frames(arrays, count, dimensions)):
+        is_series = u is not None and "experiment_axis" not in supplied and _is_series(u, count)
+        is_single = is_series and "netCDF" in contents.kind and u is not None and "time" in metadata(u).roles.values()
+        if count < 2 or not (is_single or _has_frames(variables, count)):
             found["time"] = None
-        if is_series and not found["time"] and "frequency" not in arrays:
+        if is_series and not found["time"] and "frequency" not in variables:
             warnings.warn(f"{path} is read as steady experiments. For a film, set data.time=file.", stacklevel=4)
-    if "frequency" in arrays and not (
+    if "frequency" in variables and not (
         "frequency" in names
         or has_grid
         or (found["time"] and "time" not in supplied)
-        or "density" in arrays
+        or "density" in variables
         or {"frequency", "phase_offsets", "imaginary", "phase"} & set(supplied)
-        or any(map(np.iscomplexobj, arrays.values()))
+        or any(np.iscomplexobj(variables[key].array) for key in (*VALUE_KEYS, "boundary") if key in variables)
         or u is None
-        or np.count_nonzero(np.nan_to_num(u)) < u.size / 2
+        or np.count_nonzero(np.nan_to_num(u.values)) < u.size / 2
     ):
         found["frequency"] = None
         warnings.warn(
@@ -55,22 +60,44 @@ def settle_timing(
         found["density"] = None
 
 
-def _changes_gradually(u: np.ndarray, count: int) -> bool:
-    """Whether neighbours along an axis of this length differ by under half the square that independent ones would."""
-    if count < 3 or count not in u.shape or np.iscomplexobj(u):
-        return False
-    series = np.moveaxis(u, u.shape.index(count), 0).astype(float)
-    with warnings.catch_warnings(action="ignore"):
-        return bool(np.nanmean(np.diff(series, axis=0) ** 2) < np.nanmean(np.nanvar(series, axis=0)))
+def _clock_of(u: xr.DataArray) -> str | None:
+    """The axis whose coordinates are times, and do not merely number the frames."""
+    for axis, role in metadata(u).roles.items():
+        if (
+            role == "time"
+            and axis in u.coords
+            and (u[axis].attrs["units"] or not axis.casefold().endswith(("frame", "frames")))
+        ):
+            return axis
+    return None
 
 
-def _has_frames(arrays: dict[str, np.ndarray], count: int, dimensions: tuple[str, ...]) -> bool:
-    """Whether the values have an axis of frames after that of their experiments."""
-    if (u := arrays.get("u")) is None:
-        return all(arrays[key].ndim == 3 for key in ("sensor_values", "pair_values") if key in arrays)
-    dim = stated_dimension(arrays)
-    if dim and sum(length > 1 for length in u.shape) == dim + 2:
+def _is_series(u: xr.DataArray, count: int) -> bool:
+    turned = in_role_order(u)
+    return count in u.shape and changes_gradually(turned.values, turned.shape.index(count))
+
+
+def _has_frames(variables: dict[str, Variable], count: int) -> bool:
+    """Whether the values have an axis of frames beside that of their experiments."""
+    if "u" not in variables:
+        return all(len(variables[key].shape) == 3 for key in ("sensor_values", "pair_values") if key in variables)
+    u, dim = variables["u"], stated_dimension({key: variable.shape for key, variable in variables.items()})
+    roles = list(metadata(u.array).roles.values())
+    if "time" in roles and {"experiment", "component"} & set(roles):
         return True
-    if u.ndim < 3 or u.shape[1] != count or (dim and sum(length > 1 for length in u.shape[2:]) != dim):
+    if dim and len(u.long_shape) == dim + 2:
+        return True
+    shape, second = in_role_order(u.array).shape, axis_names(in_role_order(u.array))[1:2]
+    if len(shape) < 3 or shape[1] != count or (dim and sum(length > 1 for length in shape[2:]) != dim):
         return False
-    return bool(dim) or len(u) != count or u.ndim > 3 or (len(dimensions) > 1 and dimensions[1] in TIME_DIMENSIONS)
+    role = metadata(u.array).roles.get(second[0])
+    return role == "time" or (role is None and (bool(dim) or shape[0] != count or len(shape) > 3))
+
+
+def own_times(contents: Contents) -> np.ndarray:
+    """The seconds that the file gives its frames, or the interval between them."""
+    if "time" in contents:
+        return in_seconds(real_array("time", contents["time"].values).squeeze(), metadata(contents["time"]).unit)
+    if "u" not in contents or not (interval := metadata(contents["u"]).frame_interval):
+        raise InputError("The file states no times. Give them, or the interval between the frames, as data.time.")
+    return np.array(interval)

@@ -5,11 +5,12 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from lodlearn.data.measurements import KEYS, VALUE_KEYS
-from lodlearn.errors import InputError, number_array, real_array
-from lodlearn.io.contents import Contents, listing
+from lodlearn.data.measurements import KEYS
+from lodlearn.errors import InputError
+from lodlearn.io.contents import Contents, axis_names, places_along
 from lodlearn.io.files.names import distinct, left_out, main_array, pick, require_readable
 from lodlearn.io.interpretation.timing import settle_timing
+from lodlearn.io.listing import listing
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.mesh.grid import AXIS_NAMES
 
@@ -25,13 +26,13 @@ def with_keys(
         has_grid: whether a model supplies the grid, so that the file may do without `u` and `x`.
     """
     if contents.has_keys:
-        for key in names.keys() - contents.arrays.keys() - {*COLUMNS[:4], *(() if "u" in contents.arrays else COLUMNS)}:
+        for key in names.keys() - contents.variables.keys() - {*COLUMNS[:4], *(COLUMNS if contents.is_table else ())}:
             warnings.warn(f"variables.{key} has no effect on {contents.kind}.", stacklevel=3)
         return contents
-    stored = contents.arrays
+    stored = contents.variables
     found = {key: _find(contents, key, names, path) for key in (*KEYS, "boundary") if key != "u"}
     # Files often have an X or a flux for other purposes. Where these can mean nothing, they stay unused.
-    has_axis = found["x"] is not None and stored[found["x"]].squeeze().ndim == 1 and len(stored) > 1
+    has_axis = found["x"] is not None and len(stored[found["x"]].long_shape) == 1 and len(stored) > 1
     if "x" not in names and ("extent" in supplied or found["extent"] or not has_axis):
         found |= dict.fromkeys(AXIS_NAMES)
     if (
@@ -49,37 +50,31 @@ def with_keys(
         used = {id(stored[name]) for name in found.values() if name is not None}
         return [name for name in stored if id(stored[name]) not in used and name not in contents.auxiliary]
 
-    others = replace(contents, arrays={name: stored[name] for name in unused()})
-    has_field = any(array.size > 3 for array in others.arrays.values())
+    others = replace(contents, variables={name: stored[name] for name in unused()})
+    has_field = any(array.size > 3 for array in others.variables.values())
     may_lack_u = found["pair_values"] or found["sensor_values"] or not has_field
-    if "u" in names or pick(others, "u", "variables.u") or not (may_lack_u and (found["x"] or has_grid)):
+    has_box = found["x"] or has_grid or found["dirichlet"] or found["active"]
+    if "u" in names or pick(others, "u", "variables.u") or not (may_lack_u and has_box):
         found["u"] = main_array(others, names.get("u"), "u", "variables.u")
     require_readable(contents, "u" * ("u" not in found))
-    if any(axis is not None for axis in contents.about(found.get("u") or "").coordinates or ()):
+    u = contents[name] if (name := found.get("u")) else None
+    if u is not None and any(places_along(u, axis) is not None for axis in axis_names(u)):
         found |= {key: None for key in AXIS_NAMES if key not in names}
 
     settle_timing(contents, found, names, path, supplied, has_grid)
     rest, notes = distinct(contents, unused()) + left_out(contents), []
     if rest:
-        warnings.warn(f"{path}: these variables are not used: {', '.join(rest)}.", stacklevel=3)
+        warnings.warn(f"{path}: these variables are not used: {listing(rest)}.", stacklevel=3)
     keys = {key: name for key in (*KEYS, "boundary") if (name := found.get(key)) is not None}
     if list(stored) != ["u"]:
         notes.append(f"Variables used: {', '.join(n if n == key else f'{n} as {key}' for key, n in keys.items())}.")
-    arrays = {
-        key: (number_array if key in (*VALUE_KEYS, "boundary") else real_array)(key, stored[name])
-        for key, name in keys.items()
-    }
-    return Contents(
-        contents.kind,
-        {key: array.squeeze() if key in AXIS_NAMES else array for key, array in arrays.items()},
-        {key: contents.about(name) for key, name in keys.items()},
-        has_keys=True,
-        notes=contents.notes + notes + [f"Not used: {listing(rest)}."] * bool(rest),
-    )
+    notes += [f"Not used: {listing(rest)}."] * bool(rest)
+    variables = {key: stored[name] for key, name in keys.items()}
+    return Contents(contents.kind, variables, has_keys=True, notes=contents.notes + notes)
 
 
 def _find(contents: Contents, key: str, names: dict[str, str], path: str | Path) -> str | None:
-    stored = contents.arrays
+    stored = contents.variables
     if key in names:
         name = pick(contents, names[key], f"variables.{key}")
         if name is None:

@@ -1,160 +1,82 @@
-"""The two tables of a file in the unified data format of pyGIMLi and BERT, as text.
+"""The unified data format of pyGIMLi and BERT."""
 
-4              a count,
-# x z          the names of the columns,
-0 0 ...        and one row per sensor;
-1              then the same for the readings.
-# a b m n r
-1 4 2 3 0.2    Further sections may follow.
-"""
-
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+import warnings
 from pathlib import Path
 
 import numpy as np
 
+from lodlearn.data.survey import Survey, geometric_factors
 from lodlearn.errors import InputError
-from lodlearn.io.formats.text import Row, is_missing, is_number, records, split_cells
-from lodlearn.limits import MAX_READINGS, MAX_SENSORS
-
-NumberedLines = list[tuple[int, str]]
-
-_ALIASES = {"c1": "a", "c2": "b", "p1": "m", "p2": "n", "ra": "rhoa", "rho_a": "rhoa", "error": "err"}
-_NAME = re.compile(r"([^\s,;|\"#/(\[]+)(?:/([^\s,;|\"]+)|\s*[(\[]([^)\]]*)[)\]])?")
-_COUNT = re.compile(
-    r"[\s\"]*\+?(\d{1,3}(?:[.,'’\xa0\u202f]\d{3})+|\d{1,18})(?:[.,]0{1,2})?(?:[\s,;|\"]*$|[\s,;|\"]+[^\W\d]{4})"
-)
-_COORDINATES = ({"x", "z"}, {"x", "y"}, {"x", "y", "z"})
-_BLANK = ' \t\xa0\u3000,;|"'
+from lodlearn.io.formats.text import decimal_mark, to_numbers
+from lodlearn.io.surveys.table import UNITS, SurveyTable, on_topography, unit_factor
+from lodlearn.io.surveys.unified_text import Table, read_tables, write_tables
 
 
-@dataclass(frozen=True)
-class Table:
-    """Rows of cells under the names on line `line`, in lower case, each with its unit or ""."""
-
-    line: int
-    units: dict[str, str]
-    rows: list[Row]
-
-    def cells(self, name: str) -> list[Row]:
-        place = list(self.units).index(name)
-        return [(line, [cells[place]]) for line, cells in self.rows]
-
-
-def looks_like_survey(lines: list[str]) -> bool:
-    """Whether a count stands above the column names of sensors or of readings."""
-    count_above = False
-    for line in lines[: 2 * MAX_SENSORS + 200]:
-        if count_above and (_names_readings(line) or {name for name, _ in _names(line)} in _COORDINATES):
-            return True
-        if _content(line):
-            count_above = _count(line) is not None
-    return False
-
-
-def read_tables(lines: list[str]) -> tuple[Table, Table, int | None]:
-    """The sensors, the readings, and the first line after them that holds more than a closing 0."""
-    numbered = [(number, line) for number, line in records(lines) if line.strip(_BLANK)]
-    second = next((index for index, (_, line) in enumerate(numbered) if _names_readings(line)), None)
-    if second is None:
-        raise InputError("No line names the columns of the readings. Put `# a b m n r` above them, below their count.")
-    # A comment can begin with x or z too, so the line with the fewest other words wins.
-    shares = {index: share for index in reversed(range(second)) if (share := _share_of_axes(numbered[index][1]))}
-    first = max(shares, key=shares.__getitem__, default=None)
-    if first is None:
-        raise InputError("No line names the columns of the sensors. Put `# x z` or `# x y z` below their count.")
-    above, between, below = (
-        [(number, line) for number, line in part if _content(line)]
-        for part in (numbered[:first], numbered[first + 1 : second], numbered[second + 1 :])
-    )
-    end = next((index for index, (_, line) in enumerate(below) if _ends_table(line)), len(below))
-    again = next((number for number, line in numbered[second + 1 :] if _names_readings(line)), None)
-    if again is not None:
-        raise InputError(f"Line {again} begins a second table of readings. Join the two, or give each its own file.")
-    # Without its count, the last sensor would be taken for it.
-    split = len(between) - bool(between and _count(between[-1][1]) is not None)
-    sensors = _table("sensors", MAX_SENSORS, above[-1:], numbered[first], between[:split])
-    readings = _table("readings", MAX_READINGS, between[split:], numbered[second], below[:end])
-    return sensors, readings, next((number for number, line in below[end:] if _count(line) != 0), None)
-
-
-def write_tables(path: Path, sensors: dict[str, np.ndarray], readings: dict[str, np.ndarray]) -> None:
-    with path.open("w", encoding="utf-8") as stream:
-        for columns in (sensors, readings):
-            rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
-            stream.write(f"{len(rows)}\n#" + "\t".join(columns) + "\n")
-            stream.writelines("\t".join(map(repr, row)) + "\n" for row in rows)
-        # The count of an empty section of further points of the ground.
-        stream.write("0\n")
-
-
-def _table(kind: str, limit: int, above: NumberedLines, header: tuple[int, str], body: NumberedLines) -> Table:
-    count = _count(above[0][1]) if above else None
-    if count is None:
-        raise InputError(f"The names on line {header[0]} have no count above them. Put the number of {kind} there.")
-    if max(count, len(body)) > limit:
-        raise InputError(
-            f"Line {above[0][0]}: {max(count, len(body)):,} {kind} are past the limit of {limit:,}. "
-            "Correct the count, or split the survey."
-        )
-    if count != len(body) or not count:
-        raise InputError(
-            f"Line {above[0][0]} counts {count} {kind}, but their table has {len(body)} rows"
-            f"{f', up to line {body[-1][0]}' if body else ''}. Correct the count, or complete the table."
-        )
-    names = list(_names(header[1]))
-    if len(dict(names)) < len(names):
-        raise InputError(f"Line {header[0]} names a column twice. Remove one of the two.")
-    return Table(header[0], dict(names), [(number, _row(number, line, len(names), header[0])) for number, line in body])
-
-
-def _row(number: int, line: str, width: int, header: int) -> list[str]:
-    """The cells under the first delimiter that gives the right number; a comma last, as it may mark decimals."""
-    text, found = line.partition("#")[0] if "#N/A" not in line.upper() else line, 1
-    for delimiter in (";", "|", " ", "\t", ","):
-        cells = split_cells(text.replace("\xa0", " ") if delimiter == " " else text, delimiter)
-        while len(cells) > width and not cells[-1]:
-            cells.pop()
-        if len(cells) == width and not any(cell.endswith(",") for cell in cells):
-            return cells
-        found = max(found, len(cells)) if delimiter != "," or found == 1 else found
-    raise InputError(
-        f"Line {number} has {found} cells, but line {header} names {width} columns. Write NaN for a missing value."
+def read_unified(lines: list[str], decimal: str | None) -> SurveyTable:
+    sensors, readings, ground, trailing = read_tables(lines)
+    tables = [table for table in (sensors, readings, ground) if table is not None]
+    cells = (cell for table in tables for name in table.units if name in UNITS for cell in table.cells(name))
+    mark = decimal or decimal_mark(((line, cell) for line, (cell,) in cells), ";")
+    columns = {name: _column(readings, name, mark) for name in readings.units if name in UNITS.keys() - set("xyzh")}
+    (positions, axes), notes = _positions(sensors, mark), []
+    rows = np.column_stack([columns.pop(name) for name in "abmn"])
+    if ground is not None and not positions[:, 1:].any():
+        # Apparent resistivities belong to the distances along the tape.
+        if not columns.get("k", np.zeros(1)).any() and np.isin(rows, np.arange(len(positions) + 1)).all():
+            columns["k"] = geometric_factors(positions, rows.astype(int))
+        heights = np.column_stack([_column(ground, name, mark) for name in "xh"])
+        positions, axes = on_topography(positions, heights, is_along_ground=True), "xz"
+        notes.append(f"The heights come from the list on line {ground.line}, with x measured along the ground.")
+    elif ground is not None:
+        trailing = ground.line
+    unused = [name for table in (sensors, readings) for name in table.units if name not in UNITS]
+    notes += [f"These columns are not used: {', '.join(unused)}."] if unused else []
+    notes += [f"What follows the readings, from line {trailing}, is not used."] if trailing else []
+    # A file with nothing but the rows is a plan to simulate; any other is meant to hold values.
+    names_line = readings.line if readings.units.keys() - {*"abmn", "k", "valid"} else None
+    lines_of_rows = np.array([line for line, _ in readings.rows])
+    rows = _counted_from_one(rows, len(positions), notes)
+    return SurveyTable(
+        "the unified data format", positions, axes, rows, columns, lines_of_rows, names_line, tuple(notes)
     )
 
 
-def _content(line: str) -> str:
-    return line.partition("#")[0].strip(_BLANK)
+def write_survey(path: Path, survey: Survey) -> None:
+    readings = dict(zip("abmn", survey.rows.T, strict=True)) | {"r": survey.resistances}
+    readings |= {} if survey.errors is None else {"err": survey.errors}
+    readings |= {"rhoa": survey.columns["k"] * survey.resistances} if "k" in survey.columns else {}
+    write_tables(path, {axis: survey.sensors[:, "xyz".index(axis)] for axis in survey.axes}, readings | survey.columns)
 
 
-def _count(line: str) -> int | None:
-    match = _COUNT.match(line.partition("#")[0])
-    return None if match is None else int(re.sub(r"\D", "", match[1]))
+def _column(table: Table, name: str, decimal: str) -> np.ndarray:
+    return unit_factor(name, table.units[name], table.line) * to_numbers(table.cells(name), "", decimal)[:, 0]
 
 
-def _ends_table(line: str) -> bool:
-    """Whether this is the count of a further section, or a closing remark."""
-    words = re.split(r'[\s,;|"]+', _content(line))
-    return _count(line) is not None or not any(is_number(word) or is_missing(word) for word in words[:2])
+def _positions(table: Table, decimal: str) -> tuple[np.ndarray, str]:
+    axes, positions = "".join(name for name in table.units if name in tuple("xyz")), np.zeros((len(table.rows), 3))
+    if "z" not in axes and table.units.keys() & {"h", "d", "depth", "elevation", "height"}:
+        raise InputError(f"Line {table.line} gives heights or depths but no z. Give z, counted upwards.")
+    for axis in axes:
+        positions[:, "xyz".index(axis)] = _column(table, axis, decimal)
+    # Far beyond any map, and yet safe to square.
+    is_placed = (np.abs(positions) < 1e15).all(axis=1)
+    if not is_placed.all():
+        raise InputError(f"Line {table.rows[is_placed.argmin()][0]}: a coordinate is missing or not finite. Give it.")
+    return positions, axes
 
 
-def _names(line: str) -> Iterator[tuple[str, str]]:
-    for name, after_slash, in_brackets in _NAME.findall(line.lstrip(_BLANK + "#").partition("#")[0]):
-        yield _ALIASES.get(name.casefold(), name.casefold()), after_slash or in_brackets
-
-
-def _names_readings(line: str) -> bool:
-    if line[:1].isdigit():
-        return False
-    names = [name for name, _ in _names(line)]
-    return set("abmn") <= set(names) and (set(names[:4]) == set("abmn") or not any(len(name) > 6 for name in names))
-
-
-def _share_of_axes(line: str) -> float:
-    """The share of x, y and z among the words, if this line could name the columns of the sensors; else 0."""
-    names = [] if line[:1].isdigit() else [name for name, _ in _names(line)]
-    if not set(names[:2]) & set("xyz") or any(map(is_number, names)):
-        return 0.0
-    return len(set(names) & set("xyz")) / len(names)
+def _counted_from_one(rows: np.ndarray, count: int, notes: list[str]) -> np.ndarray:
+    """Programs count from 0, with -1 for infinity, and the last sensor then seems unused."""
+    numbers, uses = np.unique(rows, return_counts=True)
+    if rows.max() != count - 1 or 0 not in numbers or uses[numbers == 0] > uses[numbers > 0].max(initial=0):
+        return rows
+    # In a survey with poles, it is b or n that is at infinity.
+    if (rows[:, [0, 2]] == 0).any() or rows.min() == -1:
+        notes.append(f"The sensors are taken to count from 0, as 0 is used like any other and {count} never.")
+        rows = rows + 1
+    else:
+        notes.append(
+            f"Sensor 0 is taken to be at infinity, but sensor {count} is never used. If they count from 0, add 1."
+        )
+    warnings.warn(notes[-1], stacklevel=2)
+    return rows

@@ -4,14 +4,19 @@ import itertools
 import re
 import string
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import listing
+from lodlearn.io.complex_numbers import PARTS, named_part, pairs_by_name
+from lodlearn.io.contents import Request
 from lodlearn.io.formats.text import Row, Sheet, count_numbers, filled_width, is_number, split_cells
+from lodlearn.io.listing import listing
 
-COLUMNS = ("experiment", "x", "y", "z", "u", "f", "u_std")
+COLUMNS = ("experiment", "x", "y", "z", "u", "f", "u_std", "time", "frequency", *PARTS)
+_REAL = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|nan"
+COMPLEX = re.compile(rf"\(?(?:([-+]?(?:{_REAL}))\s*(?=[-+]))?([-+]?\s*(?:{_REAL}))[ij]\)?", re.IGNORECASE)
+"""A cell such as 1.5-2i or (1.5-2j), with its real and its imaginary part."""
 _LENGTH_UNITS = "m|mm|cm|km|um|µm|μm|nm|in|ft|px"
 _AXES = {
     axis: re.compile(
@@ -59,13 +64,17 @@ class Name:
 
 @dataclass(frozen=True)
 class Columns:
-    """The places of the columns by their meaning. `fields` has one place per experiment, or one for all."""
+    """The places of the columns by their meaning. `fields` has one place per experiment, or one for all.
+
+    Among its keys, "imaginary" or "phase" is the other part of complex values.
+    """
 
     names: list[Name]
     axes: dict[str, int]
     fields: dict[str, list[int]]
     labels: list[int]
     clock: list[int]
+    frequency: list[int]
     valid: list[int]
 
 
@@ -100,9 +109,10 @@ def find_header(sheet: Sheet, wanted: Mapping[str, str]) -> Row | None:
     return best
 
 
-def assign_columns(header: Row, rows: list[Row], wanted: Mapping[str, str]) -> Columns:
+def assign_columns(header: Row, rows: list[Row], request: Request) -> Columns:
     """The `rows` below the header tell the columns of text from those of numbers."""
-    line, names = header[0], [Name.of(cell) for cell in header[1]]
+    line, names, wanted = header[0], [Name.of(cell) for cell in header[1]], request.names
+    names, partners = _with_pairs_joined(names, wanted)
     for key, name in wanted.items():
         if key not in COLUMNS or not _named(names, name):
             raise InputError(
@@ -122,12 +132,24 @@ def assign_columns(header: Row, rows: list[Row], wanted: Mapping[str, str]) -> C
         return _named(names, wanted[key]) if key in wanted else matching(pattern)
 
     labels = chosen("experiment", "experiment") or matching(_COUNTS_EXPERIMENTS)
-    sources, clock = chosen("f", "f"), [place for place in matching("time|t") if names[place].stem != "T"]
+    sources, clock = chosen("f", "f"), chosen("time", "time|t")
+    clock = [place for place in clock if "time" in wanted or names[place].stem != "T"][:1]
+    if request.has_frames and "time" not in wanted:
+        clock = (matching("date") + clock) or matching("timestamp|date[ _]?time")[:1]
+    is_complex = partners or named_part(wanted) or any(map(COMPLEX.fullmatch, rows[len(rows) // 2][1]))
+    frequency = chosen("frequency", "frequency|freq") if is_complex or "frequency" in wanted else []
     if "f" not in wanted and len(matching("[cde]")) == 3:
         # F is then the experiment after E.
         sources = []
     deviations = [place for place, name in enumerate(names) if _STD.search(name.plain) and place not in taken]
-    reserved = {*labels, *sources, *deviations, *matching(_BOOKKEEPING)}
+    reserved = {
+        *labels,
+        *sources,
+        *deviations,
+        *frequency,
+        *matching(_BOOKKEEPING),
+        *(place for _, place in partners.values()),
+    }
     numeric = [
         place
         for place, name in enumerate(names)
@@ -148,6 +170,10 @@ def assign_columns(header: Row, rows: list[Row], wanted: Mapping[str, str]) -> C
     own = {"", "u", names[values[0]].family.casefold().removesuffix("mean")}
     deviations = [place for place in deviations if Name.of(_STD.sub("", names[place].plain)).family in own]
     fields = {"u": values, "f": sources, "u_std": _named(names, wanted["u_std"]) if "u_std" in wanted else deviations}
+    if kind := named_part(wanted):
+        fields[kind] = _in_order(names, _named(names, wanted[kind]))
+    elif values[0] in partners:
+        fields[partners[values[0]][0]] = [partners[place][1] for place in _in_order(names, values) if place in partners]
 
     used = [names[place].text.casefold() for places in (labels, *fields.values()) for place in places]
     if len(set(used)) < len(used) or any(len(places) > 1 for places in found.values()):
@@ -160,16 +186,29 @@ def assign_columns(header: Row, rows: list[Row], wanted: Mapping[str, str]) -> C
     return Columns(
         names,
         {axis: places[0] for axis, places in found.items()},
-        {key: _in_order(names, places) for key, places in fields.items() if places},
+        {key: places if key in PARTS else _in_order(names, places) for key, places in fields.items() if places},
         labels,
-        [place for place in clock if place not in values][:1],
+        [place for place in clock if place not in values],
+        frequency[:1],
         matching("vtkvalidpointmask"),
     )
 
 
+def _with_pairs_joined(names: list[Name], wanted: Mapping[str, str]) -> tuple[list[Name], dict[int, tuple[str, int]]]:
+    """The first of two parts such as T_re and T_im gets the stem T. By its place: the kind and place of the second."""
+    stems, names, partners = [name.stem for name in names], list(names), {}
+    asked = {place for name in wanted.values() if "*" not in name for place in _named(names, name)}
+    for pair in [] if named_part(wanted) else pairs_by_name(stems):
+        first, second = stems.index(pair.first), stems.index(pair.second)
+        if not asked & {first, second}:
+            names[first], partners[first] = replace(names[first], stem=pair.name), (pair.kind, second)
+    return names, partners
+
+
 def _holds_numbers(rows: list[Row], place: int) -> bool:
     filled = (cells[place] for _, cells in rows if len(cells) > place and cells[place])
-    return count_numbers(list(itertools.islice(filled, 20))) > 0
+    sample = list(itertools.islice(filled, 20))
+    return count_numbers(sample) > 0 or any(map(COMPLEX.fullmatch, sample))
 
 
 def _in_order(names: list[Name], places: list[int]) -> list[int]:

@@ -4,17 +4,28 @@ import math
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import Contents, Metadata, Request
+from lodlearn.io.contents import Contents, Metadata, Request, labelled
+from lodlearn.io.smoothness import changes_gradually
+from lodlearn.io.tables.labels import frames_of
 from lodlearn.io.tables.lattice import Lines, find_lattice, numbered_places
 from lodlearn.io.tables.points import Points
 from lodlearn.limits import require_array_size
 
 SOURCE_AT_SENSORS = "f at the sensors"
 _AT_SENSORS = {"u": "sensor_values", "u_std": "sensor_values_std", "f": SOURCE_AT_SENSORS}
+
+Part = Contents | Points
+"""A file as it is read. Tables are joined before they are put on a grid."""
+
+
+def finished(part: Part, request: Request) -> Contents:
+    return _placed(part, request) if isinstance(part, Points) else part
 
 
 def checked_points(points: Points) -> Points:
@@ -68,34 +79,78 @@ def lattice_of(points: Points, request: Request) -> tuple[list[Lines], np.ndarra
     return find_lattice(axes, points.groups, keeps_gaps, is_literal or points.keeps_origin)
 
 
-def placed(points: Points, request: Request) -> Contents:
+def _placed(points: Points, request: Request) -> Contents:
     """The arrays of `Measurements` for checked points. Scattered ones still lack a grid."""
     names, found, notes = list(points.coordinates), lattice_of(points, request), list(points.notes)
     if names != list("xyz"[: len(names)]):
         notes.append(f"Its {' and '.join(names)} are the grid's {' and '.join('xyz'[: len(names)])}.")
-    about = Metadata(0, True, length_unit=points.units.get(names[0], ""), unit=points.units.get("u", ""))
+    about, unit = Metadata(unit=points.units.get("u", "")), points.units.get(names[0], "")
     if found is None:
-        arrays = _at_sensors(points, np.ones(len(points.groups), bool), points.fields.keys())
-        notes.append(f"Its {len(arrays['sensor_positions'])} points lie on no grid, and are sensors.")
-        return Contents(points.kind, arrays, {"sensor_values": about}, has_keys=True, is_scattered=True, notes=notes)
+        positions, values = _at_sensors(points, np.ones(len(points.groups), bool), points.fields.keys())
+        notes.append(f"Its {len(positions)} points lie on no grid, and are sensors.")
+        arrays = _by_labels(values, ["sensor"], points, about, request)
+        arrays["sensor_positions"] = labelled(positions, about=Metadata(unit=unit))
+        return Contents.of(points.kind, arrays, has_keys=True, is_table=True, is_scattered=True, notes=notes)
 
     axes, on_grid = found
     shape, indices = tuple(len(axis.levels) for axis in axes), tuple(axis.indices for axis in axes)
-    arrays = {key: _gathered(points, key, on_grid, indices, shape) for key in points.fields}
-    if "f" in arrays:
-        arrays["f"] = completed_source(arrays["f"])
-    origin = np.array([axis.levels[0] for axis in axes])
+    fields = {key: _gathered(points, key, on_grid, indices, shape) for key in points.fields}
+    source = completed_source(fields["f"]) if "f" in fields else None
+    is_shared = source is not None and source.ndim <= len(shape)
+    origin, levels = (
+        np.array([axis.levels[0] for axis in axes]),
+        dict(zip(names, (a.levels for a in axes), strict=True)),
+    )
+    geometry: dict[str, Any] = {"places": levels, "length_unit": unit}
     if all(axis.is_even for axis in axes) and not (points.keeps_origin and origin.any()):
-        spacing = [np.ptp(axis.levels) / (len(axis.levels) - 1) for axis in axes]
-        about = replace(about, spacing=np.array([np.nan, *spacing]))
+        geometry |= {"places": None, "steps": {name: np.ptp(own) / (len(own) - 1) for name, own in levels.items()}}
         notes += [f"Coordinates count from its first node, at {origin.tolist()}."] * bool(origin.any())
     else:
-        about, origin = replace(about, coordinates=(None, *(axis.levels for axis in axes))), 0 * origin
+        origin = 0 * origin
+    arrays = _by_labels(fields, names, points, about, request, geometry)
+    if source is not None and is_shared:
+        arrays["f"] = labelled(source, names[: source.ndim])
     if not on_grid.all():
         _report_strays(points, axes, on_grid, request)
-        arrays |= _at_sensors(points, ~on_grid, points.fields.keys() - {"f"})
-        arrays["sensor_positions"] -= origin
-    return Contents(points.kind, arrays, {"u": about}, has_keys=True, notes=notes)
+        positions, values = _at_sensors(points, ~on_grid, points.fields.keys() - {"f"})
+        arrays |= _by_labels(values, ["sensor"], points, about, request)
+        arrays["sensor_positions"] = labelled(positions - origin, about=Metadata(unit=unit))
+    return Contents.of(points.kind, arrays, has_keys=True, is_table=True, notes=notes)
+
+
+def _by_labels(
+    fields: dict[str, np.ndarray],
+    places: list[str],
+    points: Points,
+    about: Metadata,
+    request: Request,
+    geometry: dict[str, Any] | None = None,
+) -> dict[str, xr.DataArray]:
+    """The fields of the groups as experiments or as films, and their times or frequencies."""
+    labels, columns, arrays, leading = points.labels, points.fields["u"].shape[1], {}, ["experiment"]
+    if labels.frequencies is not None:
+        arrays["frequency"] = labelled(labels.frequencies.repeat(columns))
+    if labels.times is not None and (request.wants_times or labels.are_films):
+        films, frames, times = frames_of(labels)
+        fields = {key: _as_films(values, films, frames) for key, values in fields.items()}
+        arrays["time"], leading = labelled(times), ["experiment", "time"]
+    elif labels.times is not None and not request.has_frames and request.experiment_axis is None:
+        is_series = any(changes_gradually(fields[key], 0) for key in fields.keys() & {"u", "sensor_values"})
+        doubt = "Its times are read as steady experiments. For a film, set data.time=file."
+        about = replace(about, doubts=(doubt,) * is_series)
+    roles = {axis: axis for axis in leading + places if axis != "sensor"}
+    for key, values in fields.items():
+        own = about if key in ("u", "sensor_values") else Metadata()
+        arrays[key] = labelled(values, leading + places, replace(own, roles=roles), **(geometry or {}))
+    return arrays
+
+
+def _as_films(values: np.ndarray, films: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """Each column of values is a film of its own. A frame that a film lacks is missing."""
+    fields = values.reshape(len(films), -1, *values.shape[1:])
+    result = np.full((films.max() + 1, fields.shape[1], frames.max() + 1, *values.shape[1:]), np.nan, values.dtype)
+    result[films, :, frames] = fields
+    return result.reshape(-1, *result.shape[2:])
 
 
 def completed_source(source: np.ndarray) -> np.ndarray:
@@ -112,13 +167,13 @@ def _gathered(
     """The (experiments, *shape) array with the values of the chosen points at their indices."""
     values, count = points.fields[key], int(points.groups.max()) + 1
     require_array_size("The grid that the table spans", (count * values.shape[1], *shape))
-    array = np.full((count, *shape, values.shape[1]), np.nan)
+    array = np.full((count, *shape, values.shape[1]), np.nan, values.dtype)
     array[points.groups[chosen], *indices] = values[chosen]
     return np.moveaxis(array, -1, 1).reshape(-1, *shape)
 
 
-def _at_sensors(points: Points, chosen: np.ndarray, keys: Collection[str]) -> dict[str, np.ndarray]:
-    """The sensors are in the order of their coordinates, so that the order of the rows does not matter."""
+def _at_sensors(points: Points, chosen: np.ndarray, keys: Collection[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Positions and readings, in the order of the coordinates, so that the order of the rows does not matter."""
     axes = [Lines.of(values[chosen]) for values in points.coordinates.values()]
     places = numbered_places([axis.indices for axis in axes])
     first = np.unique(places, return_index=True)[1]
@@ -126,7 +181,7 @@ def _at_sensors(points: Points, chosen: np.ndarray, keys: Collection[str]) -> di
         raise InputError("Nearly every experiment has points of its own. Check the column of the experiments.")
     positions = np.column_stack([axis.levels[axis.indices[first]] for axis in axes])
     tables = {_AT_SENSORS[key]: _gathered(points, key, chosen, (places,), (len(first),)) for key in keys}
-    return {"sensor_positions": positions} | tables
+    return positions, tables
 
 
 def _report_strays(points: Points, axes: list[Lines], on_grid: np.ndarray, request: Request) -> None:

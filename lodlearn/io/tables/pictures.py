@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import Contents, Metadata, Request, TextOptions
+from lodlearn.io.contents import Contents, Metadata, Request, TextOptions, pictures
 from lodlearn.io.formats.text import Row, Sheet, count_numbers, filled_width, is_number, to_numbers
 from lodlearn.io.tables.picture_frames import starts_by_gaps, starts_by_labels, starts_by_titles
 
@@ -61,9 +61,9 @@ def read_grids(sheet: Sheet, text: TextOptions, request: Request) -> Contents:
     if text.header is None and _counts_up(frames[0][0][1], 6) and not _counts_up(frames[0][-1][1]):
         doubts.append(f"Line {rows[0][0]} counts the columns, and is read as values. Set `header` to say if it is.")
     if len(frames) == 1:
-        return Contents("a picture in text", {"u": values}, {"u": Metadata("none", doubts=tuple(doubts))}, notes=notes)
-    film, about = values.reshape(len(frames), -1, values.shape[1]), Metadata(0, True, doubts=tuple(doubts))
-    return Contents(f"{len(frames)} frames in text", {"u": film}, {"u": about}, notes=notes)
+        return Contents.of("a picture in text", {"u": pictures(values, Metadata(doubts=tuple(doubts)))}, notes=notes)
+    film = pictures(values.reshape(len(frames), -1, values.shape[1]), Metadata(doubts=tuple(doubts)))
+    return Contents.of(f"{len(frames)} frames in text", {"u": film}, notes=notes)
 
 
 def _has_coordinates(rows: list[Row], width: int, request: Request) -> bool:
@@ -88,8 +88,8 @@ def _with_coordinates(rows: list[Row], delimiter: str, text: TextOptions) -> Con
     table = to_numbers([(line, ["", *top]), *below], delimiter, text.decimal)
     table = table.T if corner.casefold().startswith("y") else table
     x, y = np.argsort(table[1:, 0]) + 1, np.argsort(table[0, 1:]) + 1
-    about = Metadata("none", coordinates=(table[x, 0], table[0, y]))
-    return Contents("a picture in text, with coordinates along its edges", {"u": table[np.ix_(x, y)]}, {"u": about})
+    picture = pictures(table[np.ix_(x, y)], places={"row": table[x, 0], "column": table[0, y]})
+    return Contents.of("a picture in text, with coordinates along its edges", {"u": picture})
 
 
 def _without_titles(rows: list[Row]) -> tuple[list[Row], list[Row]]:

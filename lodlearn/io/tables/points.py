@@ -12,9 +12,14 @@ from typing import Any
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.io.contents import listing, natural_key, node_axes
+from lodlearn.io.complex_numbers import PARTS, Pair, from_parts
+from lodlearn.io.contents import Request, node_axes
 from lodlearn.io.formats.text import Row, Sheet, is_number, numbers_of
-from lodlearn.io.tables.columns import Columns, assign_columns
+from lodlearn.io.listing import listing
+from lodlearn.io.tables.columns import COMPLEX, Columns, assign_columns
+from lodlearn.io.tables.labels import Labels, experiment_numbers, grouped
+from lodlearn.io.tables.lattice import numbered_places
+from lodlearn.io.units import in_hertz
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Points:
         coordinates: (n,) values for each of x, y, z that the table has.
         groups: (n,) numbers from 0 of the experiments, or with c columns of values, of groups of c experiments.
         fields: (n, c) values of u, and perhaps of f and u_std.
+        labels: what tells the groups apart.
         units: of the coordinates and of u, where the table says.
         plane: the coordinates that are constant, in words, once they are taken out.
         keeps_origin: false for the columns experiment, x and u, whose even grids count from their first node.
@@ -34,6 +40,7 @@ class Points:
     groups: np.ndarray
     fields: dict[str, np.ndarray]
     lines: np.ndarray
+    labels: Labels
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     keeps_origin: bool = True
@@ -41,39 +48,78 @@ class Points:
     plane: str = ""
 
 
-def read_points(sheet: Sheet, header: Row, decimal: str | None, wanted: Mapping[str, str]) -> Points:
+def read_points(sheet: Sheet, header: Row, decimal: str | None, request: Request) -> Points:
     rows = sheet.rows[bisect_left(sheet.rows, header[0] + 1, key=lambda row: row[0]) :]
     if not any(is_number(cell) for _, row in rows for cell in row):
         raise InputError("The table has a header but no values. Export it again.")
-    columns = assign_columns(header, rows, wanted)
+    columns = assign_columns(header, rows, request)
     rows, remarks = _body(rows, header, columns, sheet.delimiter)
     lines = np.array([line for line, _ in rows])
-    places = list(itertools.chain(columns.axes.values(), *columns.fields.values(), columns.valid))
+    places = list(itertools.chain(columns.axes.values(), *columns.fields.values(), columns.valid, columns.frequency))
     cells = [row[place] for _, row in rows for place in places]
-    table = numbers_of(cells, np.repeat(lines, len(places)), sheet.delimiter, decimal).reshape(len(rows), -1)
+    table = _numbers(cells, np.repeat(lines, len(places)), sheet.delimiter, decimal).reshape(len(rows), -1)
 
     def numbers(chosen: list[int]) -> np.ndarray:
-        return table[:, [places.index(place) for place in chosen]]
+        values = table[:, [places.index(place) for place in chosen]]
+        return values if np.iscomplexobj(values) and values.imag.any() else values.real
 
     shape = len(rows), len(columns.fields["u"])
-    coordinates = {axis: numbers([place])[:, 0] for axis, place in columns.axes.items()}
+    coordinates = {axis: numbers([place])[:, 0].real for axis, place in columns.axes.items()}
     fields = {key: np.broadcast_to(numbers(own), shape) for key, own in columns.fields.items()}
+    for kind in PARTS.keys() & fields.keys():
+        second = columns.names[columns.fields[kind][0]]
+        pair = Pair(kind, "u", second.text, "u")
+        fields["u"] = from_parts(pair, fields["u"], fields.pop(kind), request.phase_unit, second.unit)
     fields["u"] = np.where((numbers(columns.valid) == 0).any(axis=1, keepdims=True), np.nan, fields["u"])
 
-    repeats = not columns.labels and _points_repeat(list(coordinates.values()))
-    if repeats:
-        columns = replace(columns, labels=columns.clock)
-    if repeats and not columns.labels:
+    experiments = experiment_numbers(rows, columns.labels, request.has_frames)
+    hertz = None
+    if columns.frequency:
+        hertz = in_hertz(numbers(columns.frequency)[:, 0], columns.names[columns.frequency[0]].unit)
+        experiments = numbered_places([experiments, np.unique(hertz, return_inverse=True)[1]])
+    repeats = _points_repeat([*coordinates.values(), experiments])
+    if not (repeats or request.wants_times):
+        columns = replace(columns, clock=[])
+    if repeats and not columns.labels and not columns.clock:
         # Lines of text or comments then part the experiments.
         breaks = sorted(line for line, _ in remarks + sheet.comments)
-        groups = np.unique(np.searchsorted(breaks, lines), return_inverse=True)[1]
+        experiments = numbered_places([np.searchsorted(breaks, lines), experiments])
     else:
         for line, row in remarks:
             if row[: len(header[1])] != header[1]:
                 raise InputError(f"Line {line}: {next(filter(None, row))[:40]!r} is not a row of values. Remove it.")
-        groups = _experiment_indices(rows, columns.labels, lines)
-    return Points(
-        coordinates, groups, fields, lines, _units(columns, sheet), _notes(columns), not _is_long(columns, wanted)
+    groups, labels = grouped(rows, columns, experiments, hertz, request)
+    is_long = _is_long(columns, request.names)
+    points = Points(coordinates, groups, fields, lines, labels, _units(columns, sheet), _notes(columns), not is_long)
+    return _with_times_of_columns(points, columns) if request.wants_times and labels.times is None else points
+
+
+def _numbers(cells: list[str], lines: np.ndarray, delimiter: str, decimal: str | None) -> np.ndarray:
+    if not any(cell.endswith(("i", "j", "I", "J", ")")) for cell in cells):
+        return numbers_of(cells, lines, delimiter, decimal)
+    matches = [COMPLEX.fullmatch(cell) for cell in cells]
+    parts = [
+        part.replace(" ", "") if match else part
+        for cell, match in zip(cells, matches, strict=True)
+        for part in (match.groups("0") if match else (cell, "0"))
+    ]
+    return numbers_of(parts, lines.repeat(2), delimiter, decimal).view(complex)
+
+
+def _with_times_of_columns(points: Points, columns: Columns) -> Points:
+    """Columns such as `T (K) @ t=0.5`, as COMSOL writes them, become groups of rows with those times."""
+    stated = [re.search(r"@.*\bt(?:ime)?\s*=\s*([^\s,]+)", columns.names[place].text) for place in columns.fields["u"]]
+    if not all(match and is_number(match[1]) for match in stated):
+        return points
+    times, count = np.array([float(match[1]) for match in stated if match]), len(stated)
+    experiments = points.labels.experiments
+    return replace(
+        points,
+        coordinates={axis: values.repeat(count) for axis, values in points.coordinates.items()},
+        groups=(points.groups[:, None] * count + np.arange(count)).ravel(),
+        fields={key: values.reshape(-1, 1) for key, values in points.fields.items()},
+        lines=points.lines.repeat(count),
+        labels=Labels(experiments.repeat(count), np.tile(times, len(experiments))),
     )
 
 
@@ -94,7 +140,8 @@ def _units(columns: Columns, sheet: Sheet) -> dict[str, str]:
 def _notes(columns: Columns) -> tuple[str, ...]:
     """Which columns are used for what. Those that are not also get a warning."""
     names, axes = columns.names, {axis: [place] for axis, place in columns.axes.items()}
-    meanings = {"the experiment": columns.labels} | axes | columns.fields | {"the mask": columns.valid}
+    meanings = {"the experiment": columns.labels, "time": columns.clock, "frequency": columns.frequency}
+    meanings |= axes | columns.fields | {"the mask": columns.valid}
     places = set(itertools.chain(*meanings.values()))
     unused = [name.text for place, name in enumerate(names) if name.text and place not in places]
     if unused:
@@ -147,28 +194,3 @@ def _body(rows: list[Row], header: Row, columns: Columns, delimiter: str) -> tup
     if not body:
         raise InputError("The table has a header but no values. Export it again.")
     return body, [row for row in remarks if body[0][0] < row[0] < body[-1][0]]
-
-
-def _experiment_indices(rows: list[Row], places: list[int], lines: np.ndarray) -> np.ndarray:
-    if not places:
-        return np.zeros_like(lines)
-    labels = [" ".join([row[place] for place in places]) for _, row in rows]
-    if "" in labels:
-        raise InputError(f"Line {lines[labels.index('')]} names no experiment. Fill in that column on every row.")
-    keys: dict[str, Any]
-    try:
-        keys = {
-            label: np.nan_to_num(float(label.replace(",", ".").replace("−", "-")), nan=np.inf) for label in set(labels)
-        }
-    except ValueError:
-        keys = {label: tuple(natural_key(" ".join(label.split()))) for label in set(labels)}
-    order = {key: index for index, key in enumerate(sorted(set(keys.values())))}
-    numbers = {label: order[key] for label, key in keys.items()}
-    indices = np.array([numbers[label] for label in labels])
-    lonely = np.flatnonzero(np.bincount(indices)[indices] == 1)
-    if len(lonely):
-        raise InputError(
-            f"Line {lines[lonely[0]]} is the only row of the experiment {labels[lonely[0]][:40]!r}. "
-            "Correct the label, or remove the line if it is a total or a remark."
-        )
-    return indices

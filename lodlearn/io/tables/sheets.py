@@ -9,12 +9,12 @@ import numpy as np
 
 from lodlearn.errors import InputError
 from lodlearn.io.contents import Request, TextOptions
-from lodlearn.io.files.joining import Part
 from lodlearn.io.formats.esri import find_esri_header, read_esri_text
 from lodlearn.io.formats.text import Sheet, count_numbers
 from lodlearn.io.tables.columns import Name, find_header
 from lodlearn.io.tables.comsol import as_spreadsheet
-from lodlearn.io.tables.gridding import checked_points
+from lodlearn.io.tables.gridding import Part, checked_points
+from lodlearn.io.tables.labels import Labels
 from lodlearn.io.tables.pictures import read_grids
 from lodlearn.io.tables.points import Points, read_points
 
@@ -26,10 +26,10 @@ def read_sheet_part(sheet: Sheet, text: TextOptions, request: Request) -> Part:
         return read_esri_text(sheet, esri, text)
     sheet = as_spreadsheet(sheet)
     if (header := find_header(sheet, request.names)) is not None:
-        return checked_points(read_points(sheet, header, text.decimal, request.names))
+        return checked_points(read_points(sheet, header, text.decimal, request))
     contents = read_grids(sheet, text, request)
-    values = contents.arrays["u"]
-    if request.experiment_axis is not None:
+    values = contents["u"].values
+    if request.experiment_axis is not None or request.has_axes:
         return contents
     # gnuplot parts the lines of a grid of points by empty rows, as a camera does its frames.
     table, first = values.reshape(-1, values.shape[-1]), values if values.ndim == 2 else values[0]
@@ -37,7 +37,9 @@ def read_sheet_part(sheet: Sheet, text: TextOptions, request: Request) -> Part:
     if places == (0, 1) and table.shape[1] == 3:
         warnings.warn("The table has no header that is known, so its columns are taken as x, y and u.", stacklevel=2)
         lines = np.array([line for line, cells in sheet.rows if count_numbers(cells) > 1][-len(table) :])
-        points = Points({"x": table[:, 0], "y": table[:, 1]}, 0 * lines, {"u": table[:, 2:]}, lines)
+        points = Points(
+            {"x": table[:, 0], "y": table[:, 1]}, 0 * lines, {"u": table[:, 2:]}, lines, Labels(np.zeros(1, int))
+        )
         return checked_points(replace(points, notes=("Its columns are taken as x, y and u.",)))
     remedy = (
         "Put a header such as experiment, x, y, u above it, or name its own columns with `variables.x`, "

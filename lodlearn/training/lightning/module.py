@@ -3,7 +3,6 @@
 import warnings
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -11,6 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
+from lodlearn.io.paths import user_path
 from lodlearn.model.checkpoint import KEY, StoredModel, content_of, decoding, read_checkpoint
 from lodlearn.model.migrations import Content
 from lodlearn.model.simulator import Simulator
@@ -73,7 +73,7 @@ class StiffnessLearner(LightningModule):
         """
         if hparams_file is not None:
             raise InputError("A checkpoint holds its own settings, so leave out hparams_file. Keywords change them.")
-        content = read_checkpoint(Path(checkpoint_path).expanduser())
+        content = read_checkpoint(user_path(checkpoint_path))
         learner = cls(**({} if "recipe" in settings else stored_settings(content)) | settings)
         learner.on_load_checkpoint({KEY: content})
         return learner
