@@ -189,7 +189,7 @@ class Request:
         names: the file's names for keys and columns.
         has_axes: whether a setting names every axis, so that they have to stay as they are stored.
         has_extent, has_setup: whether settings or a model give the side lengths; and the boundary.
-        has_frames, wants_times: whether the values are the frames of films; and whether the file is to give their times.
+        has_frames, wants_times: whether the values are the frames of films, and the file is to give their times.
         is_medium: whether the integers and colours of an image label phases.
         is_in_set: whether the file is one of a folder or glob.
     """

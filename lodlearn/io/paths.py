@@ -39,6 +39,9 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    # A program may have turned warnings into errors.
+    except Warning:
+        raise
     # Each format's library has its own family of exceptions for a damaged file.
     except Exception as error:
         raise InputError(f"Cannot read {path} as a {ending(path)} file ({error}). Save or copy it again.") from error

@@ -1,8 +1,7 @@
 """From a user's file, and settings for what it lacks, to `Measurements`."""
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +10,26 @@ from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import KEYS, Measurements
 from lodlearn.data.placement import on_grid
-from lodlearn.data.timing import checked_time, checked_timing
-from lodlearn.errors import InputError, real_array, require_choice, require_flag, require_integer
-from lodlearn.io.assembly.geometry import expected_shape, scan_of
+from lodlearn.errors import InputError, require_choice, require_flag, require_integer
+from lodlearn.io.assembly.geometry import in_chosen_unit, require_grid_of, scan_of
 from lodlearn.io.assembly.measurements import assembled
 from lodlearn.io.assembly.settings import Field, Setting, series_from, stored_field
+from lodlearn.io.clues import checked_axes, with_frame_clues, with_grid_clues
 from lodlearn.io.complex_numbers import PARTS
 from lodlearn.io.contents import Contents, Request, TextOptions, labelled
 from lodlearn.io.files.names import pick
 from lodlearn.io.files.opening import read_contents
-from lodlearn.io.formats.nifti import placement_in_words
-from lodlearn.io.interpretation.arrangement import Arranged, arranged, in_length_unit
-from lodlearn.io.interpretation.axes import FRAME_ROLES, ROLES, Clues, stated_dimension
+from lodlearn.io.interpretation.arrangement import Arranged, arranged
+from lodlearn.io.interpretation.axes import FRAME_ROLES, Clues
 from lodlearn.io.interpretation.complex_parts import with_other_part, with_variables_joined
 from lodlearn.io.interpretation.description import describe, describe_cells, warn_of_doubts
-from lodlearn.io.interpretation.timing import own_times
 from lodlearn.io.interpretation.variables import with_keys
 from lodlearn.io.paths import user_path
 from lodlearn.io.surveys.reading import SurveySetting, read_surveys
 from lodlearn.io.surveys.recognition import survey_files
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.io.units import METRES
-from lodlearn.mesh.grid import AXIS_NAMES, Grid
+from lodlearn.mesh.grid import Grid
 
 
 def read_measurements(
@@ -107,18 +104,12 @@ def read_measurements(
         raise InputError(
             f"{' and '.join(parts if len(parts) > 1 else ('time', 'phase_offsets'))} exclude each other. Give one."
         )
-    roles, chosen = _checked_axes(axes, experiment_axis, time_axis, timing), _set(dict(select or {}))
+    roles, chosen = checked_axes(axes, experiment_axis, time_axis, timing), _set(dict(select or {}))
     if length_unit is not None:
         require_choice("length_unit", str(length_unit).casefold(), METRES)
     if (surveys := survey_files(user_path(path), text)) is not None:
-        others = {
-            "extent": extent,
-            "bin": size - 1 or None,
-            "axes": axes,
-            "select": chosen or None,
-            "wrapped": wrapped or None,
-        }
-        for key in given | timing | _set(others):
+        flags = {"bin": size > 1, "select": bool(chosen), "wrapped": wrapped}
+        for key in (*given, *timing, *_set({"extent": extent, "axes": axes}), *filter(flags.get, flags)):
             raise InputError(f"{path} is a survey, which brings its own grid and currents. Leave out {key}.")
         return read_surveys(*surveys, text, SurveySetting(names, surface, length_unit, grid))
     if surface is not None:
@@ -157,15 +148,10 @@ def read_measurements(
     if frequency is not None:
         contents = contents.with_arrays({"frequency": labelled(series_from("frequency", frequency, text))})
 
-    clues = _clues(contents, setting, Clues(roles, experiment_axis, time_axis))
-    clues, times = _with_frames(
-        clues,
-        contents,
-        None if time is None or str(time) == "file" else series_from("time", time, text),
-        time is not None,
-        phase_offsets,
-    )
-    data = _in_unit(arranged(contents, clues, chosen, times, kind != "nodes"), length_unit, setting)
+    clues = with_grid_clues(contents, setting, Clues(roles, experiment_axis, time_axis))
+    times = None if time is None or str(time) == "file" else series_from("time", time, text)
+    clues, times = with_frame_clues(clues, contents, times, time is not None, phase_offsets)
+    data = in_chosen_unit(arranged(contents, clues, chosen, times, kind != "nodes"), length_unit, setting)
     answered = ["data.extent"] * (extent is not None or grid is not None) + ["data.axes"] * (roles is not None)
     warn_of_doubts(contents, data.doubts, path, answered)
     return _measurements(contents, data, setting)
@@ -176,119 +162,19 @@ def _measurements(contents: Contents, data: Arranged, setting: Setting) -> Measu
         raise InputError(f"wrapped describes the images in u, and {setting.path} has none. Leave it out.")
     arrays, origin, notes = assembled(data, setting, contents.is_scattered)
     result, model = Measurements(**arrays), setting.model
-    if (
-        setting.phase_unit is not None
-        and not setting.wrapped
-        and (data.frames or not any(map(np.iscomplexobj, arrays.values())))
-    ):
+    has_phases = setting.wrapped or (not data.frames and any(map(np.iscomplexobj, arrays.values())))
+    if setting.phase_unit is not None and not has_phases:
         warnings.warn(
             "data.phase_unit has no effect here. For a scanner's wrapped phases, set data.wrapped=true.", stacklevel=3
         )
     result.grid.scan = scan = scan_of(data, setting)
     if model is not None:
-        _require_grid_of(model, result.grid, data.length_unit, str(setting.path))
+        require_grid_of(model, result.grid, data.length_unit, str(setting.path))
         result = on_grid(result, model)
     result.scan = scan
     unit = data.length_unit * (setting.extent is None)
     result.notes = (*describe(contents, data.notes), *notes, describe_cells(result.grid, origin, unit))
     return result
-
-
-def _require_grid_of(model: Grid, grid: Grid, unit: str, name: str) -> None:
-    try:
-        model.require_same(name, grid)
-    except InputError as error:
-        is_scaled = unit and grid.shape == model.shape and not np.allclose(grid.extent, model.extent)
-        raise InputError(
-            f"{error}" + f" Its lengths are in {unit}; data.length_unit converts them." * bool(is_scaled)
-        ) from None
-    if (
-        model.scan
-        and grid.scan
-        and (np.diag(np.linalg.solve(model.scan.affine, grid.scan.affine))[: grid.dim] < 0.5).any()
-    ):
-        warnings.warn(
-            f"{name} lies {placement_in_words(grid.scan)} in the scanner, but the training data {placement_in_words(model.scan)}. "
-            "They are matched voxel by voxel, so reorient it unless the sample was turned in the same way.",
-            stacklevel=4,
-        )
-
-
-def _checked_axes(
-    axes: Sequence[str] | None, experiment_axis: object, time_axis: object, timing: Collection[str]
-) -> tuple[str, ...] | None:
-    if axes is None:
-        return None
-    roles = tuple(axes.strip("[]").replace(",", " ").split() if isinstance(axes, str) else axes)
-    for role in roles:
-        require_choice("A name in axes", role, ROLES)
-        if role != "experiment" and roles.count(role) > 1:
-            raise InputError(f"axes has {role} twice. Only experiment may name several axes.")
-    for key in _set({"experiment_axis": experiment_axis, "time_axis": time_axis}):
-        raise InputError(f"axes names every axis, so {key} has nothing to add. Give one of the two.")
-    if set(FRAME_ROLES) <= set(roles):
-        raise InputError("The axes time and phase_offset exclude each other. Name one of them experiment.")
-    for key, role in (("time", "time"), ("phase_offsets", "phase_offset")):
-        if key in timing and role not in roles:
-            raise InputError(f"{key} is given, but axes has no {role}. Name that axis, or leave out {key}.")
-    return roles
-
-
-def _clues(contents: Contents, setting: Setting, clues: Clues) -> Clues:
-    """With what a model, the settings and the file's other variables say about the grid."""
-    shapes = {key: variable.shape for key, variable in contents.variables.items()}
-    sides = contents.get("extent") if setting.extent is None else real_array("extent", setting.extent)
-    shapes |= {} if sides is None else {"extent": sides.shape}
-    lengths = tuple(contents.variables[name].size for name in AXIS_NAMES if name in contents)
-    nodes = lengths or (contents.variables["dirichlet"].long_shape if "dirichlet" in contents else ())
-    stated = [nodes, *[tuple(count - 1 for count in nodes)] * (setting.kind != "nodes")] if nodes else []
-    expected, frequencies = (
-        expected_shape(setting),
-        contents.variables["frequency"].size if "frequency" in contents else 1,
-    )
-    return replace(
-        clues,
-        lengths={"frequency": frequencies} if frequencies > 1 else {},
-        dim=setting.model.dim if setting.model else stated_dimension(shapes),
-        shapes=tuple([expected] if expected else stated[::-1] if setting.kind == "cells" else stated),
-        has_coordinates=bool(lengths),
-        extent=tuple(real_array("extent", sides).flat) if sides is not None else (),
-    )
-
-
-def _with_frames(
-    clues: Clues, contents: Contents, time: np.ndarray | None, is_film: bool, phase_offsets: int | None
-) -> tuple[Clues, np.ndarray | None]:
-    """The clues with the role and the number of the frames, and the times or the interval of a film's."""
-    frequency = contents["frequency"].values if "frequency" in contents else None
-    if phase_offsets is not None or "phase_offset" in (clues.names or ()):
-        if frequency is None or not np.all(frequency):
-            raise InputError("Phase offsets divide one period, so they need a frequency above 0. Set data.frequency.")
-        count = {} if phase_offsets is None else {"phase_offset": require_integer("phase_offsets", phase_offsets, 3)}
-        return replace(clues, frames="phase_offset", lengths={**clues.lengths, **count}), None
-    if not is_film and "time" not in contents:
-        if clues.time_axis is not None:
-            raise InputError("time_axis counts frames. Give their times as time, or their number as phase_offsets.")
-        return clues, None
-    checked_timing(frequency, [0, 1])
-    time = own_times(contents) if time is None else time
-    return replace(clues, frames="time", lengths={"time": len(checked_time(time))} if time.ndim else {}), time
-
-
-def _in_unit(data: Arranged, unit: str | None, setting: Setting) -> Arranged:
-    stated = data.length_unit * (setting.extent is None)
-    if unit is not None and stated:
-        return in_length_unit(data, unit)
-    if unit is not None:
-        reason = "states no unit for its lengths" if setting.extent is None else "gets its lengths from data.extent"
-        warnings.warn(f"data.length_unit has no effect, as {setting.path} {reason}.", stacklevel=3)
-    elif "density" in {*setting.fields, *data.arrays} and METRES.get(stated.casefold(), 1) != 1 and not setting.model:
-        warnings.warn(
-            f"The lengths of {setting.path} are in {stated}, so a density in kg/m³ gives no modulus in Pa. Set "
-            f"data.length_unit=m to convert them, or data.length_unit={stated} if the density is per {stated}³.",
-            stacklevel=3,
-        )
-    return data
 
 
 def _set(settings: dict[str, Any]) -> dict[str, Any]:

@@ -31,7 +31,7 @@ def unrelated_axis(values: np.ndarray) -> int | None:
     if len(bends) < 2 or not np.isfinite(list(bends.values())).all():
         return None
     second, roughest = sorted(bends, key=bends.__getitem__)[-2:]
-    if bends[roughest] <= _SUSPICIOUS_ROUGHNESS * bends[second]:
+    if values.shape[roughest] < 4 or bends[roughest] <= _SUSPICIOUS_ROUGHNESS * bends[second]:
         return None
     series = np.moveaxis(values, roughest, 0).astype(np.result_type(values, float))
     # A thin sample between two faces that are held at one value bends sharply too.

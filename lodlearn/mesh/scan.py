@@ -22,7 +22,7 @@ class Scan:
     spatial_axes: int = 3
 
     def resampled(self, first: np.ndarray, steps: np.ndarray) -> "Scan":
-        """The placement of an array that begins at the indices `first`, and whose axes advance by the columns of `steps`."""
+        """That of an array that begins at the indices `first`, and whose axes advance by the columns of `steps`."""
         return replace(self, affine=self.affine @ np.block([[steps, first[:, None]], [np.zeros(3), 1]]))
 
     def lies_like(self, other: "Scan", shape: tuple[int, ...]) -> bool:

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 from scipy import sparse
 from scipy.io import loadmat, mmread
 from scipy.spatial import cKDTree
-from support import small_survey, tank
+from support import small_data, small_survey, tank
 
 import lodlearn
 from lodlearn.cli.launch import config_folder
@@ -168,3 +168,19 @@ def test_simulate_fills_in_a_file_without_u_and_takes_a_flux(cli):
     np.testing.assert_allclose(np.load("out.npz")["pair_values"][read], data.pair_values[read])
     cli("simulate", "checkpoint=tank.ckpt", "flux=x", "output=flux.npz")
     assert np.load("flux.npz")["u"][0, 12, 6] > 0.1
+
+
+def test_a_name_may_begin_with_a_tilde(cli):
+    np.savez("~scan.npz", u=small_data()[0].u)
+    cli("inspect", "input=~scan.npz", "output=~view.png")
+    assert Path("~view.png").is_file()
+
+
+def test_ranges_in_a_config_file_are_no_numbers_in_base_60(cli):
+    np.save("film.npy", np.multiply.outer(np.arange(12), np.ones((9, 7))))
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/film.yaml").write_text(
+        "# @package _global_\ndata:\n  time: 1:1:12\n  select:\n    time: 2:10\n"
+    )
+    printed = cli("inspect", "input=film.npy", "+experiment=film", "--config-dir", "mine")
+    assert "8 frames, at times from 3 to 10" in printed

@@ -1,5 +1,6 @@
 """HDF5, netCDF and MATLAB files: attributes, coordinates, links, and variables that are no plain arrays."""
 
+import struct
 from pathlib import Path
 
 import h5netcdf
@@ -7,10 +8,11 @@ import h5py
 import nibabel
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import sparse
 from scipy.io import netcdf_file, savemat
 
-from lodlearn import InputError, read_measurements
+from lodlearn import InputError, Measurements, read_measurements
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -174,3 +176,131 @@ def test_small_cells_and_sparse_matrices_do_not_compete_with_the_only_field():
     savemat("a.mat", {"T": U, "log": cells("lens", 35.0), "gains": cells(1, 2, 3, 4), "K": sparse.eye_array(25)})
     with pytest.warns(UserWarning, match="not used: gains, K, log"):
         np.testing.assert_array_equal(read_measurements("a.mat").u, U)
+
+
+def test_only_the_variables_that_are_used_are_read():
+    with h5py.File("a.h5", "w") as file:
+        file["u"] = U
+        file.create_dataset("huge", (10**4,) * 3, "f8", chunks=True)
+        packed = file.create_dataset("log", (50,), "f8", compression=32001, allow_unknown_filter=True)
+        packed.id.write_direct_chunk((0,), b"only Blosc can tell")
+        file["odd"] = U
+        file["odd"].attrs["scale_factor"] = "twice"
+    np.savez("a.npz", u=U, notes=np.array([{}], object), title="run 7")
+    for path in ("a.h5", "a.npz"):
+        with pytest.warns(UserWarning, match="not used"):
+            np.testing.assert_array_equal(read_measurements(path).u, U)
+    for name, message in {
+        "log": "filter 32001.*hdf5plugin",
+        "huge": "past the limit",
+        "odd": "not single numbers",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            read_measurements("a.h5", variables={"u": name})
+
+
+@pytest.mark.parametrize("case", ["stopped", "unmapped", "renamed"])
+def test_fields_that_were_never_written_are_left_out(case):
+    layout = h5py.VirtualLayout(U.shape, float)
+    with h5py.File("source.h5", "w") as file:
+        for index in range(3 if case == "unmapped" else 4):
+            file[f"{'old' if index == 3 else 'frame'}{index}"] = U[index]
+            layout[index] = h5py.VirtualSource("source.h5", f"frame{index}", U.shape[1:])
+    with h5py.File("a.h5", "w") as file:
+        if case == "stopped":
+            file.create_dataset("u", U.shape, float, chunks=(1, 5, 5))[:3] = U[:3]
+        else:
+            file.create_virtual_dataset("u", layout)
+        file.create_dataset("f", U.shape, float, chunks=(1, 5, 5))[1] = SOURCE
+    with pytest.warns(UserWarning, match="Nothing was written for experiment 3"):
+        data = read_measurements("a.h5")
+    np.testing.assert_equal((data.u, data.f), (U[:3], np.multiply.outer([0, 1, 0], SOURCE)))
+
+
+def test_a_chunk_that_was_never_written_is_missing():
+    with h5py.File("a.h5", "w") as file:
+        stored = file.create_dataset("u", U.shape, float, chunks=(4, 1, 1))
+        for place in np.argwhere(~GAPS[0]):
+            stored[:, *place] = U[:, *place]
+    with pytest.warns(UserWarning, match="never written"):
+        np.testing.assert_array_equal(read_measurements("a.h5").u, np.where(GAPS, np.nan, U))
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+@pytest.mark.parametrize(
+    ("kind", "fill", "attributes"),
+    [("i2", -32767, PACKING), ("i4", -2147483647, {}), ("f4", 9.969209968386869e36, {"missing_value": -999.0})],
+)
+def test_the_default_fill_of_netcdf_is_missing(engine, kind, fill, attributes):
+    stored = xr.Variable(("run", "x", "y"), np.where(GAPS, fill, COUNTS).astype(kind), attributes, {"_FillValue": None})
+    xr.Dataset({"u": stored}).to_netcdf("a.nc", engine=engine)
+    np.testing.assert_allclose(read_measurements("a.nc").u, np.where(GAPS, np.nan, U if kind == "i2" else COUNTS))
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_coordinates_are_known_by_their_attributes(engine):
+    x, y, hours = np.linspace(0, 8, 5), np.linspace(0, 2, 5), np.arange(6.0)
+    film = np.multiply.outer(1 + hours, x + 0 * y[:, None])
+    places = {
+        "east": ("nx", x, {"axis": "X"}),
+        "y": ("ny", y),
+        "valid": ("valid", hours, {"units": "hours since 2024-01-01"}),
+    }
+    xr.Dataset({"u": (("valid", "ny", "nx"), film)}, places).to_netcdf("a.nc", engine=engine)
+    data = read_measurements("a.nc")
+    np.testing.assert_equal((data.u[0], data.time, data.grid.axes), (film.swapaxes(1, 2), 3600 * hours, [x, y]))
+    np.save("film.npy", film)
+    xr.Dataset({"time": ("frame", hours, {"units": "hours since 2024-01-01"})}).to_netcdf("times.nc", engine=engine)
+    np.testing.assert_array_equal(read_measurements("film.npy", time="times.nc").time, 3600 * hours)
+
+
+def test_a_film_goes_on_from_one_netcdf_file_to_the_next():
+    for day in (1, 2):
+        places = {"time": ("time", [0, 12], {"units": f"hours since 2024-01-0{day}"}), "x": range(5), "y": range(5)}
+        xr.Dataset({"T": (("time", "x", "y"), U[2 * day - 2 : 2 * day])}, places).to_netcdf(f"{day}.nc", engine="scipy")
+    data = read_measurements("*.nc", time="file")
+    np.testing.assert_equal((data.u[0], data.time), (U, 43200 * np.arange(4)))
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+def test_a_matlab_object_does_not_hide_the_other_variables(is_compressed):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    handle = matrix(13, element(5, struct.pack("<2i", 1, 1)), element(1, b""), element(6, struct.pack("<I", 1)))
+    large = np.random.default_rng(0).random((200, 200))
+    savemat("a.mat", {"u": U, "large": large}, do_compression=is_compressed)
+    with Path("a.mat").open("ab") as stream:
+        stream.write(matrix(17, element(1, b"notes"), element(1, b"MCOS"), element(1, b"table"), handle))
+    with pytest.warns(UserWarning, match=r"large, notes \(a MATLAB object"):
+        np.testing.assert_array_equal(read_measurements("a.mat").u, U)
+
+
+def test_a_complex_sparse_variable_of_version_7_3():
+    matrix = sparse.csc_array(SOURCE)
+    with h5py.File("a.mat", "w", userblock_size=512) as file:
+        file["u"], file["K/ir"], file["K/jc"] = U.T, matrix.indices, matrix.indptr
+        file["K/data"] = np.rec.fromarrays([matrix.data, 2 * matrix.data], names="real,imag")
+        file["K"].attrs.update(MATLAB_class="double", MATLAB_sparse=5)
+    with pytest.warns(UserWarning, match="not used: K"):
+        np.testing.assert_array_equal(read_measurements("a.mat").u, U)
+    np.testing.assert_array_equal(read_measurements("a.mat", variables={"f": "K"}, frequency=1).f, (1 + 2j) * SOURCE)
+
+
+@pytest.mark.parametrize("mask", [{"active": np.ones((8, 4), bool)}, {"dirichlet": np.zeros((9, 5), bool)}], ids=list)
+def test_a_mask_gives_the_grid_of_a_file_without_fields(mask):
+    sensors = {"sensor_positions": [[0, 0.05], [0.1, 0], [0.2, 0.05], [0.1, 0.1]], "injections": [[1.0, -1, 0, 0]]}
+    np.savez("tank.npz", extent=[0.2, 0.1], sensor_pairs=[[2, 3]], pair_values=[[-0.2]], **sensors, **mask)
+    grid = read_measurements("tank.npz").grid
+    assert grid.shape == (9, 5) and grid.extent.tolist() == [0.2, 0.1]
+
+
+def test_masks_survive_in_a_list_of_arrays():
+    masked = np.ma.masked_array(np.where(GAPS, -9999, U), GAPS)
+    np.testing.assert_array_equal(Measurements(list(masked)).u, np.where(GAPS, np.nan, U))
+    np.testing.assert_array_equal(
+        Measurements([[*masked[:3], U[3]]], time=range(4)).u[0, :3], masked[:3].filled(np.nan)
+    )

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import imagecodecs
 import imageio.v3 as imageio
 import numpy as np
 import pytest
@@ -204,3 +205,39 @@ def test_masks_and_media_mind_no_data_and_cell_size():
     Path("f.asc").write_text(esri_text(COUNTS[1] * 1.0, "cellsize 10"))
     with pytest.warns(UserWarning, match="has cells of"):
         read_measurements("u.asc", f="f.asc")
+
+
+@pytest.mark.parametrize("channels", ["grey", "grey alpha", "red green blue", "red green blue alpha"])
+def test_a_png_keeps_all_16_bits(channels):
+    counts, alpha = 29000 + COUNTS[0], np.where(GAPS[0], 0, 65535).astype("u2")
+    planes = np.dstack([alpha if name == "alpha" else counts for name in channels.split()]).squeeze()
+    Path("a.png").write_bytes(imagecodecs.png_encode(np.ascontiguousarray(planes)))
+    np.testing.assert_array_equal(read_measurements("a.png").u[0], 29000 + HOLED[0] if "alpha" in channels else counts)
+
+
+def test_the_one_transparent_value_of_a_png_is_missing():
+    Image.fromarray(np.where(GAPS[0], 0, COUNTS[0] // 4).astype("u1")).save("a.png", transparency=0)
+    np.testing.assert_array_equal(read_measurements("a.png").u, HOLED[:1] // 4)
+
+
+@pytest.mark.parametrize("slices", [1, 4])
+def test_each_file_of_an_ome_data_set_gives_its_own_planes(slices):
+    volumes = np.stack([COUNTS + index for index in range(slices)], axis=1)
+    uuids = [f"urn:uuid:00000000-0000-4000-8000-{frame:012}" for frame in range(5)]
+    planes = "".join(
+        f'<TiffData FirstT="{frame}" IFD="0" PlaneCount="{slices}">'
+        f'<UUID FileName="t{frame}.ome.tif">{uuid}</UUID></TiffData>'
+        for frame, uuid in enumerate(uuids)
+    )
+    sizes = f'SizeX="6" SizeY="7" SizeZ="{slices}" SizeC="1" SizeT="5"'
+    sizes += ' PhysicalSizeX="2" PhysicalSizeY="2" PhysicalSizeZ="3"'
+    for frame, uuid in enumerate(uuids):
+        description = (
+            f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="{uuid}">'
+            f'<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint16" {sizes}>'
+            f'<Channel ID="Channel:0:0" SamplesPerPixel="1"/>{planes}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(f"t{frame}.ome.tif", volumes[frame], description=description, metadata=None, **GREY)
+    data = read_measurements(".")
+    np.testing.assert_array_equal(data.u, volumes.squeeze())
+    assert data.grid.spacing.tolist() == [3, 2, 2][-data.grid.dim :]

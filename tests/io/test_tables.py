@@ -1,5 +1,8 @@
 """Tables of points, in text and in workbooks."""
 
+import re
+import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -256,3 +259,124 @@ def test_workbook_cells_without_a_value_are_named(cell, message):
     rows[2][1] = cell
     with pytest.raises(InputError, match=f"Sheet 'a'.*{message}"):
         read_measurements(save_workbook({"a": rows}))
+
+
+def test_placeholders_for_the_results_of_formulas_are_no_values():
+    rows = U[0].tolist()
+    rows[2][1] = "=A1+1"
+
+    def with_zeros(sheets):
+        with zipfile.ZipFile(save_workbook(sheets)) as source, zipfile.ZipFile("b.xlsx", "w") as target:
+            for name in source.namelist():
+                target.writestr(name, re.sub(rb"</f><v ?(/>|></v>)", b"</f><v>0</v>", source.read(name)))
+        return "b.xlsx"
+
+    with pytest.raises(InputError, match="row 3, has a formula without a stored result"):
+        read_measurements(with_zeros({"a": rows}))
+    with pytest.warns(UserWarning, match="not used: sums"):
+        np.testing.assert_array_equal(read_measurements(with_zeros({"a": U[0], "sums": [["=a!A1"]]})).u, U[:1])
+
+
+WAVES = FLAT[:2] * np.exp(1j * (FLAT[1:] - 20))
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "settings"),
+    [
+        ("u_real,u_imag", [WAVES[0].real, WAVES[0].imag], {}),
+        ("phase (deg),amplitude (m)", [np.angle(WAVES[0], deg=True), abs(WAVES[0])], {}),
+        ("A,P", [abs(WAVES[0]), np.angle(WAVES[0])], {"variables": {"u": "A", "phase": "P"}}),
+        ("p,q", [WAVES[0].real, WAVES[0].imag], {"variables": {"imaginary": "q"}}),
+        ("T2_re,T2_im,T1_re,T1_im", [WAVES[1].real, WAVES[1].imag, WAVES[0].real, WAVES[0].imag], {}),
+    ],
+)
+def test_complex_values_in_two_columns(header, columns, settings):
+    data = read_measurements(save("a.csv", f"x,y,{header}", X, Y, *columns, fmt="%.15g"), frequency=500, **settings)
+    assert_on_grid(data, WAVES[: len(columns) // 2].reshape(-1, 6, 4))
+
+
+@pytest.mark.parametrize("spelling", ["{0.real:.15g}{0.imag:+.15g}i", "({0.real:.15e}{0.imag:+.15e}j)"])
+def test_complex_values_in_one_column_with_their_frequencies(spelling):
+    rows = [
+        f"{x},{y},{hertz},{spelling.format(u)}"
+        for hertz, wave in zip((0.5, 2), WAVES, strict=True)
+        for x, y, u in zip(X, Y, wave, strict=True)
+    ]
+    Path("a.csv").write_text("\n".join(["x,y,freq (kHz),p", *rows[::-1]]))
+    data = read_measurements("a.csv")
+    assert_on_grid(data, WAVES.reshape(2, 6, 4))
+    assert data.frequency.tolist() == [500, 2000]
+
+
+def save_film(path, header, labels, fields=FLAT, order=(1, 2, 0)):
+    rows = [f"{labels[frame]};{x};{y};{u}" for frame in order for x, y, u in zip(X, Y, fields[frame], strict=True)]
+    Path(path).write_text("\n".join([f"{header};x;y;u", *rows]))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("header", "labels", "seconds"),
+    [
+        ("time", [0.5, 2, 10], [0.5, 2, 10]),
+        ("t [ms]", [5, 20, 100], [0.005, 0.02, 0.1]),
+        ("Time", ["30 s", "2 min", "1 h"], [30, 120, 3600]),
+        ("time", ["6:00:00", "18:00:00", "1 day, 0:00:00"], [21600, 64800, 86400]),
+        ("time", ["11:00 AM", "12:00 PM", "1:30 PM"], [0, 3600, 9000]),
+        ("time", ["30.09.2024", "01.10.2024", "03.10.2024"], [0, 86400, 259200]),
+        ("timestamp", ["2024-12-31T23:59:59.5", "2025-01-01 00:00:00", "2025-01-01 00:00:02"], [0, 0.5, 2.5]),
+        ("date;time", ["12/31/2024;23:00", "1/1/2025;1:00", "1/1/2025;10:00"], [0, 7200, 39600]),
+        ("frame;time", ["1;0", "2;0.5", "3;2"], [0, 0.5, 2]),
+    ],
+)
+def test_a_column_of_times_orders_the_frames_and_gives_their_times(header, labels, seconds):
+    data = read_measurements(save_film("a.csv", header, labels), time="file")
+    assert_on_grid(data, U[None])
+    np.testing.assert_allclose(data.time, seconds)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "These columns are not used: time")
+        assert_on_grid(read_measurements("a.csv", time=60), U[None])
+
+
+def test_times_that_can_be_read_in_two_ways_are_asked_about():
+    for labels, time, message in (
+        (["1:00", "2:00", "3:30"], "file", "'2:00' can be read in two ways"),
+        (["01/02/2024", "01/03/2024", "02/01/2024"], 60, "the day or the month may come first"),
+        (["dawn", "noon", "dusk"], "file", "is no time"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read_measurements(save_film("a.csv", "time", labels), time=time)
+
+
+def test_times_of_day_go_on_past_midnight():
+    data = read_measurements(
+        save_film("a.csv", "time", ["23:00:00", "23:30:00", "0:30:00"], order=range(3)), time="file"
+    )
+    assert_on_grid(data, U[None])
+    assert np.diff(data.time).tolist() == [1800, 3600]
+
+
+def test_several_films_in_one_table_or_in_one_each():
+    time = np.array([0, 1, 2, 5, 10, 30.0])
+    films = FLAT[:2, None] * np.log1p(time)[:, None]
+    rows = np.broadcast_arrays(np.arange(2)[:, None, None], time[:, None], X, Y, films)
+    save("both.csv", "experiment,time,x,y,u", *map(np.ravel, rows), fmt="%.15g")
+    for film in range(2):
+        save(f"set/{film}.csv", "time,x,y,u", *(column[film].ravel() for column in rows[1:]), fmt="%.15g")
+        save(f"wide/{film}.csv", "% x,y," + ",".join(f"T (K) @ t={t}" for t in time), X, Y, *films[film], fmt="%.15g")
+    for path, setting in (("both.csv", None), ("both.csv", "file"), ("set", "file"), ("wide", "file")):
+        data = read_measurements(path, time=setting)
+        np.testing.assert_allclose(data.u, films.reshape(2, 6, 6, 4))
+        np.testing.assert_array_equal(data.time, time)
+    with pytest.warns(UserWarning, match=r"steady experiments\. For a film, set data\.time=file"):
+        assert len(read_measurements("set/0.csv")) == 6
+
+
+def test_a_film_at_scattered_sensors():
+    places, time = np.random.default_rng(0).random((2, 12)), np.arange(3.0)
+    places = places[:, places[0].argsort()]
+    rows = np.broadcast_arrays(time[:, None], *(1000 * places), FLAT[:, :12])
+    save("a.csv", "time,x [mm],y [mm],T", *map(np.ravel, rows), fmt="%.15g")
+    with pytest.warns(UserWarning, match="boundary data .* are extrapolated"):
+        data = read_measurements("a.csv", time="file", length_unit="m")
+    np.testing.assert_equal((data.sensor_values, data.time), (FLAT[None, :, :12], time))
+    np.testing.assert_allclose(data.sensor_positions, places.T)

@@ -10,8 +10,9 @@ from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError, real_array
 from lodlearn.io.assembly.settings import MASKS, Setting
 from lodlearn.io.contents import metadata, places_along, step_along
-from lodlearn.io.formats.nifti import VOXEL_AXES
-from lodlearn.io.interpretation.arrangement import Arranged, Arrays
+from lodlearn.io.formats.nifti import VOXEL_AXES, placement_in_words
+from lodlearn.io.interpretation.arrangement import Arranged, Arrays, in_length_unit
+from lodlearn.io.units import METRES
 from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
 from lodlearn.mesh.scan import Scan
 
@@ -20,6 +21,22 @@ def expected_shape(setting: Setting) -> tuple[int, ...] | None:
     """That of one experiment's values, if a model fixes it."""
     model = setting.model
     return None if model is None or setting.bin > 1 else model.cells if setting.kind == "cells" else model.shape
+
+
+def in_chosen_unit(data: Arranged, unit: str | None, setting: Setting) -> Arranged:
+    stated = data.length_unit * (setting.extent is None)
+    if unit is not None and stated:
+        return in_length_unit(data, unit)
+    if unit is not None:
+        reason = "states no unit for its lengths" if setting.extent is None else "gets its lengths from data.extent"
+        warnings.warn(f"data.length_unit has no effect, as {setting.path} {reason}.", stacklevel=3)
+    elif "density" in {*setting.fields, *data.arrays} and METRES.get(stated.casefold(), 1) != 1 and not setting.model:
+        warnings.warn(
+            f"The lengths of {setting.path} are in {stated}, so a density in kg/m³ gives no modulus in Pa. Set "
+            f"data.length_unit=m to convert them, or data.length_unit={stated} if the density is per {stated}³.",
+            stacklevel=3,
+        )
+    return data
 
 
 def with_geometry(data: Arranged, setting: Setting) -> tuple[Arrays, str]:
@@ -117,6 +134,25 @@ def completed_from(model: Grid, arrays: Arrays, has_origin: bool) -> Arrays:
         own = named_axes(Grid(model.cells, sides).axes) | own
         return {key: array for key, array in (own | arrays).items() if key != "extent"}
     return own | arrays
+
+
+def require_grid_of(model: Grid, grid: Grid, unit: str, name: str) -> None:
+    try:
+        model.require_same(name, grid)
+    except InputError as error:
+        is_scaled = unit and grid.shape == model.shape and not np.allclose(grid.extent, model.extent)
+        raise InputError(
+            f"{error}" + f" Its lengths are in {unit}; data.length_unit converts them." * bool(is_scaled)
+        ) from None
+    if model.scan is None or grid.scan is None:
+        return
+    if (np.diag(np.linalg.solve(model.scan.affine, grid.scan.affine))[: grid.dim] < 0.5).any():
+        own, trained = placement_in_words(grid.scan), placement_in_words(model.scan)
+        warnings.warn(
+            f"{name} lies {own} in the scanner, but the training data {trained}. "
+            "They are matched voxel by voxel, so reorient it unless the sample was turned in the same way.",
+            stacklevel=4,
+        )
 
 
 def box_of(arrays: Arrays, setting: Setting) -> Grid:

@@ -82,8 +82,8 @@ def stored_field(
             warnings.warn(f"{given}: {doubt}", stacklevel=2)
     if scan and about.scan and not scan.lies_like(about.scan, tuple(array.sizes.get(axis, 1) for axis in VOXEL_AXES)):
         warnings.warn(
-            f"{given} lies {placement_in_words(about.scan)} in the scanner, and the data {placement_in_words(scan)}, or "
-            "their voxels differ in size. They are matched voxel by voxel; resample it onto the data if that is wrong.",
+            f"{given} lies {placement_in_words(about.scan)} in the scanner, and the data {placement_in_words(scan)}, "
+            "or their voxels differ in size. They are matched voxel by voxel; if that is wrong, resample it.",
             stacklevel=2,
         )
     return array.copy(data=numbers_for(key, array))

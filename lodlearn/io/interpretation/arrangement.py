@@ -126,7 +126,7 @@ def numbers_for(key: str, array: xr.DataArray) -> np.ndarray:
 
 
 def _renumbered(clues: Clues, stored: xr.DataArray, turned: xr.DataArray) -> Clues:
-    """The number of an axis that the file names as no direction counts in the file's order. Others count after turning."""
+    """An axis that the file names as no direction is numbered in the file's order, and others after turning."""
 
     def renumbered(number: Any) -> Any:
         axis = axis_names(stored)[number] if isinstance(number, int) and -stored.ndim <= number < stored.ndim else None
@@ -194,7 +194,8 @@ def _per_experiment(frequency: np.ndarray, layout: Layout) -> np.ndarray:
     if frequency.size != math.prod(own.values()):
         if "frequency" in sizes:
             raise InputError(
-                f"The axis frequency has {sizes['frequency']} entries, but {frequency.size} frequencies are given. Give one for each."
+                f"The axis frequency has {sizes['frequency']} entries, but {frequency.size} frequencies are given. "
+                "Give one for each."
             )
         return frequency
     values = xr.Variable(tuple(own), frequency.reshape(list(own.values()))).set_dims(sizes).transpose(*names)

@@ -5,7 +5,7 @@ Where several readings fit, the usual one is taken unless the values speak again
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -22,6 +22,9 @@ LEADING_ROLES = ("experiment", "frequency", "component", *FRAME_ROLES)
 ROLES = (*AXIS_NAMES, *LEADING_ROLES)
 # A vector has at most this many components.
 _COMPONENTS = 3
+
+FilmLayout = tuple[str, list[str]]
+"""The axis of the frames, and those that count the films."""
 
 
 class Axis(NamedTuple):
@@ -68,7 +71,7 @@ def find_axes(array: xr.DataArray, clues: Clues) -> tuple[list[Axis], list[str]]
         return _as_named(array, clues.names, clues.lengths), []
     if array.ndim == 0:
         raise InputError("u is a single number, but must be an array of (experiments, N₁, …, N_d) values.")
-    candidates = _film_readings(array, clues) if clues.frames else _steady_readings(array, clues)
+    candidates = _film_readings(array, clues, clues.frames) if clues.frames else _steady_readings(array, clues)
     readings = [list(axes) for axes in dict.fromkeys(tuple(axes) for axes in candidates) if 1 <= len(_space(axes)) <= 3]
     if not readings:
         raise InputError(
@@ -83,7 +86,7 @@ def find_axes(array: xr.DataArray, clues: Clues) -> tuple[list[Axis], list[str]]
         raise _question(array, "More than one reading fits the grid.", readings[:2])
     doubts = [] if confirmed else _doubt_of_short_axis(array, chosen, clues)
     if clues.experiment_axis is None and (others or not confirmed):
-        _require_fields(array, chosen, others, bool(confirmed), clues)
+        doubts += _doubt_of_values(array, chosen, others, bool(confirmed), clues)
     if rivals := _rivals_for_frames(array, chosen, others, clues) if clues.frames else []:
         square = [axes for axes in rivals if _has_square_cells(axes, clues.extent)]
         if square and not _has_square_cells(chosen, clues.extent):
@@ -93,9 +96,8 @@ def find_axes(array: xr.DataArray, clues: Clues) -> tuple[list[Axis], list[str]]
                 [chosen, square[0]],
                 "data.time_axis",
             )
-        doubts.append(
-            f"Two axes may be its frames, and the first reading is taken. {_either([chosen, rivals[0]], 'data.time_axis')}"
-        )
+        both = _either([chosen, rivals[0]], "data.time_axis")
+        doubts.append(f"Two axes may be its frames, and the first reading is taken. {both}")
     return chosen, doubts
 
 
@@ -117,7 +119,8 @@ def _as_named(array: xr.DataArray, names: tuple[str, ...], lengths: Mapping[str,
         listed = ", ".join(f"{length} ({axis})" for axis, length in sizes.items())
         raise InputError(
             f"data.axes has {len(names)} names, but u has axes of the lengths {listed}. Give one name to each. The "
-            "first two may share an axis if data.phase_offsets, data.time or data.frequency gives a number that divides it."
+            "first two may share an axis if data.phase_offsets, data.time or data.frequency gives a number that "
+            "divides it."
         )
 
     def oddities(axes: list[Axis]) -> int:
@@ -146,43 +149,45 @@ def _steady_readings(array: xr.DataArray, clues: Clues) -> list[list[Axis]]:
         return [_reading(array, stated if given in stated else {given: "experiment"})]
     if array.shape in clues.shapes[:1] and len(long) == array.ndim:
         return [_reading(array, {})]
-    if stated or (all(axis in about.roles for axis in long) and about.usual_experiments is None):
+    if stated or about.series or (about.usual_experiments is None and all(axis in about.roles for axis in long)):
         return [_reading(array, stated)]
     usual = axis_names(array)[about.usual_experiments or 0]
     return [_reading(array, {axis: "experiment"} if axis else {}) for axis in (usual, None, *long)]
 
 
-def _film_readings(array: xr.DataArray, clues: Clues) -> list[list[Axis]]:
-    """In the order of their likelihood. The frames have to be as many as the settings say, or a multiple."""
-    assert clues.frames is not None
-    about, stated, count = metadata(array), _stated_leading(array), clues.lengths.get(clues.frames)
+def _film_readings(array: xr.DataArray, clues: Clues, role: str) -> list[list[Axis]]:
+    """From the likeliest on. The frames have to be as many as the settings say, or a multiple of that."""
+    about, stated, count = metadata(array), _stated_leading(array), clues.lengths.get(role)
     if len(_long_axes(array)) < 2:
         raise InputError(f"u has shape {array.shape}, but needs an axis for the frames and 1 to 3 for the grid.")
     given = None if clues.time_axis is None else _numbered(array, "time_axis", clues.time_axis)
-    named = [axis for axis, role in stated.items() if role in FRAME_ROLES]
+    named = [axis for axis in stated if stated[axis] in FRAME_ROLES]
     likely, other = _film_layouts(array, stated)
+    if ANY_SPACE in about.roles.values():
+        # People also save arrays of any layout in the formats of images.
+        plain = _film_layouts(array, {axis: own for axis, own in stated.items() if axis == about.series})
+        likely, other = [own for own in likely if about.roles.get(own[0]) != ANY_SPACE] + plain[0], plain[1] + other
     layouts = likely + other
     if clues.experiment_axis is not None:
         films = [] if clues.experiment_axis == "none" else [_numbered(array, "experiment_axis", clues.experiment_axis)]
+        layouts.sort(key=lambda layout: bool(layout[1]) != bool(films))
         layouts = [(frames, films) for frames, _ in layouts if frames not in films]
     ranked = []
     for frames, films in layouts:
         length = array.sizes[frames]
         is_split = count not in (None, length)
-        is_likely = any(frames == axis for axis, _ in likely) or frames in named
-        if given not in (None, frames) or (is_split and count and (length % count or set(films) - stated.keys())):
+        if given not in (None, frames) or (is_split and (length % (count or 1) or set(films) - stated.keys())):
             continue
-        leading = {axis: stated[axis] if stated.get(axis) in LEADING_ROLES[:3] else "experiment" for axis in films}
-        axes = _reading(array, leading | {frames: clues.frames})
+        leading = {axis: "experiment" if axis in named else stated.get(axis, "experiment") for axis in films}
+        axes = _reading(array, leading | {frames: role})
         if is_split and count:
-            place = axes.index(Axis(frames, clues.frames, length))
-            axes[place : place + 1] = Axis(frames, "experiment", length // count), Axis(frames, clues.frames, count)
-        is_first = frames == likely[0][0] or frames in stated
-        is_open = about.roles.get(frames) not in AXIS_NAMES and (
-            is_first if is_split else is_likely or _space(axes) in clues.shapes
-        )
-        if given or is_open:
-            ranked.append(((_contradictions(array, axes), bool(named) and frames not in named, is_split), axes))
+            place = axes.index(Axis(frames, role, length))
+            axes[place : place + 1] = Axis(frames, "experiment", length // count), Axis(frames, role, count)
+            is_likely = frames == likely[0][0] or frames in stated
+        else:
+            is_likely = frames in dict(likely) or _space(axes) in clues.shapes
+        if given or (is_likely and about.roles.get(frames) not in AXIS_NAMES):
+            ranked.append(((_contradicts_file(array, axes), bool(named) and frames not in named, is_split), axes))
     if not ranked:
         raise InputError(
             f"No likely axis of the shape {array.shape} has {count} frames. Correct their number, or name the axes "
@@ -191,29 +196,23 @@ def _film_readings(array: xr.DataArray, clues: Clues) -> list[list[Axis]]:
     return [axes for _, axes in sorted(ranked, key=lambda pair: pair[0])]
 
 
-def _film_layouts(
-    array: xr.DataArray, stated: dict[str, str]
-) -> tuple[list[tuple[str, list[str]]], list[tuple[str, list[str]]]]:
-    """Pairs of an axis for the frames and the axes for the films: those that people use, in order, and all others."""
-    about, long = metadata(array), _long_axes(array)
+def _film_layouts(array: xr.DataArray, stated: Collection[str]) -> tuple[list[FilmLayout], list[FilmLayout]]:
+    """The layouts that people use, from the most usual on, and all others. The `stated` axes are not the sample's."""
+    long, usual = _long_axes(array), metadata(array).usual_experiments
     rest = [axis for axis in long if axis not in stated]
     if stated:
         own = [(frames, [axis for axis in stated if axis != frames]) for frames in stated]
         ends = [(frames, list(stated)) for frames in rest[:1] + rest[-1:]]
         likely = ends + own if len(rest) > 2 else own + ends
+        likely += [(frames, [*films, axis]) for frames, films in own for axis in rest[:1] + rest[-1:]]
     else:
         first, second, before_last, last = *long[:2], *long[-2:]
-        front = [(first, []), (second, [first]), (first, [second])]
+        front = [(first, []), *[(first, [second])] * (len(long) > 4), (second, [first]), (first, [second])]
         back = [(last, []), (before_last, [last]), (last, [first])]
-        likely = back + front if about.usual_experiments == -1 else front + back
-        if about.usual_experiments == 0 and len(long) > 3:
-            likely = [front[1], front[0], back[2], *likely]
-    other = [
-        (frames, [*stated, *films])
-        for frames in rest
-        for films in ([], *([axis] for axis in rest[::-1] if axis != frames))
-    ]
-    return likely, other
+        likely = back + front if usual == -1 else front + back
+        likely = [(second, [first]), (first, []), (last, [first])] * (usual == 0 and len(long) > 3) + likely
+    further = [[], *([axis] for axis in reversed(rest))]
+    return likely, [(frames, [*stated, *films]) for frames in rest for films in further if frames not in films]
 
 
 def _reading(array: xr.DataArray, leading: dict[str, str]) -> list[Axis]:
@@ -236,33 +235,33 @@ def _by_coordinates(readings: list[list[Axis]], clues: Clues) -> list[list[Axis]
     return found
 
 
-def _require_fields(
+def _doubt_of_values(
     array: xr.DataArray, chosen: list[Axis], others: list[list[Axis]], is_confirmed: bool, clues: Clues
-) -> None:
+) -> list[str]:
     """Ask if the values look like fields only when another axis counts the experiments."""
     about = metadata(array)
-    counters = [axis for axis in chosen if axis.role in LEADING_ROLES and axis.role != clues.frames]
-    if any(role in AXIS_NAMES for role in about.roles.values()) or all(
-        axis.role in AXIS_NAMES and axis.source in about.roles for axis in chosen
-    ):
-        return
-    frames = {axis.source: -1 for axis in chosen if axis.role == clues.frames}
+    if set(about.roles.values()) & set(AXIS_NAMES) or array.ndim == list(about.roles.values()).count(ANY_SPACE):
+        return []
+    frames = {axis.source: axis.role for axis in chosen if axis.role == clues.frames}
     axes = [axis for axis in chosen if axis.source not in frames]
-    values = array.isel(frames).squeeze().values
+    counters = [number for number, axis in enumerate(axes) if axis.role in LEADING_ROLES]
+    values = array.isel(dict.fromkeys(frames, -1)).squeeze().values
     number = unrelated_axis(values)
-    if (number is None or axes[number] in counters) and about.usual_experiments is None and others and not clues.frames:
-        number = smoother_choice(values, axes.index(counters[0])) if counters else None
-    if number is None or axes[number] in counters:
-        return
-    rivals = [own for own in others if Axis(axes[number].source, "experiment", axes[number].length) in own]
-    if rivals or not is_confirmed:
-        leading = {axis.source: axis.role for axis in chosen if axis.source in frames}
-        rival = rivals[0] if rivals else _reading(array, leading | {axes[number].source: "experiment"})
-        raise _question(
-            array,
-            "The values look like fields in the second of two readings, and not in the usual one.",
-            [chosen, rival],
-        )
+    # Unless the supposed experiments are smooth, that axis may just have few and distant nodes.
+    is_telling = any(axes[counter].length > 2 for counter in counters)
+    if number in (None, *counters) and counters and others and about.usual_experiments is None and not clues.frames:
+        number, is_telling = smoother_choice(values, counters[0]), True
+    if number is None or number in counters:
+        return []
+    rivals = [own for own in others if axes[number]._replace(role="experiment") in own]
+    if is_confirmed and not rivals:
+        return []
+    readings = [chosen, rivals[0] if rivals else _reading(array, frames | {axes[number].source: "experiment"})]
+    reason = "The values look like fields in the second of two readings, and not in the usual one."
+    is_open = bool(rivals) or not clues.dim
+    if is_telling or (is_open and clues.frames):
+        raise _question(array, reason, readings)
+    return [f"{reason} {_either(readings)}"] * is_open
 
 
 def _doubt_of_short_axis(array: xr.DataArray, chosen: list[Axis], clues: Clues) -> list[str]:
@@ -295,7 +294,7 @@ def _rivals_for_frames(
         for axes in others
         if frames(axes) != frames(chosen)
         and len(_space(axes)) >= min(2, len(_space(chosen)))
-        and _contradictions(array, axes) <= _contradictions(array, chosen)
+        and _contradicts_file(array, axes) <= _contradicts_file(array, chosen)
         and (len(axes) <= len(chosen) or frames(axes) in about.roles)
     ]
     return sorted(rivals, key=lambda axes: abs(len(_space(axes)) - len(_space(chosen))))
@@ -325,10 +324,10 @@ def _either(readings: list[list[Axis]], other_key: str = "data.experiment_axis")
     return f"It may be {', or '.join(map(in_words, readings))}. Set data.axes or {other_key}."
 
 
-def _contradictions(array: xr.DataArray, axes: list[Axis]) -> int:
-    """How many axes run through the sample although the file says that they do not, or the other way round."""
+def _contradicts_file(array: xr.DataArray, axes: list[Axis]) -> bool:
+    """Whether an axis runs through the sample although the file says that it does not, or the other way round."""
     stated = metadata(array).roles
-    return sum((stated[a.source] in LEADING_ROLES) != (a.role in LEADING_ROLES) for a in axes if a.source in stated)
+    return any((stated[a.source] in LEADING_ROLES) != (a.role in LEADING_ROLES) for a in axes if a.source in stated)
 
 
 def _stated_leading(array: xr.DataArray) -> dict[str, str]:

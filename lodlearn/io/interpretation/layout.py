@@ -100,7 +100,7 @@ class Layout:
         return None
 
     def folded(self, named: xr.DataArray, keeps_first_axis: bool) -> np.ndarray:
-        """The values of a `named` array, with one leading axis. What all experiments share has none, unless it is kept."""
+        """The values of a `named` array, with one leading axis. What experiments share has none, unless kept."""
         leading = [name for name in self.leading if self.length(name) > 1]
         places = [
             name

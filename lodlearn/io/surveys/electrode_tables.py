@@ -24,6 +24,7 @@ _VALUES = {
     "rhoa": dict.fromkeys(("rho", "rho-a", "rhoa", "app.r"), ""),
     "err": dict.fromkeys(("dev.rho", "dev.", "dev", "var"), "%"),
 }
+_SYSCAL = "a Syscal table"
 # Instruments give a remote electrode a coordinate of nines.
 _FAR = [10**digits - 1 for digits in range(3, 10)]
 
@@ -54,8 +55,10 @@ def read_electrode_table(lines: list[str], header: tuple[int, str, list[str]], d
         positions[:, electrode, axis] *= unit_factor("xyz"[axis], unit, index + 1)
     columns = {name: unit_factor(name, unit, index + 1) * next(table) for name, (_, unit) in measured.items()}
     sensors, numbers = numbered_electrodes(positions)
-    if "rhoa" in columns and not columns.keys() & {"r", "u"} and "syscal" in (kind := _kind(names)).casefold():
-        warnings.warn(f"Without the voltages, the sign of Rho in {kind} may be wrong. Export them too.", stacklevel=2)
+    if "rhoa" in columns and not columns.keys() & {"r", "u"} and _kind(names) == _SYSCAL:
+        warnings.warn(
+            f"Without the voltages, the sign of Rho in {_SYSCAL} may be wrong. Export them too.", stacklevel=2
+        )
     axes, lines_of_rows = "xyz" if sensors[:, 1].any() else "xz", np.array([line for line, _ in rows])
     note = f"Columns used: {', '.join(f'{names[place]} as {name}' for name, (place, _) in measured.items()) or 'none'}."
     return SurveyTable(
@@ -64,8 +67,9 @@ def read_electrode_table(lines: list[str], header: tuple[int, str, list[str]], d
 
 
 def _kind(names: list[str]) -> str:
-    is_syscal = any(name.casefold().startswith(("spa.", "vmn", "el-array")) for name in names)
-    return "a Syscal table" if is_syscal else "a table of electrode positions"
+    if any(name.casefold().startswith(("spa.", "vmn", "el-array")) for name in names):
+        return _SYSCAL
+    return "an ABEM table" if "measid" in map(str.casefold, names) else "a table of electrode positions"
 
 
 def _position_columns(names: list[str]) -> dict[tuple[int, int], tuple[int, str]]:
@@ -105,13 +109,7 @@ def _body(lines: list[str], header: int, delimiter: str, names: list[str], used:
             cells = _with_words_joined(cells, first)
         count = sum(is_number(cells[place]) for place in used if place < len(cells))
         if 2 * count > len(used) and is_number(cells[first]):
-            is_shifted = len(cells) != len(names) and (any(cells[len(names) :]) or delimiter == " ")
-            if len(cells) <= max(used) or (
-                is_shifted
-                and (
-                    delimiter != " " or not all(map(is_number, cells[first : max(used) + 1])) or len(cells) < len(names)
-                )
-            ):
+            if _is_shifted(cells, len(names), used, delimiter):
                 raise InputError(
                     f"Line {number} has {len(cells)} cells, but line {header + 1} names {len(names)} columns. "
                     "Export the table with tabs or semicolons, and write NaN for a missing value."
@@ -126,6 +124,13 @@ def _body(lines: list[str], header: int, delimiter: str, names: list[str], used:
     if stray is not None:
         warnings.warn(f"Line {stray} is no complete reading, and is left out.", stacklevel=2)
     return rows
+
+
+def _is_shifted(cells: list[str], width: int, used: list[int], delimiter: str) -> bool:
+    """Whether the `used` columns may hold their neighbours' cells. Spaces may also part a text in a later column."""
+    if delimiter != " ":
+        return len(cells) <= max(used) or any(cells[width:])
+    return len(cells) < width or (len(cells) > width and not all(map(is_number, cells[min(used) : max(used) + 1])))
 
 
 def _with_words_joined(cells: list[str], first: int) -> list[str]:

@@ -68,8 +68,8 @@ def _all_sensors(tables: dict[Path, SurveyTable]) -> np.ndarray:
         is_new = distances > 1e-3 * spacing
         if (is_moved := is_new & (distances < 0.25 * spacing)).any():
             raise InputError(
-                f"{file.name} has a sensor at {own[is_moved][0].tolist()}, only {distances[is_moved][0]:.3g} from one of "
-                "the files before it. Give the same sensors the same positions in all files."
+                f"{file.name} has a sensor at {own[is_moved][0].tolist()}, only {distances[is_moved][0]:.3g} from "
+                "one of the files before it. Give the same sensors the same positions in all files."
             )
         sensors = np.vstack([sensors, own[is_new]])
     return sensors
@@ -80,10 +80,8 @@ def _joined(surveys: dict[Path, Survey], sensors: np.ndarray) -> Survey:
     tree, parts = cKDTree(sensors), list(surveys.values())
     rows = {}
     for file, survey in surveys.items():
-        numbers, is_known = (
-            np.append(0, tree.query(survey.sensors)[1] + 1),
-            np.isin(survey.rows, range(len(survey.sensors) + 1)),
-        )
+        numbers = np.append(0, tree.query(survey.sensors)[1] + 1)
+        is_known = np.isin(survey.rows, range(len(numbers)))
         rows[file] = np.where(is_known, numbers[survey.rows * is_known], -1)
 
     def joined(columns: list[np.ndarray | None], default: float) -> np.ndarray:

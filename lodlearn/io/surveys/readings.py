@@ -24,7 +24,8 @@ def with_named_axes(table: SurveyTable, names: Mapping[str, str]) -> SurveyTable
     x, y, z = table.sensors.T
     if "z" in names:
         return replace(table, sensors=table.sensors[:, [0, 2, 1]], axes="xyz" if z.any() else "xz")
-    if names or "y" not in table.axes or np.ptp(z) or (table.axes != "xy" and not np.ptp(y)):
+    is_map = "y" in table.axes and not np.ptp(z) and (table.axes == "xy" or np.ptp(y))
+    if names or not (is_map and table.y_may_be_height):
         return table
     note = "x and y are taken as a map of level ground. If y is the height, set data.variables.z=y."
     # Along a profile, each x has one height.
@@ -51,13 +52,12 @@ def survey_of_table(table: SurveyTable, site: Site, needs_values: bool) -> Surve
         )
     notes = [f"The resistances are {source}." if source else "The file has no values, so it can only be simulated."]
     places = np.vstack([np.full(3, np.nan), positions])[numbers]
+    is_at_source = (places[:, :2, None] == places[:, None, 2:]).all(axis=3).any(axis=(1, 2))
     for reason, dropped in {
         "marked as not valid": ~valid,
         "without a finite value": ~np.isfinite(resistances),
         "with the value 0": resistances == 0,
-        "read at an electrode that feeds the current": (places[:, :2, None] == places[:, None, 2:])
-        .all(axis=3)
-        .any(axis=(1, 2)),
+        "read at an electrode that feeds the current": is_at_source,
     }.items():
         if source and (dropped := dropped & (lines > 0)).any():
             notes.append(f"Dropped {dropped.sum()} {reason}, the first on line {lines[dropped][0]}.")

@@ -183,7 +183,9 @@ def _survey(lines: _Lines) -> SurveyTable:
     array = _ARRAYS[header.code][0] if header.code in _ARRAYS else "general" if header.code in _GENERAL else "borehole"
     axes = "xyz" if sensors[:, 1].any() else "xz"
     kind = f"a Res2DInv file of the {array} array"
-    return SurveyTable(kind, sensors, axes, rows, columns, np.array(numbers), numbers[0], tuple(notes))
+    return SurveyTable(
+        kind, sensors, axes, rows, columns, np.array(numbers), numbers[0], tuple(notes), y_may_be_height=False
+    )
 
 
 def _reading(lines: _Lines, header: _Header) -> tuple[np.ndarray, float, float, int]:
@@ -216,16 +218,29 @@ def _positions(table: np.ndarray, header: _Header) -> tuple[np.ndarray, list[str
     x, spacing, factor = table[:, :1], table[:, 1:2], table[:, 2:] if table.shape[1] > 2 else 1.0
     _, by_spacing, by_factor = _ARRAYS[header.code]
     offsets = spacing * (np.array(by_spacing) + np.abs(factor) * np.array(by_factor))
-    length, notes = np.nanmax(offsets, axis=1, keepdims=True), []
+    length = np.nanmax(offsets, axis=1, keepdims=True)
+    notes: list[str] = []
     offsets = np.where(np.less(factor, 0), length - offsets, offsets)
     along = x + offsets - (header.x_kind == 1) * length / 2
     if header.x_kind == 1 and header.code == _POLE_DIPOLE:
-        # Programs disagree on the middle of this array. The wrong one puts electrodes between the true ones.
-        choices = {"A and N": along, "A and M": x + offsets - offsets[:, [0, 2]].mean(axis=1, keepdims=True)}
-        middle = min(choices, key=lambda name: len(np.unique(choices[name].round(6))))
-        along, notes = choices[middle], [f"x is taken to be midway between {middle}."]
+        along, notes = _pole_dipoles(along, x + offsets - offsets[:, [0, 2]].mean(axis=1, keepdims=True))
     across = header.offset * np.array([0, 1, 0, 1] if header.code == _EQUATORIAL else [1, 0, 0, 0])
     return np.stack(np.broadcast_arrays(along, across, 0.0), axis=-1), notes
+
+
+def _pole_dipoles(around_a_and_n: np.ndarray, around_a_and_m: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Programs disagree on the middle of this array. The wrong one often puts electrodes between the true ones."""
+    usual, other = (np.diff(np.unique(x[np.isfinite(x)].round(6))).min() for x in (around_a_and_n, around_a_and_m))
+    if other > 1.01 * usual:
+        return around_a_and_m, ["x is taken to be midway between A and M."]
+    shifts = (around_a_and_n - around_a_and_m)[:, 0]
+    if other > 0.99 * usual and not np.allclose(shifts, shifts[0]):
+        warnings.warn(
+            "In this pole-dipole survey, x is taken to be midway between A and N, though midway between A and M fits "
+            "too. If that is meant, save the survey as a general array.",
+            stacklevel=2,
+        )
+    return around_a_and_n, ["x is taken to be midway between A and N."]
 
 
 def _with_heights(lines: _Lines, header: _Header, sensors: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -244,9 +259,8 @@ def _with_heights(lines: _Lines, header: _Header, sensors: np.ndarray, notes: li
         kind, ground = 2, sensors[:, [0, 2]]
     if not kind:
         return sensors
-    notes.append(
-        f"The electrodes follow the file's heights, with x measured {'along the ground' if kind == 2 else 'horizontally'}."
-    )
+    direction = "along the ground" if kind == 2 else "horizontally"
+    notes.append(f"The electrodes follow the file's heights, with x measured {direction}.")
     return on_topography(sensors * [1, 1, 0], ground, is_along_ground=kind == 2)
 
 

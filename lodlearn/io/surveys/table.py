@@ -34,6 +34,7 @@ class SurveyTable:
         columns: (n,) values under those names of `UNITS` that the file has. `err` is relative, and `err_ohm` is not.
         lines: (n,) lines of the rows in the file.
         names_line: the line with the names of the columns, if there are any beyond those of a plan to simulate.
+        y_may_be_height: whether users of the format also store the height of a profile as y.
     """
 
     kind: str
@@ -44,6 +45,7 @@ class SurveyTable:
     lines: np.ndarray
     names_line: int | None = None
     notes: tuple[str, ...] = ()
+    y_may_be_height: bool = True
 
 
 def unit_factor(name: str, unit: str, line: int) -> float:

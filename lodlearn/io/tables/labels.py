@@ -50,18 +50,17 @@ def grouped(
     if columns.clock:
         labels, indices = _distinct_labels(rows, columns.clock, "time")
         readings, are_dates = times_of(labels)
-        groups = numbered_places([experiments, _ranks(labels, readings, request.has_frames)[indices]])
         name = columns.names[columns.clock[-1]]
         if len(readings) == 1 and (request.wants_times or name.unit.casefold() in ("", *SECONDS)):
-            times = (in_seconds(readings[0], name.unit) if is_number(labels[0]) and not are_dates else readings[0])[
-                indices
-            ]
+            is_in_unit = is_number(labels[0]) and not are_dates
+            times = (in_seconds(readings[0], name.unit) if is_in_unit else readings[0])[indices]
         elif request.wants_times:
             problem = "can be read in two ways" if readings else "is no time that lodlearn knows"
             raise InputError(
                 f"Line {rows[0][0]}: {labels[0]!r} {problem}. Write the times as numbers, as 1:30:00 or as "
                 "2024-01-31 12:00:00, or give them as data.time."
             )
+        groups = numbered_places([experiments, _ranks(labels, readings, request.has_frames)[indices]])
     _, first, counts = np.unique(groups, return_index=True, return_counts=True)
     if (columns.labels or columns.clock) and (counts == 1).any():
         line, cells = rows[first[counts == 1].min()]

@@ -28,8 +28,10 @@ def times_of(labels: list[str]) -> tuple[list[np.ndarray], bool]:
     if all(durations := [_DURATION.fullmatch(label) for label in labels]):
         parts = np.array([[_number(part or "0") for part in match.groups()] for match in durations if match])
         seconds = parts @ [_DAY, 3600, 60, 1]
+        if parts[:, 0].any():
+            return [seconds], False
         # 5:30 may be hours and minutes, or minutes and seconds.
-        is_short = not any(match[1] or match[4] for match in durations if match)
+        is_short = not any(match[4] for match in durations if match)
         return [_past_midnight(seconds) / factor for factor in (1, 60)[: 1 + is_short]], False
     with suppress(ValueError):
         return [_past_midnight(_parsed(labels, _TIMES_OF_DAY))], True
@@ -65,7 +67,7 @@ def _seconds(moment: datetime) -> float:
 
 
 def _past_midnight(seconds: np.ndarray) -> np.ndarray:
-    """Times of day that rise from row to row, but for a fall from the evening to the morning, go on into the next day."""
+    """Times of day that rise from row to row, but fall from evening to morning, go on into the next day."""
     steps = np.diff(seconds)
     if np.ptp(seconds) >= _DAY or not ((steps > 0) | (steps < -_DAY / 2)).all():
         return seconds
