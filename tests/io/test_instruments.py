@@ -294,6 +294,7 @@ def test_res2dinv_files_as_people_save_them(change):
         (["Advanced Geosciences, Inc."], "a.stg", "survey from AGI Sting"),
         (["nothing"], "a.ohm", "lodlearn reads surveys in"),
         ([*syscal(PROSYS)[:4], "Wenner,0,6,2", *syscal(PROSYS)[4:]], "a.csv", "Line 5 stands among the readings"),
+        ([*syscal(PROSYS, WENNER[:4]), "Total,12,36,20,28,400,2,12,9,200"], "a.csv", "Line 6 holds the sums"),
         ([*syscal(PROSYS)[:4], "Wenner,0,6,2,4,1,0,5,0,7,3"], "a.csv", "Line 5 has 11 cells"),
     ],
 )
@@ -342,6 +343,13 @@ def test_unified_columns_without_names(axes):
         survey = read(unified("", [RHO, 0.02], axes=axes))
     assert_survey(survey, WENNER)
     np.testing.assert_allclose(survey.errors, 0.02)
+
+
+@pytest.mark.parametrize("cell", ['"{}"', "{},", "{};;", '"{}";'])
+def test_files_that_a_spreadsheet_has_put_into_one_column(cell):
+    for lines in (unified(), general(WENNER)):
+        lines = [spelled(line).replace(",", "") for line in lines]
+        assert_survey(read(map(cell.format, lines)), WENNER)
 
 
 def test_heights_after_the_readings_are_along_the_tape():

@@ -341,10 +341,17 @@ def test_times_that_can_be_read_in_two_ways_are_asked_about():
     for labels, time, message in (
         (["1:00", "2:00", "3:30"], "file", "'2:00' can be read in two ways"),
         (["01/02/2024", "01/03/2024", "02/01/2024"], 60, "the day or the month may come first"),
-        (["dawn", "noon", "dusk"], "file", "is no time"),
+        (["dusk", "2024-01-30", "2024-01-31"], "file", "Line 50: 'dusk' is no time"),
     ):
         with pytest.raises(InputError, match=message):
             read_measurements(save_film("a.csv", "time", labels), time=time)
+
+
+def test_the_dates_of_a_spreadsheet_do_not_pass_as_seconds():
+    days = [45321, 45321.5, 45323]
+    with pytest.warns(UserWarning, match=r"name the column time \(d\)"):
+        read_measurements(save_film("a.csv", "time", days), time="file")
+    assert np.diff(read_measurements(save_film("a.csv", "time (d)", days), time="file").time)[0] == 43200
 
 
 def test_times_of_day_go_on_past_midnight():

@@ -20,6 +20,7 @@ _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \xa0\u202f]*([ed][-+−]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+−]?\d{1,3}([.,'’ \xa0\u202f])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?")
+_ONE_CELL = re.compile(r'"([^"]*)"[,;]*|([^",;]*)[,;]+')
 # Full-width forms become ASCII, and byte-order marks vanish.
 _PLAIN_CHARACTERS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0xFEFF: None}
 _BYTE_ORDER_MARKS = (
@@ -55,7 +56,21 @@ def read_lines(path: Path, encoding: str | None = None, first_bytes: int | None 
             raise InputError(f"It is not text in the encoding {encoding} ({error}). Set `encoding`.") from error
         # Digits are the same in all legacy code pages; the choice only affects titles and labels.
         text = raw.decode("cp1252", errors="replace")
-    return plain_characters(text).rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = plain_characters(text).rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return _out_of_first_column(lines)
+
+
+def _out_of_first_column(lines: list[str]) -> list[str]:
+    """A spreadsheet takes each line of a file with spaces for one cell, and saves it in quotes or before separators."""
+    cells = []
+    # The last line of an excerpt may be cut short.
+    for number, line in enumerate(lines, 1):
+        match = _ONE_CELL.fullmatch(line)
+        if not match and line.strip() and not line.startswith(("#", "%")) and number < len(lines):
+            return lines
+        cells.append((match[1] or match[2] or "") if match else line)
+    has_rows = any(count_numbers(cell.split()) > 2 and not _is_one_number(cell) for cell in cells)
+    return cells if has_rows else lines
 
 
 def plain_characters(text: str) -> str:

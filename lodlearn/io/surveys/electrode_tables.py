@@ -46,7 +46,9 @@ def read_electrode_table(lines: list[str], header: tuple[int, str, list[str]], d
     places, measured = _position_columns(names), _value_columns(names)
     rows = _body(lines, index, delimiter, names, [place for place, _ in (*places.values(), *measured.values())])
     used = [(line, [cells[place] for place, _ in (*places.values(), *measured.values())]) for line, cells in rows]
-    table = iter(to_numbers(used, ";" if delimiter != "," else delimiter, decimal).T)
+    values = to_numbers(used, ";" if delimiter != "," else delimiter, decimal)
+    _refuse_total(values[:, : len(places)], rows[-1][0])
+    table = iter(values.T)
     positions = np.zeros((len(rows), 4, 3))
     for electrode, axis in places:
         positions[:, electrode, axis] = next(table)
@@ -137,6 +139,13 @@ def _with_words_joined(cells: list[str], first: int) -> list[str]:
     """The name of the array, in the column before the first position, may hold spaces."""
     start = next((place for place, cell in enumerate(cells) if is_number(cell)), 0)
     return [" ".join(cells[:start]), *cells[start:]] if first == 1 < start else cells
+
+
+def _refuse_total(coordinates: np.ndarray, last_line: int) -> None:
+    *others, last = np.nan_to_num(coordinates)
+    is_sum = np.isclose(last, np.sum(others, axis=0), rtol=1e-4) & (np.count_nonzero(others, axis=0) > 2)
+    if is_sum.sum() > 1:
+        raise InputError(f"Line {last_line} holds the sums of the columns, and is no reading. Remove it.")
 
 
 def _with_infinity(positions: np.ndarray, rows: list[Row]) -> np.ndarray:

@@ -12,7 +12,7 @@ from lodlearn.io.formats.text import Row, is_number
 from lodlearn.io.listing import natural_key
 from lodlearn.io.tables.columns import Columns
 from lodlearn.io.tables.lattice import numbered_places
-from lodlearn.io.tables.times import times_of
+from lodlearn.io.tables.times import may_count_days, times_of
 from lodlearn.io.units import SECONDS, in_seconds
 
 
@@ -54,10 +54,18 @@ def grouped(
         if len(readings) == 1 and (request.wants_times or name.unit.casefold() in ("", *SECONDS)):
             is_in_unit = is_number(labels[0]) and not are_dates
             times = (in_seconds(readings[0], name.unit) if is_in_unit else readings[0])[indices]
+            if is_in_unit and not name.unit and request.wants_times and may_count_days(times):
+                warnings.warn(
+                    f"The times, such as {labels[0]}, are taken as seconds. If they are a spreadsheet's dates, name "
+                    f"the column {name.text} (d), and otherwise {name.text} (s).",
+                    stacklevel=2,
+                )
         elif request.wants_times:
             problem = "can be read in two ways" if readings else "is no time that lodlearn knows"
+            odd = next((number for number, label in enumerate(labels) if not times_of([label])[0]), 0)
+            line = rows[np.argmax(indices == odd)][0]
             raise InputError(
-                f"Line {rows[0][0]}: {labels[0]!r} {problem}. Write the times as numbers, as 1:30:00 or as "
+                f"Line {line}: {labels[odd]!r} {problem}. Write the times as numbers, as 1:30:00 or as "
                 "2024-01-31 12:00:00, or give them as data.time."
             )
         groups = numbered_places([experiments, _ranks(labels, readings, request.has_frames)[indices]])

@@ -44,6 +44,11 @@ def times_of(labels: list[str]) -> tuple[list[np.ndarray], bool]:
     return list({(times - times[0]).tobytes(): times for times in readings}.values()), True
 
 
+def may_count_days(times: np.ndarray) -> bool:
+    """Whether these are the numbers that a spreadsheet has for dates of this century."""
+    return bool(times.min() >= 36526 and times.max() < 73051)
+
+
 def _number(label: str) -> float:
     """A number, which may have a unit of time after it."""
     number = re.sub(r"\s*[^\W\d]+$", "", label)
