@@ -111,6 +111,36 @@ def test_a_film_with_only_an_interval_names_both_readings():
         np.testing.assert_array_equal(read_measurements("a.mat", time=0.5, **answer).u[0], film)
 
 
+def test_a_single_film_may_keep_its_axis_of_experiments():
+    film = data_set(DATA_SETS[2]).values[:1]
+    np.savez("a.npz", u=film)
+    with warnings.catch_warnings(action="ignore"):
+        np.testing.assert_array_equal(read_measurements("a.npz", time=0.5, experiment_axis=0).u, film)
+
+
+def test_an_extent_tells_the_usual_layouts_of_films_of_volumes_apart():
+    films = data_set(("experiment", "time", "x", "y", "z")).values
+    np.save("films.npy", films)
+    np.testing.assert_array_equal(read_measurements("films.npy", time=0.5, extent=[1, 0.8, 0.6]).u, films)
+    np.savez("joined.npz", u=np.concatenate(films))
+    with pytest.warns(UserWarning, match="48 frames are taken as 6 films"):
+        joined = read_measurements("joined.npz", time=PLACES["time"], extent=[1, 0.8, 0.6])
+    np.testing.assert_array_equal(joined.u, films)
+
+
+@pytest.mark.parametrize(
+    ("axes", "order", "timing"),
+    [
+        (DATA_SETS[0], ("x", "y", "experiment"), {}),
+        (DATA_SETS[2], ("experiment", "x", "y", "time"), {"time": 0.5}),
+    ],
+)
+def test_an_extent_that_suits_another_reading_is_pointed_out(axes, order, timing):
+    np.save("a.npy", data_set(axes)[:3].transpose(*order).values)
+    with pytest.warns(UserWarning, match=rf"square cells only in the second.*data.axes=\[{','.join(order)}\]"):
+        read_measurements("a.npy", extent=[1, 0.8], **timing)
+
+
 def waves():
     """Complex amplitudes of (x, y, component, frequency), and them as 8 offsets of one slice, as scanners save them."""
     x, y, component, k = np.meshgrid(*map(np.arange, (14, 12, 3, 2)), indexing="ij")

@@ -87,15 +87,15 @@ def find_axes(array: xr.DataArray, clues: Clues) -> tuple[list[Axis], list[str]]
     doubts = [] if confirmed else _doubt_of_short_axis(array, chosen, clues)
     if clues.experiment_axis is None and (others or not confirmed):
         doubts += _doubt_of_values(array, chosen, others, bool(confirmed), clues)
-    if rivals := _rivals_for_frames(array, chosen, others, clues) if clues.frames else []:
-        square = [axes for axes in rivals if _has_square_cells(axes, clues.extent)]
-        if square and not _has_square_cells(chosen, clues.extent):
-            raise _question(
-                array,
-                "The extent gives square cells only in the second reading.",
-                [chosen, square[0]],
-                "data.time_axis",
-            )
+    rivals = _rivals_for_frames(array, chosen, others, clues) if clues.frames else []
+    square = [axes for axes in rivals or others if _has_square_cells(axes, clues.extent)]
+    if square and not _has_square_cells(chosen, clues.extent):
+        reason = "The extent gives square cells only in the second of two readings."
+        if rivals:
+            raise _question(array, reason, [chosen, square[0]], "data.time_axis")
+        if not confirmed and metadata(array).usual_experiments != 0 and not _contradicts_file(array, square[0]):
+            doubts.append(f"{reason} The first is taken. {_either([chosen, square[0]])}")
+    elif rivals:
         both = _either([chosen, rivals[0]], "data.time_axis")
         doubts.append(f"Two axes may be its frames, and the first reading is taken. {both}")
     return chosen, doubts
@@ -162,15 +162,15 @@ def _film_readings(array: xr.DataArray, clues: Clues, role: str) -> list[list[Ax
         raise InputError(f"u has shape {array.shape}, but needs an axis for the frames and 1 to 3 for the grid.")
     given = None if clues.time_axis is None else _numbered(array, "time_axis", clues.time_axis)
     named = [axis for axis in stated if stated[axis] in FRAME_ROLES]
-    likely, other = _film_layouts(array, stated)
+    likely, other = _film_layouts(array, stated, clues.dim)
     if ANY_SPACE in about.roles.values():
         # People also save arrays of any layout in the formats of images.
-        plain = _film_layouts(array, {axis: own for axis, own in stated.items() if axis == about.series})
+        plain = _film_layouts(array, {axis: own for axis, own in stated.items() if axis == about.series}, clues.dim)
         likely, other = [own for own in likely if about.roles.get(own[0]) != ANY_SPACE] + plain[0], plain[1] + other
     layouts = likely + other
     if clues.experiment_axis is not None:
         films = [] if clues.experiment_axis == "none" else [_numbered(array, "experiment_axis", clues.experiment_axis)]
-        layouts.sort(key=lambda layout: bool(layout[1]) != bool(films))
+        layouts.sort(key=lambda layout: bool(layout[1]) != any(array.sizes[axis] > 1 for axis in films))
         layouts = [(frames, films) for frames, _ in layouts if frames not in films]
     ranked = []
     for frames, films in layouts:
@@ -196,7 +196,7 @@ def _film_readings(array: xr.DataArray, clues: Clues, role: str) -> list[list[Ax
     return [axes for _, axes in sorted(ranked, key=lambda pair: pair[0])]
 
 
-def _film_layouts(array: xr.DataArray, stated: Collection[str]) -> tuple[list[FilmLayout], list[FilmLayout]]:
+def _film_layouts(array: xr.DataArray, stated: Collection[str], dim: int) -> tuple[list[FilmLayout], list[FilmLayout]]:
     """The layouts that people use, from the most usual on, and all others. The `stated` axes are not the sample's."""
     long, usual = _long_axes(array), metadata(array).usual_experiments
     rest = [axis for axis in long if axis not in stated]
@@ -207,10 +207,11 @@ def _film_layouts(array: xr.DataArray, stated: Collection[str]) -> tuple[list[Fi
         likely += [(frames, [*films, axis]) for frames, films in own for axis in rest[:1] + rest[-1:]]
     else:
         first, second, before_last, last = *long[:2], *long[-2:]
-        front = [(first, []), *[(first, [second])] * (len(long) > 4), (second, [first]), (first, [second])]
+        front = [(first, []), *[(first, [second])] * (len(long) > 4 and not dim), (second, [first]), (first, [second])]
         back = [(last, []), (before_last, [last]), (last, [first])]
         likely = back + front if usual == -1 else front + back
         likely = [(second, [first]), (first, []), (last, [first])] * (usual == 0 and len(long) > 3) + likely
+        likely.sort(key=lambda layout: dim not in (0, len(long) - 1 - len(layout[1])))
     further = [[], *([axis] for axis in reversed(rest))]
     return likely, [(frames, [*stated, *films]) for frames in rest for films in further if frames not in films]
 
