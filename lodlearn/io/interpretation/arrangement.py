@@ -150,7 +150,7 @@ def _without_unwritten(layout: Layout, stored: xr.DataArray) -> tuple[Layout, li
                 f"Nothing was written for {name} {listing(list(map(str, indices[is_empty])))}, which is left out."
             )
     if missing.any():
-        doubts.append(f"Parts of it were never written, and count as missing. {int(missing.sum())} values are.")
+        doubts.append(f"{int(missing.sum())} of its values were never written, and count as missing.")
     return replace(layout, chosen=chosen), doubts
 
 
