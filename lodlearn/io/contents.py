@@ -97,6 +97,11 @@ def step_along(array: xr.DataArray, axis: str) -> float | None:
     return array[axis].attrs.get("step")
 
 
+def steps_along(array: xr.DataArray, axes: Iterable[str]) -> np.ndarray:
+    """With NaN for an axis that has no `step_along` it."""
+    return np.array([step_along(array, axis) or np.nan for axis in axes])
+
+
 def places_along(array: xr.DataArray, axis: str) -> np.ndarray | None:
     return array[axis].values if axis in array.coords and step_along(array, axis) is None else None
 

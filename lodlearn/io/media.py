@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from lodlearn.errors import InputError, real_array, require_number
-from lodlearn.io.contents import Request, TextOptions, axis_names, labelled, metadata, places_along, step_along
+from lodlearn.io.contents import Request, TextOptions, axis_names, labelled, metadata, places_along, steps_along
 from lodlearn.io.files.names import left_out, main_array
 from lodlearn.io.files.opening import read_contents
 from lodlearn.io.files.orientation import in_role_order, rising
@@ -61,7 +61,7 @@ def read_medium(
 
 def _extent(medium: xr.DataArray) -> np.ndarray | None:
     """The side lengths, where the file places the centres of the cells or gives their size."""
-    shape, spacing = medium.shape, np.array([step_along(medium, axis) or np.nan for axis in axis_names(medium)])
+    shape, spacing = medium.shape, steps_along(medium, axis_names(medium))
     for axis, centres in enumerate(places_along(medium, name) for name in axis_names(medium)):
         if centres is not None and len(centres) > 1:
             spacing[axis] = np.diff(centres).mean()

@@ -85,9 +85,7 @@ class Grid:
         self.is_uniform = all(np.ptp(np.diff(axis)) <= 1e-4 * np.diff(axis).mean() for axis in axes)
         self.dirichlet = outer_boundary(self.shape) if dirichlet is None else _mask("dirichlet", dirichlet, self.shape)
         self.active = np.ones(self.cells, bool) if active is None else _mask("active", active, self.cells)
-        self.in_sample = np.zeros(self.shape, bool)
-        for corner in self.corner_slices():
-            self.in_sample[corner] |= self.active
+        self.in_sample = nodes_of(self.active)
         self.free = self.in_sample & ~self.dirichlet
         self.prescribed = self.in_sample & self.dirichlet
         self.floating = not self.dirichlet.any()
@@ -189,6 +187,14 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"Grid(cells={self.cells}, extent={self.extent.tolist()}{', graded' * (not self.is_uniform)})"
+
+
+def nodes_of(cells: np.ndarray) -> np.ndarray:
+    """The mask of the nodes that are a corner of a marked cell."""
+    nodes = np.zeros([count + 1 for count in cells.shape], bool)
+    for corner in corner_slices(cells.ndim):
+        nodes[corner] |= cells
+    return nodes
 
 
 def corner_slices(dim: int) -> list[tuple[slice, ...]]:

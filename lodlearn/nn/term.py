@@ -91,7 +91,7 @@ def _entries_of_square(name: str, matrix: Tensor, stiffness: SparseStiffness) ->
     pattern, size = stiffness.pattern, stiffness.grid.num_nodes
     if matrix.layout == torch.strided:
         # An entry that is 0 now may still have a derivative, so all of the pattern's are taken.
-        entries = matrix[tuple(torch.from_numpy(pattern.nodes[ends]) for ends in (pattern.rows, pattern.columns))]
+        entries = matrix[tuple(torch.from_numpy(pattern.ends(slice(None))))]
         _require_symmetric_and_local(name, sparse.coo_array(matrix.numpy(force=True)), stiffness)
         return entries
     matrix = matrix.to_sparse().coalesce()

@@ -84,7 +84,7 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     recipe, finished, effort = setup.recipe, state.stage is None, state.effort or setup.first_effort
     stage = state.stage or state.stages[-1].stage
     stiffness, covariance = setup.patterns.stiffness(stage.ell), _covariance(setup, stage)
-    form = _form(setup, stage, stiffness, _matrix(setup, state, stage.centre))
+    form = _form(setup, stage, stiffness, _matrix(setup, state, stage.centre), covariance)
     stiffness.reparametrize(form, form.zero_weights())
     unit, is_known = setup.experiments.units.stiffness, setup.start is not None and setup.start.dynamics is not None
     for term in setup.own_terms:
@@ -152,9 +152,11 @@ def _matrix(setup: Setup, state: FitState, index: int | None) -> sparse.csr_arra
     return setup.patterns.stiffness(record.stage.ell).pattern.matrix_of(record.entries.numpy())
 
 
-def _form(setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: sparse.csr_array) -> Parametrization:
+def _form(
+    setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: sparse.csr_array, covariance: Covariance | None
+) -> Parametrization:
     recipe, readings = setup.recipe, setup.experiments.readings
-    if stage.logarithmic and (covariance := _covariance(setup, stage)) is not None:
+    if stage.logarithmic and covariance is not None:
         at_sensors = np.zeros(stiffness.grid.num_nodes, bool) if readings is None else readings.at_sensors
         return correlated_form(stiffness, centre, covariance, at_sensors, recipe.reaction, setup.start is not None)
     if stage.logarithmic:

@@ -14,12 +14,8 @@ _FRAMED, _LOADS = (*VALUE_KEYS, *DEVIATION_KEYS, "boundary"), ("f", "flux", "inj
 
 def unfolded(arrays: Arrays, frames: Frames) -> Arrays:
     """The arguments of `Measurements`: with `time`, or with the amplitudes of the phase offsets."""
-    result, dim = (
-        dict(arrays),
-        arrays["u"].ndim - 1
-        if "u" in arrays
-        else stated_dimension({key: np.shape(array) for key, array in arrays.items()}),
-    )
+    result, shapes = dict(arrays), {key: np.shape(array) for key, array in arrays.items()}
+    dim = len(shapes["u"]) - 1 if "u" in shapes else stated_dimension(shapes)
     for key in arrays.keys() & set(_FRAMED):
         values = np.asarray(arrays[key])
         if values.ndim == 1 + (1 if key in TABLES else dim) and len(values) == frames.films * frames.count:

@@ -9,7 +9,7 @@ import numpy as np
 from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError, real_array
 from lodlearn.io.assembly.settings import MASKS, Setting
-from lodlearn.io.contents import metadata, places_along, step_along
+from lodlearn.io.contents import metadata, places_along, steps_along
 from lodlearn.io.formats.nifti import VOXEL_AXES, placement_in_words
 from lodlearn.io.interpretation.arrangement import Arranged, Arrays, in_length_unit
 from lodlearn.io.units import METRES
@@ -51,7 +51,7 @@ def with_geometry(data: Arranged, setting: Setting) -> tuple[Arrays, str]:
                 f"A model only serves the grid it was trained on; read the file with the same data.bin.{hint}"
             )
         places = [places_along(data.u, axis) for axis in data.layout.spatial]
-        spacing = np.array([step_along(data.u, axis) or np.nan for axis in data.layout.spatial])
+        spacing = steps_along(data.u, data.layout.spatial)
         is_open = setting.extent is None and not arrays.keys() & {"x", "extent"}
         if is_open and all(place is not None for place in places):
             arrays |= named_axes(_faces(place) if setting.kind == "cells" else np.asarray(place) for place in places)
@@ -68,8 +68,8 @@ def with_geometry(data: Arranged, setting: Setting) -> tuple[Arrays, str]:
     elif setting.bin == 1 and model is None and "x" not in arrays:
         # Only a mask can tell the shape of the grid.
         cells = np.subtract(arrays["dirichlet"].shape, 1) if "dirichlet" in arrays else arrays["active"].shape
-        extent = arrays.pop("extent", None) if setting.extent is None else setting.extent
-        arrays.pop("extent", None)
+        stated = arrays.pop("extent", None)
+        extent = stated if setting.extent is None else setting.extent
         return arrays | named_axes(Grid(list(cells), extent).axes), "from the masks and the extent"
     elif setting.bin > 1:
         raise InputError(f"bin averages the images in u, and {setting.path} has none. Leave it out.")

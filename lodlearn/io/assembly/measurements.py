@@ -16,7 +16,7 @@ from lodlearn.io.assembly.unwrapping import looks_wrapped, unwrapped
 from lodlearn.io.complex_numbers import half_turn
 from lodlearn.io.contents import metadata
 from lodlearn.io.interpretation.arrangement import Arranged, Arrays
-from lodlearn.mesh.grid import Grid, named_axes
+from lodlearn.mesh.grid import Grid, named_axes, nodes_of
 
 
 def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arrays, str, list[str]]:
@@ -58,7 +58,7 @@ def _checked_phases(arrays: Arrays, box: Grid, setting: Setting, data: Arranged)
     if active.shape not in ((), box.cells):
         return u
     active = np.broadcast_to(active, box.cells)
-    inside = active if setting.kind == "cells" else corner_means(np.pad(active, 1), box.dim) > 0
+    inside = active if setting.kind == "cells" else nodes_of(active)
     if setting.wrapped:
         stated = "" if data.u is None else metadata(data.u).unit
         u = unwrapped(u, inside, half_turn(u, str(setting.path), setting.phase_unit, stated), data.frames)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError, number_array, real_array
 from lodlearn.io.assembly.formula import evaluate_formula
-from lodlearn.io.contents import Request, TextOptions, axis_names, labelled, metadata, step_along
+from lodlearn.io.contents import Request, TextOptions, axis_names, labelled, metadata, steps_along
 from lodlearn.io.files.names import main_array, pick
 from lodlearn.io.files.opening import read_contents
 from lodlearn.io.files.orientation import in_role_order, rising
@@ -120,16 +120,14 @@ def field_on(
     if not isinstance(given, str | Path):
         return stored.values
     stored = rising(in_role_order(stored))
-    size = [step_along(stored, axis) or np.nan for axis in axis_names(stored)[-2:]]
+    size = steps_along(stored, axis_names(stored)[-2:])
     if (
         metadata(stored).corner
         and grid.dim == 2
         and (grid.extent != 1).any()
         and not np.allclose(size, grid.spacing, rtol=1e-3)
     ):
-        warnings.warn(
-            f"{given} has cells of {np.array(size).tolist()}, but the grid has {grid.spacing.tolist()}.", stacklevel=2
-        )
+        warnings.warn(f"{given} has cells of {size.tolist()}, but the grid has {grid.spacing.tolist()}.", stacklevel=2)
     if key in (*MASKS, *_ON_CELLS) or stored.squeeze().shape == grid.shape or stored.size == 1:
         return stored.values.squeeze()
     if time is not None and stored.shape[1:] == (len(time), *grid.shape):

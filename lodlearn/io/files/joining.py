@@ -20,7 +20,7 @@ from lodlearn.io.contents import (
     length_unit_of,
     metadata,
     places_along,
-    step_along,
+    steps_along,
     with_metadata,
 )
 from lodlearn.io.files.names import distinct, left_out, main_array
@@ -169,7 +169,7 @@ def _joined_metadata(abouts: list[Metadata]) -> Metadata:
 
 def _require_same_geometry(arrays: dict[str, xr.DataArray]) -> None:
     axes = {name: axis_names(array)[1:] for name, array in arrays.items()}
-    steps = {name: [step_along(arrays[name], axis) or np.nan for axis in own] for name, own in axes.items()}
+    steps = {name: steps_along(arrays[name], own) for name, own in axes.items()}
     _require_same({name: None if np.isnan(own).all() else own for name, own in steps.items()}, "cell size")
     _require_same({name: length_unit_of(arrays[name], own) for name, own in axes.items()}, "unit of length")
     cell = float(np.nan_to_num(next(iter(steps.values()))).max(initial=0))

@@ -53,12 +53,11 @@ class Table:
 
 def looks_like_survey(lines: list[str]) -> bool:
     """Whether a count stands above the column names of sensors or of readings, or above each of two tables."""
-    if _unnamed_tables(
-        [(number, line) for number, line in enumerate(lines[: 2 * MAX_SENSORS + 200]) if _content(line)]
-    ):
+    start = lines[: 2 * MAX_SENSORS + 200]
+    if _unnamed_tables([(number, line) for number, line in enumerate(start) if _content(line)]):
         return True
     count_above = False
-    for line in lines[: 2 * MAX_SENSORS + 200]:
+    for line in start:
         if count_above and (_names_readings(line) or {name for name, _ in _names(line)} in _COORDINATES):
             return True
         if _content(line):

@@ -95,21 +95,19 @@ def _placed(points: Points, request: Request) -> Contents:
     axes, on_grid = found
     shape, indices = tuple(len(axis.levels) for axis in axes), tuple(axis.indices for axis in axes)
     fields = {key: _gathered(points, key, on_grid, indices, shape) for key in points.fields}
-    source = completed_source(fields["f"]) if "f" in fields else None
-    is_shared = source is not None and source.ndim <= len(shape)
-    origin, levels = (
-        np.array([axis.levels[0] for axis in axes]),
-        dict(zip(names, (a.levels for a in axes), strict=True)),
-    )
+    shared = {}
+    if "f" in fields and (source := completed_source(fields["f"])).ndim <= len(shape):
+        del fields["f"]
+        shared["f"] = labelled(source, names[: source.ndim])
+    origin = np.array([axis.levels[0] for axis in axes])
+    levels = {name: axis.levels for name, axis in zip(names, axes, strict=True)}
     geometry: dict[str, Any] = {"places": levels, "length_unit": unit}
     if all(axis.is_even for axis in axes) and not (points.keeps_origin and origin.any()):
         geometry |= {"places": None, "steps": {name: np.ptp(own) / (len(own) - 1) for name, own in levels.items()}}
         notes += [f"Coordinates count from its first node, at {origin.tolist()}."] * bool(origin.any())
     else:
         origin = 0 * origin
-    arrays = _by_labels(fields, names, points, about, request, geometry)
-    if source is not None and is_shared:
-        arrays["f"] = labelled(source, names[: source.ndim])
+    arrays = _by_labels(fields, names, points, about, request, geometry) | shared
     if not on_grid.all():
         _report_strays(points, axes, on_grid, request)
         positions, values = _at_sensors(points, ~on_grid, points.fields.keys() - {"f"})
