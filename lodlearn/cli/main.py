@@ -46,6 +46,7 @@ def main(arguments: list[str] | None = None) -> int:
 def exit_status(command: str, action: Callable[[], object]) -> int:
     """Runs the action, with its warnings and errors as short messages."""
     from lodlearn.errors import InputError
+    from lodlearn.limits import lack_of_memory
 
     for stream in (sys.stdout, sys.stderr):
         # A legacy console has no ℓ; that must not end a run.
@@ -55,10 +56,10 @@ def exit_status(command: str, action: Callable[[], object]) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             action()
-    except (InputError, OSError) as error:
-        return _fail(str(error))
-    except MemoryError:
-        return _fail("Out of memory. Lower ℓ, coarsen the grid or use fewer experiments.")
+    except Exception as error:
+        if (message := lack_of_memory(error)) is None and not isinstance(error, InputError | OSError):
+            raise
+        return _fail(message or str(error))
     except KeyboardInterrupt:
         advice = " Repeat the command with resume=true and this output_dir to continue." if command == "train" else ""
         print(f"Interrupted.{advice}", file=sys.stderr)

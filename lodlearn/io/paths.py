@@ -8,6 +8,7 @@ from pathlib import Path
 
 from lodlearn.errors import InputError
 from lodlearn.io.listing import listing, natural_key
+from lodlearn.limits import refuse_if_out_of_memory
 
 TEXT, TIFF, EXCEL = (".csv", ".tsv", ".txt", ".dat", ".asc", ".xyz"), (".tif", ".tiff"), (".xlsx", ".xlsm")
 HDF5, NETCDF, NIFTI = (".h5", ".hdf5", ".hdf"), (".nc", ".nc4", ".cdf"), (".nii", ".nii.gz")
@@ -44,6 +45,7 @@ def reading(path: Path) -> Iterator[None]:
         raise
     # Each format's library has its own family of exceptions for a damaged file.
     except Exception as error:
+        refuse_if_out_of_memory(error)
         raise InputError(f"Cannot read {path} as a {ending(path)} file ({error}). Save or copy it again.") from error
 
 

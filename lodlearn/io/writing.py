@@ -2,7 +2,8 @@
 
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from scipy.io import mmwrite
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_of
 from lodlearn.errors import InputError
-from lodlearn.io.atomic import atomic_path
+from lodlearn.io.atomic import Writer, atomic_path, write_indexed, write_together
 from lodlearn.io.formats.hdf5 import write_hdf5
 from lodlearn.io.formats.matlab import write_matlab
 from lodlearn.io.formats.nifti import write_cell_values, write_fields
@@ -44,19 +45,22 @@ def write_measurements(path: Path, data: Measurements, keep_readings: bool = Tru
         _check_partial_format(kind, data, keep_readings)
     if kind == ".pvd" or (kind in _PARAVIEW_WRITERS and data.time is not None):
         return _write_series(path, data)
-    with atomic_path(path) as temporary:
+
+    def write(target: Path) -> None:
         if kind in SURVEY:
-            write_survey(temporary, survey_of(data))
+            write_survey(target, survey_of(data))
         elif kind in _PARAVIEW_WRITERS:
-            _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data, ...))
+            _PARAVIEW_WRITERS[kind](target, data.grid, _named_fields(data, ...))
         elif kind in NIFTI:
-            write_fields(temporary, data.grid, scan, data.u)
+            write_fields(target, data.grid, scan, data.u)
         else:
-            _ARRAY_WRITERS[kind](temporary, data.arrays())
+            _ARRAY_WRITERS[kind](target, data.arrays())
+
+    writers: dict[Path, Writer] = {path: write}
     if (beside := deviations_path(path)) is not None and data.u_std is not None:
-        with atomic_path(beside) as temporary:
-            write_fields(temporary, data.grid, scan, np.broadcast_to(data.u_std, data.u.shape))
-    return path
+        deviations = np.broadcast_to(data.u_std, data.u.shape)
+        writers[beside] = lambda target: write_fields(target, data.grid, scan, deviations)
+    return write_together(writers)[0]
 
 
 def deviations_path(path: Path) -> Path | None:
@@ -69,13 +73,17 @@ def _write_series(path: Path, data: Measurements) -> Path:
     if data.time is None:
         raise InputError("A .pvd file lists the frames of a film, and these data have no time. Use .vti or .vtk.")
     kind = ".vti" if ending(path) == ".pvd" else ending(path)
-    names = [f"{path.stem}-frames/{frame:04}{kind}" for frame in range(len(data.time))]
-    for frame, name in enumerate(names):
-        with atomic_path(path.parent / name) as temporary:
-            _PARAVIEW_WRITERS[kind](temporary, data.grid, _named_fields(data, np.s_[:, frame]))
     index = path if ending(path) == ".pvd" else path.with_name(f"{path.name}.series")
-    with atomic_path(index) as temporary:
-        (write_pvd if index == path else write_series)(temporary, dict(zip(names, data.time.tolist(), strict=True)))
+    folder, times = path.with_name(f"{path.stem}-frames"), data.time.tolist()
+
+    def write_frame(frame: int, target: Path) -> None:
+        _PARAVIEW_WRITERS[kind](target, data.grid, _named_fields(data, np.s_[:, frame]))
+
+    def write_index(target: Path, names: Sequence[str]) -> None:
+        (write_pvd if index == path else write_series)(target, dict(zip(names, times, strict=True)))
+
+    frames = {f"{frame:04}{kind}": partial(write_frame, frame) for frame in range(len(times))}
+    write_indexed(index, write_index, folder, frames)
     return index
 
 
@@ -104,10 +112,7 @@ def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict
     if not grid.is_uniform:
         raise InputError(f"A {kind} file cannot hold a graded grid. Use .vtk.")
     maps = {path: mean} | {_beside(path, name): values for name, values in others.items()}
-    for target, values in maps.items():
-        with atomic_path(target) as temporary:
-            write_cell_values(temporary, grid, values)
-    return list(maps)
+    return write_together({target: partial(write_cell_values, grid=grid, values=own) for target, own in maps.items()})
 
 
 def _beside(path: Path, name: str) -> Path:
@@ -148,13 +153,9 @@ def write_matrices(
             matrices = {"S": stiffness, "M": mass} | ({} if capacity is None else {"C": capacity})
             write_matlab(temporary, matrices | {"nodes": nodes, "shape": grid.shape, "offset": offset} | masks)
         return [path]
-    targets, nodes_path = (
-        {path: stiffness, path.with_suffix(f".mass{path.suffix}"): mass},
-        path.with_suffix(".nodes.csv"),
-    )
-    targets |= {} if capacity is None else {path.with_suffix(f".capacity{path.suffix}"): capacity}
-    for target, matrix in reversed(targets.items()):
-        with atomic_path(target) as temporary, temporary.open("w+b") as stream:
+
+    def write_matrix(matrix: sparse.sparray, target: Path) -> None:
+        with target.open("w+b") as stream:
             if ending(path) == ".npz":
                 sparse.save_npz(stream, sparse.csr_array(matrix))
                 with zipfile.ZipFile(stream, "a") as archive, archive.open("offset.npy", "w") as member:
@@ -162,7 +163,12 @@ def write_matrices(
             else:
                 comment = f" Nodes of a {grid.shape} grid in C order\n offset = {offset!r}"
                 mmwrite(stream, sparse.coo_array(matrix), comment=comment)
-    with atomic_path(nodes_path) as temporary:
+
+    def write_nodes(target: Path) -> None:
         table = np.column_stack([np.arange(grid.num_nodes), nodes, *masks.values()])
-        np.savetxt(temporary, table, "%.17g", ",", header=",".join(["node", *"xyz"[: grid.dim], *masks]), comments="")
-    return [*targets, nodes_path]
+        np.savetxt(target, table, "%.17g", ",", header=",".join(["node", *"xyz"[: grid.dim], *masks]), comments="")
+
+    targets = {path: stiffness, path.with_suffix(f".mass{path.suffix}"): mass}
+    targets |= {} if capacity is None else {path.with_suffix(f".capacity{path.suffix}"): capacity}
+    writers: dict[Path, Writer] = {target: partial(write_matrix, matrix) for target, matrix in targets.items()}
+    return write_together(writers | {path.with_suffix(".nodes.csv"): write_nodes})

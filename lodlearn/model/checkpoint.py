@@ -16,7 +16,7 @@ from scipy import sparse
 from lodlearn.data.measurements import GRID_KEYS
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
-from lodlearn.limits import require_memory
+from lodlearn.limits import refuse_if_out_of_memory, require_memory
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.scan import Scan
 from lodlearn.mesh.site import Site
@@ -140,6 +140,7 @@ def read_checkpoint(path: Path) -> Content:
                 raise InputError(damaged)
         stored = torch.load(path, map_location="cpu", weights_only=True)
     except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, EOFError, NotImplementedError) as error:
+        refuse_if_out_of_memory(error)
         raise InputError(damaged) from error
     return content_of(stored, str(path))
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
 from lodlearn.inference.penalties import penalty_residuals
+from lodlearn.limits import refuse_if_out_of_memory
 from lodlearn.mesh.grid import Grid
 from lodlearn.model.tabulated import table_frequencies
 from lodlearn.nn.autograd_term import AutogradTerm
@@ -79,6 +80,7 @@ def require_usable_penalty(penalty: Callable[..., Any], stiffness: SparseStiffne
         linear = Linearization.of(lambda own: penalty_residuals(penalty, stiffness, own), entries)
         gradient = linear.transposed_product(linear.value)
     except (RuntimeError, IndexError, TypeError) as error:
+        refuse_if_out_of_memory(error)
         raise InputError(
             f"The penalty fails on a SparseStiffness with ℓ = {stiffness.ell}: {error} The stages of a fit have "
             "different patterns, so take all sizes from the module that the penalty is given."

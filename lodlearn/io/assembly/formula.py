@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lodlearn.errors import InputError
+from lodlearn.limits import refuse_if_out_of_memory
 
 _MAX_LENGTH = 1000
 _ROUNDING = 4 * np.finfo(float).eps
@@ -113,7 +114,10 @@ def evaluate_formula(formula: str, coordinates: np.ndarray, time: np.ndarray | N
     except InputError:
         raise
     except (SyntaxError, ValueError, RecursionError, OverflowError, MemoryError) as error:
-        raise InputError(f"{formula!r} is neither a formula nor an existing file. {allowed}") from error
+        # Python's parser reports too many brackets as a bare MemoryError. NumPy has a subclass of its own.
+        if type(error) is not MemoryError:
+            refuse_if_out_of_memory(error)
+        raise InputError(f"{formula!r} is neither a formula nor an existing file. {allowed}") from None
     return np.broadcast_to(result, np.broadcast_shapes(result.shape, coordinates.shape[1:])).copy()
 
 

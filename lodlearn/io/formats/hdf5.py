@@ -14,6 +14,7 @@ from lodlearn.errors import InputError
 from lodlearn.io.contents import Contents, optional_module
 from lodlearn.io.formats.cf_conventions import Stored, add_variables
 from lodlearn.io.formats.matlab import add_stored_variable
+from lodlearn.limits import refuse_if_out_of_memory
 
 _PURPOSE = "HDF5, netCDF-4 and MATLAB v7.3 files"
 
@@ -39,6 +40,7 @@ def read_hdf5(path: Path, from_matlab: bool = False, from_netcdf: bool = False) 
                     seen[item.id] = seen.get(item.id) or _stored(path, name, item, inherited, from_netcdf)
                     stored[name] = seen[item.id]
             except (OSError, TypeError, KeyError, ValueError, RuntimeError) as error:
+                refuse_if_out_of_memory(error)
                 contents.unreadable[name] = str(error)
                 contents.unlikely.add(name)
     return add_variables(contents, stored)
@@ -149,5 +151,8 @@ def _grows(h5py: Any, selection: Any) -> bool:
 
 
 def write_hdf5(path: Path, arrays: dict[str, Any]) -> None:
-    with optional_module("h5py", _PURPOSE).File(path, "w") as file:
+    # Once a write to a file has failed, HDF5 can neither close it nor let go of it, and crashes the process.
+    buffer = io.BytesIO()
+    with optional_module("h5py", _PURPOSE).File(buffer, "w") as file:
         file.update(arrays)
+    path.write_bytes(buffer.getbuffer())
