@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import on_grid
+from lodlearn.diagnosis.finding import Finding
 from lodlearn.errors import InputError, require_flag
 from lodlearn.io.atomic import PARTIAL_PREFIX, atomic_path
 from lodlearn.io.paths import user_path
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint
 from lodlearn.model.simulator import Simulator
+from lodlearn.settings import warn_of_no_effect
+from lodlearn.training.data_findings import culprits_among, examined
 from lodlearn.training.lightning.datamodule import MeasurementsDataModule
 from lodlearn.training.lightning.engine import CHECKPOINT_NAME, make_trainer, quiet_lightning, train
 from lodlearn.training.lightning.module import StiffnessLearner
@@ -88,6 +91,8 @@ def run(
     folder = None if output_dir is None else user_path(output_dir)
     if resume and (folder is None or overwrite):
         raise InputError("resume needs the output_dir of the run to continue, and excludes overwrite.")
+    if overwrite and folder is None:
+        warn_of_no_effect(["overwrite"], "without an output_dir")
     if folder is not None and any(path.is_file() for path in (folder, *folder.parents)):
         raise InputError(f"Cannot use {folder} as the output folder: a file is in the way. Choose another.")
 
@@ -112,9 +117,11 @@ def run(
             train(engine, learner, datamodule, saved)
             simulator = learner.simulator()
     if folder is not None and engine.is_global_zero:
-        _write_results(folder, simulator, data, earlier_model(recipe))
+        _write_results(folder, simulator, data, recipe)
     if not simulator.metrics["converged"] and recipe.tolerance:
-        warnings.warn(simulator.metrics["verdict"][0], stacklevel=2)
+        warnings.warn(simulator.metrics["verdict"][len(simulator.metrics.get("findings", ()))], stacklevel=2)
+    if recipe.reference_conductivity is not None and simulator.scale == "data":
+        warn_of_no_effect(["model.reference_conductivity"], "where the data fix the scale")
     for doubt in (simulator.metrics.get("dynamics") or {}).get("warnings", ()):
         warnings.warn(doubt, stacklevel=2)
     return simulator
@@ -134,11 +141,18 @@ def _remove(paths: list[Path]) -> None:
             ) from error
 
 
-def _write_results(folder: Path, simulator: Simulator, data: Measurements, start: Simulator | None) -> None:
+def _write_results(folder: Path, simulator: Simulator, data: Measurements, recipe: Recipe) -> None:
     from lodlearn.report.page import report_page
 
     with atomic_path(folder / "metrics.json") as temporary:
         temporary.write_text(json.dumps(simulator.metrics, indent=1))
-    page = report_page(simulator, data if start is None else on_grid(data, start.grid), folder.resolve().name, start)
+    if (start := earlier_model(recipe)) is not None:
+        data = on_grid(data, start.grid)
+    # The report shows what was fitted.
+    if set_aside := [Finding.from_plain(own) for own in simulator.metrics.get("findings", ()) if own["set_aside"]]:
+        with warnings.catch_warnings(action="ignore"):
+            notes, data = data.notes, examined(data, recipe, culprits_among(set_aside))[0]
+        data.notes = notes
+    page = report_page(simulator, data, folder.resolve().name, start)
     with atomic_path(folder / "report.html") as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")

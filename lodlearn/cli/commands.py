@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import lodlearn
-from lodlearn.cli.formulas import DRIVE_KEYS, predict_formulas
-from lodlearn.cli.inputs import FIELD_ONLY_KEYS, Settings, measurements_from, medium_from, survey_from, synthetic_from
+from lodlearn.cli.formulas import drives_from, predict_formulas, reference_for
+from lodlearn.cli.given import Given
+from lodlearn.cli.inputs import FIELD_ONLY_KEYS, measurements_from, medium_from, survey_from, synthetic_from
 from lodlearn.cli.runs import compare_runs
 from lodlearn.data.readings import is_listed
 from lodlearn.data.selection import snapshot
 from lodlearn.data.summary import headline, summarize
+from lodlearn.diagnosis.later_use import LOW_COVERAGE
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
 from lodlearn.io.paths import NIFTI, SURVEY, ending, user_path
@@ -25,28 +27,34 @@ from lodlearn.io.writing import (
     write_matrices,
     write_measurements,
 )
+from lodlearn.settings import Settings, warn_of_no_effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LOW_COVERAGE = 0.75
 
-
-def simulate(settings: Settings) -> None:
+def simulate(settings: Given) -> None:
     output = _output(settings, [*FIELD_ENDINGS, ".png"])
     model, path = lodlearn.load(settings["checkpoint"]), settings["input"]
     uncertainty: Any = settings["uncertainty"] or "summary"
     scan = None
     if path is None:
+        settings.refuse_unused(
+            "data",
+            "the keys under data describe a file, and there is no input. A model keeps the grid, the "
+            "Dirichlet nodes and the density of its training; boundary, source and flux drive it.",
+        )
         result = predict_formulas(model, settings, uncertainty)
     elif settings["initial"] is not None:
         raise InputError("The first frame of the input is its initial state. Leave out initial.")
     else:
-        changes = {key: settings[name] for key, name in DRIVE_KEYS.items()}
+        changes = drives_from(settings, model.grid)
+        if settings["data"]["u_std"] is not None:
+            warn_of_no_effect(["data.u_std"], "on simulate, which reads no measured values")
         data = measurements_from(
             path, settings, model.grid, **changes, frequency=settings["frequency"], time=settings["time"]
         )
-        reference, fields = settings["reference_conductivity"], ending(output) not in SURVEY
+        reference, fields = reference_for(settings, data), ending(output) not in SURVEY
         result, scan = model.predict(data, reference, fields=fields, uncertainty=uncertainty), data.scan
     if ending(output) == ".png":
         from lodlearn.report.dynamic_figures import dynamic_fields_figure
@@ -66,10 +74,12 @@ def evaluate(settings: Settings) -> None:
     output = None if settings["output"] is None else _output(settings, [".json"])
     model = lodlearn.load(settings["checkpoint"])
     data = measurements_from(settings["input"], settings, model.grid)
-    scores = model.evaluate(data, settings["reference_conductivity"])
+    scores = model.evaluate(data, reference_for(settings, data))
     errors = {index: error for index, error in enumerate(scores["errors"]) if error is not None}
     if not errors:
         raise InputError("All measured values equal the model's offset, so there is no relative error to give.")
+    if causes := ", ".join(dict.fromkeys(finding["cause"] for finding in scores["findings"])):
+        print(f"The figures below include what the warnings name: {causes}.")
     worst = max(errors, key=errors.__getitem__)
     print(f"Relative error on {len(errors)} experiments, their noise included: {scores['error']:.3%}")
     print(
@@ -87,7 +97,7 @@ def evaluate(settings: Settings) -> None:
             f"The error bars expect {scores['expected_error']:.3%}, and their 90% intervals hold "
             f"{scores['coverage']:.0%} of the values, both with the noise."
             + " So they are too narrow here, or these data are noisier than the training data."
-            * (scores["coverage"] < _LOW_COVERAGE)
+            * (scores["coverage"] < LOW_COVERAGE and not causes)
         )
     if output is not None:
         with atomic_path(output) as temporary:
@@ -130,7 +140,7 @@ def inspect(settings: Settings) -> None:
     from lodlearn.report.reading_figures import layout_figure
 
     name = "".join(letter for letter in Path(settings["input"]).stem if letter not in "*?[]") or "data"
-    output = _output(settings | {"output": settings["output"] or f"{name}-inspect.png"}, [".png", ".pdf", ".svg"])
+    output = _output(settings, [".png", ".pdf", ".svg"], f"{name}-inspect.png")
     data = measurements_from(settings["input"], settings)
     print(*summarize(data), sep="\n")
     _save_figure(
@@ -142,10 +152,10 @@ def inspect(settings: Settings) -> None:
     print(f"Drew {output}")
 
 
-def generate(settings: Settings, changed_keys: set[str]) -> None:
+def generate(settings: Given) -> None:
     output = _output(settings, FIELD_ENDINGS)
     is_survey = ending(output) in SURVEY
-    for key in sorted(changed_keys):
+    for key in sorted(settings.typed):
         if key.partition(".")[0] in (FIELD_ONLY_KEYS if is_survey else {"survey"}):
             raise InputError(
                 f"{key} has no effect here: an output in {', '.join(SURVEY)} is a survey, and no other is."
@@ -170,9 +180,9 @@ def lod(settings: Settings) -> None:
         print("Wrote", ", ".join(map(str, write_matrices(output, grid, matrix))))
 
 
-def _output(settings: Settings, endings: Collection[str]) -> Path:
+def _output(settings: Settings, endings: Collection[str], usual: str = "") -> Path:
     """The output path, checked before any work is done."""
-    output = user_path(str(settings["output"]))
+    output = user_path(str(settings["output"] or usual))
     require_choice(f"The ending of the output {output}", ending(output), endings)
     inputs = [settings.get(key) for key in ("input", "checkpoint", "boundary", "source", "flux", "initial", "time")]
     for path in [*inputs, settings.get("medium", {}).get("path"), *settings.get("data", {}).values()]:

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lodlearn.cli.inputs import Settings
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.timing import checked_timing
 from lodlearn.errors import InputError
 from lodlearn.io.assembly.settings import field_on, is_formula, series_from
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.grid import Grid
+from lodlearn.settings import Settings
 
 if TYPE_CHECKING:
     from lodlearn.model.simulator import Simulator
@@ -23,8 +23,19 @@ _TOLERANCE, _FIRST_SAMPLES, _MAX_HALVINGS, _MAX_SAMPLES = 5e-4, 64, 12, 20_000
 _PROBE = 2**0.5 - 1
 
 
+def drives_from(settings: Settings, grid: Grid) -> dict[str, Any]:
+    """By their keys in a data file. A floating sample has no node for boundary data."""
+    names = {key: name for key, name in DRIVE_KEYS.items() if key != "boundary" or not grid.floating}
+    return {key: settings[name] for key, name in names.items() if settings[name] is not None}
+
+
+def reference_for(settings: Settings, data: Measurements) -> float | None:
+    """Only the response to a load depends on the reference conductivity."""
+    return settings["reference_conductivity"] if data.has_load() else None
+
+
 def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -> Measurements:
-    grid, given = model.grid, {key: settings[name] for key, name in DRIVE_KEYS.items() if settings[name] is not None}
+    grid, given = model.grid, drives_from(settings, model.grid)
     series = (None if settings[key] is None else series_from(key, settings[key]) for key in ("frequency", "time"))
     frequency, frames = checked_timing(*series)
     if not given and settings["initial"] is None:
@@ -54,7 +65,7 @@ def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -
     if time is not None:
         u[:, 0] = np.where(grid.dirichlet, u[:, 0], _initial_state(model, settings["initial"], u[:, 0]))
     data = measurements_on(grid, None, arrays | {"u": u, "frequency": frequency, "time": time})
-    result = model.predict(data, settings["reference_conductivity"], uncertainty=uncertainty)
+    result = model.predict(data, reference_for(settings, data), uncertainty=uncertainty)
     if time is None or frames is None:
         return result
     kept = np.searchsorted(time, frames)
@@ -76,7 +87,7 @@ def _initial_state(model: "Simulator", given: str | float | None, boundary: np.n
     return model.simulate(boundary)
 
 
-def _resolving_times(grid: Grid, given: Settings, frames: np.ndarray) -> np.ndarray:
+def _resolving_times(grid: Grid, given: dict[str, Any], frames: np.ndarray) -> np.ndarray:
     """The frames, and as many times between them as the formulas in t need."""
     changing = {
         key: value for key, value in given.items() if field_on(grid, key, value, time=frames).ndim == grid.dim + 2

@@ -19,8 +19,7 @@ from lodlearn.multiscale.drives import USUAL_COUNT
 from lodlearn.multiscale.fine import require_solver_memory
 from lodlearn.multiscale.media import random_medium
 from lodlearn.multiscale.synthetic import exact_fields, generate
-
-Settings = dict[str, Any]
+from lodlearn.settings import Settings, warn_of_no_effect
 
 GENERATE_KEYS = ("experiments", "noise", "noise_kind", "observe", "sensors", "reaction", "refinement")
 DYNAMIC_KEYS = ("frequency", "time", "capacity", "density", "loss")
@@ -30,9 +29,12 @@ _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 
 
 def measurements_from(path: str, settings: Settings, grid: Grid | None = None, **changes: Any) -> Measurements:
-    options = {key: value for key, value in settings["data"].items() if key not in ("path", "validation")}
-    options |= {key: value for key, value in changes.items() if value is not None}
-    return read_measurements(str(path), grid=grid, **options)
+    """`changes` come from keys outside the group `data`, and take the place of those in it."""
+    options = {key: value for key, value in settings.take("data").items() if key not in ("path", "validation")}
+    changes = {key: value for key, value in changes.items() if value is not None}
+    replaced = [f"data.{key}" for key in changes if options[key] is not None]
+    warn_of_no_effect(replaced, "beside the key without `data.` that says the same")
+    return read_measurements(str(path), grid=grid, **options | changes)
 
 
 def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells: None) -> tuple[Grid, np.ndarray]:
@@ -47,8 +49,15 @@ def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells
 
 def synthetic_from(settings: Settings) -> Measurements:
     grid, medium, options = _known_problem(settings)
-    options |= {key: settings[key] for key in (*GENERATE_KEYS, "seed")}
+    options |= {key: settings[key] for key in GENERATE_KEYS if key != "noise_kind" or settings["noise"]}
     options |= {key: series_from(key, settings[key]) for key in ("frequency", "time") if settings[key] is not None}
+    if (
+        options.keys() & {"frequency", "time"}
+        or options["noise"]
+        or options["experiments"]
+        or options["observe"] == "sensors"
+    ):
+        options["seed"] = settings["seed"]
     source = field_on(grid, "f", settings["f"], time=options.get("time"))
     if source.ndim == grid.dim + 2:
         source = np.broadcast_to(source, (settings["experiments"] or USUAL_COUNT, *source.shape[1:]))
@@ -61,7 +70,7 @@ def truth_from(settings: Settings, experiments: Measurements) -> np.ndarray:
     return exact_fields(experiments, medium, **options)
 
 
-def _known_problem(settings: Settings) -> tuple[Grid, np.ndarray, Settings]:
+def _known_problem(settings: Settings) -> tuple[Grid, np.ndarray, dict[str, Any]]:
     """The coarse grid, the medium, and all else that its solutions depend on."""
     # Drawing a medium that is too large to solve on would take minutes.
     grid, medium = medium_from(settings, require_solver_memory)
@@ -78,7 +87,7 @@ def _known_problem(settings: Settings) -> tuple[Grid, np.ndarray, Settings]:
 def survey_from(settings: Settings) -> Measurements:
     from lodlearn.multiscale.surveys import measure_survey, survey_plan
 
-    plan = survey_plan(**settings["survey"], seed=settings["seed"])
+    plan = survey_plan(**settings.take("survey"), seed=settings["seed"])
     medium, _ = _coefficient(settings["medium"], [48, 48, 12] if "y" in plan.axes else [128, 32], lambda cells: None)
     survey = measure_survey(plan, medium, settings["noise"], settings["seed"])
     return survey_measurements(survey, halfspace_grid(find_site(survey.sensors)))
@@ -90,7 +99,8 @@ def _coefficient(
     """The medium from its file, with the file's extent if it has one, or drawn at random."""
     if medium["path"] is not None:
         text = text_options(medium["decimal"], medium["header"], medium["encoding"])
-        return read_medium(medium["path"], text, medium["variable"], medium["phases"], medium["cells"], has_extent)
+        return read_medium(medium["path"], text, medium["variable"], medium.take("phases"), medium["cells"], has_extent)
     cells = medium["cells"] or usual_cells
     check(Grid(cells))
-    return random_medium(medium["kind"], cells, medium["contrast"], medium["seed"]), None
+    seed = 0 if medium["kind"] == "laminate" else medium["seed"]
+    return random_medium(medium["kind"], cells, medium["contrast"], seed), None

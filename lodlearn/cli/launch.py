@@ -1,5 +1,6 @@
 """Running a command under Hydra, with paths and formulas taken literally and errors kept short."""
 
+import argparse
 import os
 import re
 import sys
@@ -21,6 +22,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException, ValidationError
 from yaml import YAMLError
 
+from lodlearn.cli.given import Given
 from lodlearn.cli.ranges import restore_ranges
 from lodlearn.cli.schema import SCHEMAS, register_schemas, unknown_keys
 from lodlearn.errors import InputError
@@ -46,10 +48,10 @@ def launch(command: str, words: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     with _short_errors(command):
         preview = _own_config(command, words)
+        keys = {word.partition("=")[0].lstrip("+~") for word in words}
         # A primary config of the user's, or a tilde, can leave keys out.
         is_partial = preview is not None or any(word.startswith("~") for word in words)
-        keys = {word.partition("=")[0].lstrip("+~") for word in words}
-        run = partial(_run, command, keys, _compose(config_folder(), command, []) if is_partial else None)
+        run = partial(run_command, command, keys, _compose(config_folder(), command, []), is_partial)
         for config in _compose_or_sweep(command, _overrides(command, words, preview), run):
             run(config)
 
@@ -120,18 +122,41 @@ def _compose_or_sweep(command: str, overrides: list[str], run: Callable[..., Any
             raise InputError(f"{word} must name a config file, such as recipe=paper. Put a number in quotes.")
     original, sys.argv = sys.argv, [f"lodlearn {command}", *overrides]
     try:
-        hydra.main(str(config_folder()), command, version_base="1.3")(task)()
+        with _help_as_text():
+            hydra.main(str(config_folder()), command, version_base="1.3")(task)()
     finally:
         # Lightning starts the other processes of a distributed run by repeating the command line.
         sys.argv = original
     return composed
 
 
-def _run(
-    command: str, changed_keys: set[str], defaults: DictConfig | None, config: DictConfig, in_sweep: bool = False
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Hydra 1.3 describes one of its flags by an object, and from Python 3.14 on argparse takes only text."""
+    original = argparse.ArgumentParser.add_argument
+
+    def add_argument(parser: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
+        text = options.get("help")
+        return original(parser, *names, **options | {"help": text if isinstance(text, str | None) else str(text)})
+
+    parser_class: Any = argparse.ArgumentParser
+    parser_class.add_argument = add_argument
+    try:
+        yield
+    finally:
+        parser_class.add_argument = original
+
+
+def run_command(
+    command: str,
+    typed_keys: set[str],
+    defaults: DictConfig,
+    is_partial: bool,
+    config: DictConfig,
+    in_sweep: bool = False,
 ) -> float | None:
-    """The job of a sweep returns its score."""
-    if defaults is not None:
+    """With a composed `config`, which `is_partial` if it may lack keys. The job of a sweep returns its score."""
+    if is_partial:
         with open_dict(defaults):
             config = cast(DictConfig, OmegaConf.merge(defaults, config))
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -141,14 +166,11 @@ def _run(
         # Other keys may interpolate it, as those of recipe=paper do paper_start.
         if key != "paper_start" and not re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", str(config)):
             warnings.warn(f"There is no key {key!r}, so it has no effect.", stacklevel=2)
+    given = Given(settings, typed_keys, cast(dict[str, Any], OmegaConf.to_container(defaults, resolve=True)))
     if in_sweep:
-        return import_module("lodlearn.cli.sweep").run_job(settings, changed_keys)
-    if command == "train":
-        import_module("lodlearn.cli.train").train(settings, changed_keys)
-    elif command == "generate":
-        import_module("lodlearn.cli.commands").generate(settings, changed_keys)
-    else:
-        getattr(import_module("lodlearn.cli.commands"), command)(settings)
+        return import_module("lodlearn.cli.sweep").run_job(given)
+    getattr(import_module(f"lodlearn.cli.{'train' if command == 'train' else 'commands'}"), command)(given)
+    given.warn_of_unused()
     return None
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import yaml
 from omegaconf import OmegaConf
 
-from lodlearn.cli.inputs import Settings
 from lodlearn.io.atomic import atomic_path
 from lodlearn.report.comparison import Run, compare, read_metrics, run_folders
 
@@ -15,7 +14,7 @@ from lodlearn.report.comparison import Run, compare, read_metrics, run_folders
 _BOOKKEEPING = ("output_dir", "resume", "overwrite", "progress", "cache")
 
 
-def write_config(folder: Path, settings: Settings) -> None:
+def write_config(folder: Path, settings: dict[str, Any]) -> None:
     with atomic_path(folder / "config.yaml") as temporary:
         temporary.write_text(OmegaConf.to_yaml(escaped(settings)), encoding="utf-8")
 
@@ -29,9 +28,9 @@ def escaped(value: Any) -> Any:
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
-def flat_settings(settings: Settings, prefix: str = "") -> Settings:
+def flat_settings(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """By their dotted keys, with lists as text."""
-    flat: Settings = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, dict):
             flat |= flat_settings(value, f"{prefix}{key}.")
@@ -52,7 +51,7 @@ def compare_runs(folder: Path, output: Path | None) -> None:
         print(f"Wrote {output}")
 
 
-def _stored_config(folder: Path) -> Settings:
+def _stored_config(folder: Path) -> dict[str, Any]:
     """For a run whose metrics.json is older than its key `settings`."""
     try:
         config = yaml.safe_load((folder / "config.yaml").read_bytes())

@@ -3,10 +3,13 @@
 import itertools
 import os
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from lodlearn.cli.inputs import DYNAMIC_KEYS, GENERATE_KEYS, Settings, measurements_from, synthetic_from
+from lodlearn.cli.given import Given
+from lodlearn.cli.inputs import DYNAMIC_KEYS, GENERATE_KEYS, measurements_from, synthetic_from
 from lodlearn.cli.process import import_lightning
 from lodlearn.cli.runs import flat_settings, write_config
 from lodlearn.cli.targets import objects_of
@@ -17,19 +20,20 @@ from lodlearn.io.matrices import read_matrix
 from lodlearn.io.paths import ending, user_path
 from lodlearn.io.writing import MATRIX_ENDINGS
 from lodlearn.report.comparison import read_metrics
+from lodlearn.settings import Settings
 from lodlearn.training.recipe import Recipe, earlier_model
 
 _SYNTHETIC_KEYS = {*GENERATE_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
 
 
-def train(settings: Settings, changed_keys: set[str]) -> None:
+def train(settings: Given) -> None:
     path, validation_path = settings["data"]["path"], settings["data"]["validation"]
-    if path is None and settings["density"] is not None and "model.equation" not in changed_keys:
+    if path is None and settings["density"] is not None and "model.equation" not in settings.typed:
         settings["model"]["equation"] = "wave"
     if path is None and settings["model"]["equation"] == "wave" and settings["density"] is None:
         settings["density"] = 1.0
     recipe = recipe_from(settings)
-    _refuse_unused_keys(changed_keys, is_synthetic=path is None, reads_a_file=bool(path or validation_path))
+    _refuse_unused_keys(settings.typed, is_synthetic=path is None, reads_a_file=bool(path or validation_path))
     grid = None if (start := earlier_model(recipe)) is None else start.grid
     data = synthetic_from(settings) if path is None else measurements_from(path, settings, grid)
     validation = None if validation_path is None else measurements_from(validation_path, settings, data.grid)
@@ -43,7 +47,9 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
     from lodlearn.training.lightning.summary import RunContext
     from lodlearn.training.lightning.trainer_options import checked_options, is_one_process, with_flags
 
-    given = {key: value for key, value in with_flags(settings["trainer"]).items() if (key, value) != ("logger", None)}
+    given = {
+        key: value for key, value in with_flags(settings.take("trainer")).items() if (key, value) != ("logger", None)
+    }
     trainer = checked_options({key: objects_of(f"trainer.{key}", value) for key, value in given.items()})
     is_first = (
         is_one_process(trainer) or os.environ.get("LOCAL_RANK", "0") == os.environ.get("SLURM_PROCID", "0") == "0"
@@ -53,7 +59,11 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
         notes = data.notes if data.survey is None else data.survey.notes
         print(f"Training on {headline(data)}", *notes, f"Output folder: {folder}", sep="\n", flush=True)
     options = {key: settings[key] for key in ("resume", "overwrite", "progress")}
-    context = RunContext(_used_settings(settings), partial(true_errors, settings) if path is None else None)
+    if is_first:
+        settings.warn_of_unused()
+    context = RunContext(_used_settings(settings))
+    if path is None:
+        context = replace(context, true_errors=partial(true_errors, settings), also_used=("seed",))
     datamodule = MeasurementsDataModule(data, validation)
     model = run(datamodule, recipe, context, output_dir=folder, trainer=trainer, **options)
     if is_first:
@@ -67,7 +77,7 @@ def train(settings: Settings, changed_keys: set[str]) -> None:
 
 
 def recipe_from(settings: Settings) -> Recipe:
-    recipe = settings["recipe"] | settings["model"] | {key: settings[key] for key in ("method", "seed")}
+    recipe = settings.take("recipe") | settings.take("model") | {key: settings[key] for key in ("method", "seed")}
     if ending(Path(recipe["start"])) in MATRIX_ENDINGS:
         recipe["start"] = read_matrix(str(recipe["start"]))
     if recipe["reference"] is not None:
@@ -77,7 +87,7 @@ def recipe_from(settings: Settings) -> Recipe:
     return Recipe.named(**recipe)
 
 
-def _used_settings(settings: Settings) -> Settings:
+def _used_settings(settings: Settings) -> dict[str, Any]:
     unused = set() if settings["data"]["path"] is None else _SYNTHETIC_KEYS
     return flat_settings({key: value for key, value in settings.items() if key not in unused})
 

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lodlearn.cli.inputs import Settings, truth_from
+from lodlearn.cli.inputs import truth_from
+from lodlearn.settings import Settings
 
 if TYPE_CHECKING:
     from lodlearn.model.simulator import Simulator

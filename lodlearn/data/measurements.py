@@ -188,11 +188,10 @@ class Measurements:
 
     def observations(self, free_nodes: np.ndarray | None = None) -> tuple[sparse.csr_array, np.ndarray]:
         """The (k, m) operator from a nodal field to all that was observed, and the (*leading, k) values."""
-        parts = []
-        for block, table in measured_blocks(self):
-            if block.is_informative:
-                places = np.flatnonzero(block.counted) if free_nodes is None or block.key != "u" else free_nodes
-                parts.append((block.matrix[places], table.reshape(*self.leading, -1)[..., places]))
+        parts = [
+            (KINDS[key](self).matrix[places], getattr(self, key).reshape(*self.leading, -1)[..., places])
+            for key, places in observed_places(self, free_nodes).items()
+        ]
         require_values(self, [values for _, values in parts])
         operators, values = zip(*parts, strict=True)
         return sparse.csr_array(sparse.vstack(operators, format="csr")), np.concatenate(values, axis=-1)
@@ -219,6 +218,15 @@ def measurements_on(grid: Grid, survey: Survey | None, arrays: dict[str, Any]) -
     data = Measurements(**{key: array for key, array in arrays.items() if key not in GRID_KEYS}, **own)
     data.grid, data.survey = grid, survey
     return data
+
+
+def observed_places(data: Measurements, free_nodes: np.ndarray | None) -> dict[str, np.ndarray]:
+    """For each block in `Measurements.observations`, the numbers of its places in the order of the rows."""
+    return {
+        block.key: np.flatnonzero(block.counted) if free_nodes is None or block.key != "u" else free_nodes
+        for block, _ in measured_blocks(data)
+        if block.is_informative
+    }
 
 
 def loads_of(data: Measurements, with_injections: bool) -> np.ndarray:

@@ -1,10 +1,8 @@
 """Putting a survey, or any measurements, on a grid."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.survey import Survey
@@ -34,10 +32,10 @@ def survey_of(data: Measurements) -> Survey:
     (resistances, errors), layout = np.full((2, len(data.survey.rows)), np.nan), data.survey.layout
     resistances[layout.kept] = data.pair_values[layout.places]
     if data.pair_values_std is None:
-        return replace(data.survey, resistances=resistances, errors=None)
+        return replace(data.survey, resistances=resistances, errors=None, voltages=None)
     with np.errstate(divide="ignore", invalid="ignore"):
         errors[layout.kept] = data.pair_values_std[layout.places] / np.abs(resistances[layout.kept])
-    return replace(data.survey, resistances=resistances, errors=errors)
+    return replace(data.survey, resistances=resistances, errors=errors, voltages=None)
 
 
 def on_grid(data: Measurements, grid: Grid) -> Measurements:
@@ -73,13 +71,6 @@ def _positions(survey: Survey, grid: Grid) -> np.ndarray:
             f"Sensor {outside.argmax() + 1} at {survey.sensors[outside.argmax()].tolist()} lies outside the grid, "
             f"which covers {region} of the training sensors and ends at the surface. "
             "Use the coordinates of the training file, or train with this sensor."
-        )
-    new = used & (cKDTree(site.sensors).query(survey.sensors)[0] > 2 * site.spacing)
-    if new.any():
-        warnings.warn(
-            f"{new.sum()} sensors, first sensor {new.argmax() + 1}, are far from all that the model was trained "
-            "with. The grid is coarse there and the ground unknown, so their readings are rough guesses.",
-            stacklevel=2,
         )
     has_infinity = len(places) in layout.currents or len(places) in layout.sensor_pairs
     return np.vstack([clipped, lowest]) if has_infinity else clipped

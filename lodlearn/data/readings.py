@@ -18,6 +18,7 @@ class ReadingList:
         series: the number that the readings of one place in one experiment share. They follow one another.
         experiments, frames, is_imaginary: where each comes from. Without a time axis, the frame is 0.
         errors: the relative errors that a survey file states, and 0 where it states none.
+        places: the column of each in its table. Those of the pairs follow those of any sensor values.
     """
 
     weights: sparse.csr_array
@@ -27,6 +28,7 @@ class ReadingList:
     is_imaginary: np.ndarray
     values: np.ndarray
     errors: np.ndarray
+    places: np.ndarray
 
 
 def is_listed(data: Measurements) -> bool:
@@ -40,7 +42,7 @@ def list_readings(data: Measurements, suffix: str = "") -> ReadingList:
     first = int(data.time is not None)
     require_values(data, [table[:, first:] for _, table in blocks])
     oscillates, parts = np.zeros(len(data), bool) if data.frequency is None else data.frequency > 0, []
-    for block, table in blocks:
+    for (block, table), before in zip(blocks, np.cumsum([0, *(own.shape[-1] for _, own in blocks)]), strict=False):
         # (q, r, frames) tables put the frames of a place next to each other.
         table, wanted = (
             np.broadcast_to(np.nan if each is None else each, table.shape)
@@ -56,7 +58,9 @@ def list_readings(data: Measurements, suffix: str = "") -> ReadingList:
         values = values.real if suffix else np.where(is_imaginary, values.imag, values.real)
         starts = np.diff(experiments * table.shape[1] + places, prepend=-1) != 0
         errors = _stated_errors(data, block, experiments, places)
-        parts.append((block.weights[places], starts, experiments, frames, is_imaginary, values, errors))
+        parts.append(
+            (block.weights[places], starts, experiments, frames, is_imaginary, values, errors, before + places)
+        )
     weights, *columns = zip(*parts, strict=True)
     starts, *others = map(np.concatenate, columns)
     return ReadingList(sparse.csr_array(sparse.vstack(weights, format="csr")), starts.cumsum() - 1, *others)

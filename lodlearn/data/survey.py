@@ -16,6 +16,7 @@ class Survey:
         resistances, errors: (n,) values, NaN where there is no usable one, and their relative errors if known.
         columns: the further columns that a prediction keeps.
         notes: how the file was understood.
+        voltages: (n,) as the instrument read them, if the file has them.
     """
 
     sensors: np.ndarray
@@ -25,6 +26,7 @@ class Survey:
     axes: str = "xyz"
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    voltages: np.ndarray | None = None
 
     @cached_property
     def layout(self) -> "Layout":

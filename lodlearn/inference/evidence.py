@@ -37,6 +37,8 @@ _NOISE_RANGES = {"absolute": (SMALLEST_DEVIATION, 10.0), "relative": (1e-3, 1.0)
 _USUAL_CAPACITY = 0.5
 # A reading is an outlier if the others predict it this many deviations away.
 _OUTLIER, _OUTLIER_ROUNDS = 4.0, 4
+# A reading whose variance is this multiple of the largest squared error counts for nothing.
+_IGNORED = 1e6
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,21 @@ class Beliefs:
     redundancy: float = 1.0
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """The likeliest beliefs, and how well each of the `readings` that they rest on is predicted by the others.
+
+    Attributes:
+        surprises: the squared errors of those predictions, in their variances.
+        errors_without: the squared errors if the readings in a mask are left out, and the beliefs found anew.
+    """
+
+    beliefs: Beliefs
+    readings: np.ndarray
+    surprises: np.ndarray
+    errors_without: Callable[[np.ndarray], np.ndarray]
+
+
 def first_beliefs(weighting: Weighting, roughness: float | None, has_capacity: bool) -> Beliefs:
     """`roughness`, if given, fixes the width of the independent part of each edge."""
     experiments = weighting.experiments
@@ -62,10 +79,10 @@ def first_beliefs(weighting: Weighting, roughness: float | None, has_capacity: b
 
 
 @torch.no_grad()
-def likeliest_beliefs(
+def evidence_of(
     misfit: Misfit, weighting: Weighting, mask: Tensor, trust: Tensor, current: Beliefs, keep_edge: bool
-) -> Beliefs:
-    """The beliefs under which the readings in `mask` are likeliest. S is parametrised by a random field."""
+) -> Evidence:
+    """That of the readings in `mask`. S is parametrised by a random field."""
     solution, experiments = misfit.solution(), misfit.experiments
     readings = np.flatnonzero(mask[0].cpu().numpy())
     redundancy = _redundancy(weighting, solution.predictions, mask, current.noise)
@@ -103,11 +120,20 @@ def likeliest_beliefs(
         if not model.mark_outliers(found):
             break
         cost, found = optimise(found)
+    settled, point = replace(model), found
+
+    def errors_without(left_out: np.ndarray) -> np.ndarray:
+        if not left_out.any():
+            return squares.cpu().numpy()
+        own = replace(settled, extra=torch.from_numpy(left_out).to(squares) * _IGNORED * squares.max() + settled.extra)
+        return own.leave_one_out(own.optimise(point, usual, bounds)[1])[0].cpu().numpy()
+
+    squares, surprises = model.leave_one_out(found)
     length, found = _search_length(model, prior, optimise, current.covariance.length, cost, found)
     widths = np.exp(found).tolist()
     covariance = Covariance(length, **dict(zip(names, widths, strict=False)))
     noise = current.noise if is_given else Noise(**dict(zip(parts, widths[len(names) :], strict=True)))
-    return Beliefs(covariance, noise, redundancy)
+    return Evidence(Beliefs(covariance, noise, redundancy), readings, surprises.cpu().numpy(), errors_without)
 
 
 def _redundancy(weighting: Weighting, predictions: Tensor, mask: Tensor, noise: Noise) -> float:
@@ -180,11 +206,15 @@ class _LinearModel:
             point, (cost, slope, curvature) = trial, expansion
         return cost, point
 
-    def mark_outliers(self, logarithms: np.ndarray) -> bool:
-        """Give outliers, by their leave-one-out residuals, an extra variance. Returns whether that changed much."""
+    def leave_one_out(self, logarithms: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The squared error of each value as the others predict it, and that in units of its variance."""
         _, inverse, solved = self._solve(logarithms)
         squares, variances = (solved / inverse.diagonal()).square(), 1 / inverse.diagonal() - self.extra
-        excess = squares / variances.clamp(min=1e-12)
+        return squares, squares / variances.clamp(min=1e-12)
+
+    def mark_outliers(self, logarithms: np.ndarray) -> bool:
+        """Give outliers, by their leave-one-out residuals, an extra variance. Returns whether that changed much."""
+        squares, excess = self.leave_one_out(logarithms)
         # An outlier spoils the predictions of its neighbours, so the worst are marked first.
         was_outlier = torch.as_tensor(self.extra) > 0
         limit = max(_OUTLIER**2, 0.1 * float((excess * ~was_outlier).max()))

@@ -1,19 +1,17 @@
 """From `Measurements` to `Experiments`."""
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from lodlearn.data.frames import completed_frame
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.spikes import without_spikes
 from lodlearn.errors import InputError
 from lodlearn.inference.columns import boundary_data, column_layout
 from lodlearn.inference.experiments import Experiments, Units
 from lodlearn.inference.layout import Layout
 from lodlearn.inference.listing import listed_layout
-from lodlearn.inference.spikes import without_spikes
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.drive import Drive
 
@@ -113,8 +111,6 @@ def _checked_steady_norm(data: Measurements, pattern: Pattern, layout: Layout, o
     """‖data‖² as the paper has it, with the boundary data and the offset."""
     values, boundary = layout.values + offset * layout.levels, boundary_data(data, pattern)
     measured = np.isfinite(values)
-    if data.grid.floating:
-        _warn_of_offsets(np.where(layout.levels > 0, values, np.nan), layout.owners, 0.5 if data.shows_fields() else 3)
     if np.ptp(np.concatenate([(values + (1 - layout.levels) * boundary.flat[0])[measured], boundary.ravel()])) == 0:
         raise InputError(
             f"All values are {values[measured][0]:g}, which says nothing about the sample. "
@@ -144,19 +140,6 @@ def _in_units_of_field(
         raise InputError("All standard deviations are 0. Leave them out if the values are exact.")
     typical = float(np.quantile(positive, _PRECISE_SHARE))
     return np.where(measured, variances / units.field**2, typical), typical
-
-
-def _warn_of_offsets(values: np.ndarray, owners: np.ndarray, limit: float) -> None:
-    """`limit` is the largest credible mean of an experiment's values, in units of their standard deviation."""
-    rows, columns = np.nonzero(np.isfinite(values))
-    counts, sums, squares = (np.bincount(owners[columns], values[rows, columns] ** power) for power in range(3))
-    means, mean_squares = (total[counts > 2] / counts[counts > 2] for total in (sums, squares))
-    if len(means) and np.mean(means**2 > limit**2 * (mean_squares - means**2)) > 0.5:
-        warnings.warn(
-            "The field of a floating sample has zero mean, but these values lie far from that. "
-            "Subtract each experiment's mean over the sample, or give differences as pair_values.",
-            stacklevel=2,
-        )
 
 
 def _to_tensor(array: np.ndarray) -> Tensor:

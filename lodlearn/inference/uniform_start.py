@@ -193,5 +193,6 @@ def _require_usual_sign(experiments: Experiments, remainder: Tensor, response: T
     if len(ratios) >= 8 and np.mean(ratios < 0) > 0.8:
         raise InputError(
             "Most readings have the opposite sign to that of a uniform sample. A positive current flows in (at a), "
-            "and a reading is the first sensor (m) minus the second (n). Swap one of the two, or negate the readings."
+            "and a reading is the first sensor (m) minus the second (n). Swap one of the two, or negate the readings. "
+            "If they are magnitudes, give their signs; if they count from a datum, give that as data.boundary."
         )

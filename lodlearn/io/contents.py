@@ -6,6 +6,7 @@ Its coordinates say where the samples lie, and its `Metadata` all else that the 
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
@@ -16,7 +17,9 @@ import numpy as np
 import xarray as xr
 
 from lodlearn.errors import InputError
+from lodlearn.limits import refuse_if_out_of_memory
 from lodlearn.mesh.scan import Scan
+from lodlearn.settings import Settings, warn_of_no_effect
 
 ANY_SPACE = "space"
 """The role of an axis that runs through the sample, where the format does not say whether as x, y or z."""
@@ -177,13 +180,34 @@ class Contents:
         return replace(self, variables=self.variables | {name: Variable.of(array) for name, array in arrays.items()})
 
 
-@dataclass(frozen=True)
 class TextOptions:
-    """What a text file may leave ambiguous; None means to detect it."""
+    """What a text file may leave ambiguous; None means to detect it. Only the readers that ask for one use it."""
 
-    decimal: str | None = None
-    header: bool | None = None
-    encoding: str | None = None
+    def __init__(self, decimal: str | None = None, header: bool | None = None, encoding: str | None = None) -> None:
+        self._settings = Settings({"decimal": decimal, "header": header, "encoding": encoding})
+        self.found_decimal: str | None = None
+
+    @property
+    def decimal(self) -> str | None:
+        return self.found_decimal or self._settings["decimal"]
+
+    @property
+    def header(self) -> bool | None:
+        return self._settings["header"]
+
+    @property
+    def encoding(self) -> str | None:
+        return self._settings["encoding"]
+
+    def with_decimal(self, decimal: str | None) -> "TextOptions":
+        """For a part of the same file, whose use of the other options counts here too."""
+        part = copy(self)
+        part.found_decimal = decimal
+        return part
+
+    def warn_of_unused(self, group: str, path: object) -> None:
+        unused = self._settings.unused(dict.fromkeys(self._settings))
+        warn_of_no_effect([f"{group}.{key}" for key in unused], f"on how {path} is read")
 
 
 @dataclass(frozen=True)
@@ -215,6 +239,7 @@ def optional_module(name: str, purpose: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError as error:
+        refuse_if_out_of_memory(error)
         raise InputError(
             f'{purpose} need the extra `formats`. Run: pip install "lodlearn[formats]", '
             f"or only pip install {name.partition('.')[0]}"

@@ -14,6 +14,7 @@ from lodlearn.io.files.opening import read_contents
 from lodlearn.io.files.orientation import in_role_order, rising
 from lodlearn.io.formats.eclipse import read_deck
 from lodlearn.io.paths import ending, reading, user_path
+from lodlearn.settings import warn_of_no_effect
 
 _ECLIPSE = (".inc", ".grdecl", ".data", ".permx")
 
@@ -37,11 +38,15 @@ def read_medium(
     if ending(path) in _ECLIPSE:
         with reading(path):
             medium, spacing = read_deck(path, cells, text.encoding)
+        warn_of_no_effect(["medium.variable"] * (variable is not None), "on an Eclipse file")
         extent = _extent(
             labelled(medium, steps=None if spacing is None else {f"axis {k}": step for k, step in enumerate(spacing)})
         )
     else:
         contents = read_contents(path, text, Request(variables, has_extent=has_extent, is_medium=True))
+        warn_of_no_effect(["medium.cells"] * (cells is not None), f"on {path}, which has a shape of its own")
+        if variable is not None and contents.has_keys and not contents.is_table:
+            warn_of_no_effect(["medium.variable"], f"on {contents.kind}")
         if contents.is_scattered:
             raise InputError(f"The points of {path} lie on no grid. Give one coefficient per cell of an even grid.")
         name = "u" if contents.has_keys else main_array(contents, variable, "coefficient", "medium.variable")
@@ -52,6 +57,7 @@ def read_medium(
         if unread := left_out(contents):
             warnings.warn(f"{path}: these variables are not used: {', '.join(unread)}.", stacklevel=2)
         extent = contents["extent"].values if "extent" in contents else _extent(array)
+    text.warn_of_unused("medium", path)
     is_segmented = medium.dtype.kind != "f" and (path.is_dir() or ending(path) in (".png", ".tif", ".tiff"))
     medium = real_array("The medium", medium).squeeze()
     if np.isnan(medium).any():

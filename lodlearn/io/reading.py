@@ -30,6 +30,7 @@ from lodlearn.io.surveys.recognition import survey_files
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.io.units import METRES
 from lodlearn.mesh.grid import Grid
+from lodlearn.settings import warn_of_no_effect
 
 
 def read_measurements(
@@ -111,7 +112,14 @@ def read_measurements(
         flags = {"bin": size > 1, "select": bool(chosen), "wrapped": wrapped}
         for key in (*given, *timing, *_set({"extent": extent, "axes": axes}), *filter(flags.get, flags)):
             raise InputError(f"{path} is a survey, which brings its own grid and currents. Leave out {key}.")
-        return read_surveys(*surveys, text, SurveySetting(names, surface, length_unit, grid))
+        of_arrays = {"experiment_axis": experiment_axis, "time_axis": time_axis, "phase_unit": phase_unit}
+        idle = _set(of_arrays | {"values": None if values == "nodal" else values})
+        warn_of_no_effect([f"data.{key}" for key in idle], "on a survey")
+        if surface is not None and grid is not None and grid.site is not None:
+            warn_of_no_effect(["data.surface"], "where a model brings its own ground")
+        result = read_surveys(*surveys, text, SurveySetting(names, surface, length_unit, grid))
+        text.warn_of_unused("data", path)
+        return result
     if surface is not None:
         raise InputError(f"surface places the ground of a survey file, and {path} is none. Leave it out.")
 
@@ -154,7 +162,12 @@ def read_measurements(
     data = in_chosen_unit(arranged(contents, clues, chosen, times, kind != "nodes"), length_unit, setting)
     answered = ["data.extent"] * (extent is not None or grid is not None) + ["data.axes"] * (roles is not None)
     warn_of_doubts(contents, data.doubts, path, answered)
-    return _measurements(contents, data, setting)
+    if data.u is None:
+        idle = _set({"experiment_axis": experiment_axis, "values": None if values == "nodal" else values})
+        warn_of_no_effect([f"data.{key}" for key in idle], f"on {path}, which holds no fields")
+    result = _measurements(contents, data, setting)
+    text.warn_of_unused("data", path)
+    return result
 
 
 def _measurements(contents: Contents, data: Arranged, setting: Setting) -> Measurements:
@@ -167,6 +180,8 @@ def _measurements(contents: Contents, data: Arranged, setting: Setting) -> Measu
         warnings.warn(
             "data.phase_unit has no effect here. For a scanner's wrapped phases, set data.wrapped=true.", stacklevel=3
         )
+    if "boundary" in setting.fields and result.grid.floating:
+        warn_of_no_effect(["data.boundary"], "without Dirichlet nodes")
     result.grid.scan = scan = scan_of(data, setting)
     if model is not None:
         require_grid_of(model, result.grid, data.length_unit, str(setting.path))

@@ -9,6 +9,8 @@ import numpy as np
 
 from lodlearn.data.blocks import measured_blocks
 from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, measurements_on, require_values
+from lodlearn.diagnosis.finding import frames_of
+from lodlearn.diagnosis.later_use import Errors
 from lodlearn.errors import InputError
 from lodlearn.mesh.q1 import quadratics
 from lodlearn.model.expected_error import noise_variances
@@ -26,57 +28,67 @@ def evaluation(
     offset: float,
     posterior: Posterior | None,
     simulate: Callable[..., np.ndarray] | None,
-) -> dict[str, Any]:
-    """See `Simulator.evaluate`. With `simulate`, bulk motion is fitted to amplitudes."""
+) -> tuple[dict[str, Any], Errors | None]:
+    """The scores of `Simulator.evaluate`, and with a posterior the single errors.
+
+    With `simulate`, bulk motion is fitted to amplitudes.
+    """
     oscillates = data.frequency is not None and not data.is_steady
 
-    def errors_on(own: Measurements) -> dict[str, Any]:
+    def errors_on(own: Measurements) -> tuple[dict[str, Any], Errors | None]:
         predicted = predict(own)
         variances = None if posterior is None else _variances(posterior, predicted, own)
-        errors = errors_of(predicted, own, offset, variances)
+        scores, errors = errors_of(predicted, own, offset, variances)
         if simulate is None or not oscillates:
-            return errors
-        shaken = errors_of(with_bulk_motion(predicted, own, simulate), own, offset, variances)
-        return shaken | {"error_without_bulk_motion": errors["error"]}
+            return scores, errors
+        shaken, errors = errors_of(with_bulk_motion(predicted, own, simulate), own, offset, variances)
+        return shaken | {"error_without_bulk_motion": scores["error"]}, errors
 
-    errors = errors_on(data)
-    if oscillates and (errors["error"] or 0) > _POOR:
+    scores, errors = errors_on(data)
+    if oscillates and (scores["error"] or 0) > _POOR:
         conjugates = {key: array.conj() if np.iscomplexobj(array) else array for key, array in data.arrays().items()}
-        if errors_on(measurements_on(data.grid, None, conjugates))["error"] < 0.6 * errors["error"]:
+        if errors_on(measurements_on(data.grid, None, conjugates))[0]["error"] < 0.6 * scores["error"]:
             warnings.warn("These data seem to have the other sign of iωt than the model. Conjugate them.", stacklevel=3)
-    return errors
+            # That is the cause, so there is nothing more to be read from the errors.
+            return scores, None
+    return scores, errors
 
 
-def errors_of(predicted: Measurements, data: Measurements, offset: float, variances: Values | None) -> dict[str, Any]:
+def errors_of(
+    predicted: Measurements, data: Measurements, offset: float, variances: Values | None
+) -> tuple[dict[str, Any], Errors | None]:
     """`variances` are those of the measured values about the predicted ones."""
-    errors, sizes, observed = np.zeros(len(data)), np.zeros(len(data)), []
-    levels, stated, inside = levels_of(data, predicted.u, offset)[:, None], 0.0, []
-    for block, _ in measured_blocks(data):
+    errors, sizes, observed, parts, misses = np.zeros(len(data)), np.zeros(len(data)), [], [], {}
+    levels, radii = (own[:, None, None] for own in (levels_of(data, predicted.u, offset), interval_radii(data)))
+    for block, values in measured_blocks(data):
         # The first frame of a film is given, not predicted.
-        key, frames = block.key, () if data.time is None else (slice(1, None),)
-        chosen: Any = (slice(None), *frames, block.counted)
-        measured, own = (getattr(each, key)[chosen].reshape(len(data), -1) for each in (data, predicted))
+        key, later, level = block.key, np.s_[:, data.time is not None :], levels * block.has_level
+        measured = np.where(block.counted.ravel(), frames_of(data, values)[later] - level, np.nan)
+        own = frames_of(data, getattr(predicted, key))[later] - level
         observed.append(measured)
-        errors += np.nansum(squares := np.abs(own - measured) ** 2, axis=1)
-        sizes += np.nansum(np.abs(measured - levels * block.has_level) ** 2, axis=1)
-        if variances is not None:
-            allowed, present = variances[key][chosen].reshape(len(data), -1), ~np.isnan(measured)
-            inside.append((squares <= interval_radii(data)[:, None] ** 2 * allowed)[present])
-            stated += allowed[present].sum()
+        errors += np.nansum(squares := np.abs(own - measured) ** 2, axis=(1, 2))
+        sizes += np.nansum(np.abs(measured) ** 2, axis=(1, 2))
+        if variances is not None and (present := ~np.isnan(measured)).any():
+            allowed, counts = frames_of(data, variances[key])[later], present.sum(axis=1)
+            misses[key] = np.nansum(squares / np.maximum(allowed, 1e-300), axis=1) / np.where(counts, counts, np.nan)
+            parts.append([each[present] for each in (measured, own, allowed, squares <= radii**2 * allowed)])
     require_values(data, observed)
     result: dict[str, Any] = {
         "error": float(np.sqrt(errors.sum() / sizes.sum())) if sizes.any() else None,
         "errors": [float(np.sqrt(e / size)) if size else None for e, size in zip(errors, sizes, strict=True)],
     }
-    if inside and sizes.any():
-        result |= {"coverage": float(np.concatenate(inside).mean()), "expected_error": math.sqrt(stated / sizes.sum())}
+    single = None
+    if parts and sizes.any():
+        measured, own, allowed, inside = map(np.concatenate, zip(*parts, strict=True))
+        single = Errors(measured, own, np.sqrt(allowed), misses, float(inside.mean()))
+        result |= {"coverage": single.coverage, "expected_error": math.sqrt(allowed.sum() / sizes.sum())}
     if (
         data.pair_values is not None
         and predicted.pair_values is not None
         and (read := np.abs(data.pair_values) > 0).any()
     ):
         result["median"], result["p90"] = median_and_p90(predicted.pair_values[read], data.pair_values[read])
-    return result
+    return result, single
 
 
 def interval_radii(data: Measurements) -> np.ndarray:

@@ -16,6 +16,7 @@ from lodlearn.data.loads import require_balance
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import on_grid
 from lodlearn.data.timing import checked_timing
+from lodlearn.diagnosis.examination import examine_evaluation
 from lodlearn.errors import InputError, require_choice, require_flag, require_number
 from lodlearn.io.paths import user_path
 from lodlearn.limits import require_array_size
@@ -35,11 +36,15 @@ from lodlearn.model.posterior import Change, Posterior
 from lodlearn.model.prediction import Response, Values, keys_of, reader, with_values
 from lodlearn.model.propagation import Propagation
 from lodlearn.model.scale import overall_conductivity, overall_sensitivity
+from lodlearn.model.suitability import findings_on_sensors, level_for, posterior_at, premises_of_model
 from lodlearn.model.transient import Transient, warn_of_assumptions
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
+from lodlearn.settings import warn_of_no_effect
 
 # A summary takes as many samples as solve for this many values, but no fewer than these.
 _SUMMARY_VALUES, _SUMMARY_SAMPLES = 500_000, 4
+# Values this many times their range away from the offset are on another level, and take the noise law along.
+_OTHER_LEVEL = 1.0
 
 
 class Simulator:
@@ -152,12 +157,17 @@ class Simulator:
         factor, keys = self._load_factor(data.has_load(), reference_conductivity), keys_of(data, fields)
         response = self._steady_response(data, factor) if data.is_steady else self._dynamic_response(data, factor)
         values, notes = reader(data, keys)(response), [NO_POSTERIOR] * is_summary
+        for finding in (moved := findings_on_sensors(self, data)):
+            warnings.warn(str(finding), stacklevel=2)
         if self.posterior is not None and keys and (has_bars or is_summary):
             has_reference = self.scale == "reference" or (reference_conductivity is not None and self.scale != "data")
             variances = self._variances(data, response, factor, has_reference, keys, is_summary)
             remark = " The reference conductivity counts as exact." * (has_reference and data.has_load())
-            notes = [expected_error_note(self.posterior, data, values, variances, self.offset) + remark]
-            values |= deviations(self.posterior, data, values, variances) if has_bars else {}
+            remark += " That leaves out the error from sensors that are not at their trained places." * bool(moved)
+            level = level_for(self, with_values(data, values), _OTHER_LEVEL)
+            posterior = posterior_at(self, level) or self.posterior
+            notes = [expected_error_note(posterior, data, values, variances, level) + remark]
+            values |= deviations(posterior, data, values, variances) if has_bars else {}
         result = with_values(data, values)
         result.notes = tuple(notes)
         return result
@@ -165,6 +175,8 @@ class Simulator:
     def evaluate(self, data: Measurements, reference_conductivity: float | None = None) -> dict[str, Any]:
         """Errors on further measurements: overall and per experiment, relative to the values minus `offset`.
 
+        Data that lie apart from `offset` count from their median boundary value instead, unless the model has a loss.
+        "findings" lists what is wrong with the data, or has changed since training; each is also a warning.
         An experiment without measured values has the error None. With `pair_values`, "median" and "p90" are
         those of the readings' own relative errors. A model with bulk motion fits that load to each experiment,
         and adds "error_without_bulk_motion". One with error bars adds their "coverage", the share of the values
@@ -175,8 +187,14 @@ class Simulator:
         predict = partial(self.predict, reference_conductivity=reference_conductivity, **options)
         with warnings.catch_warnings():
             # Here the error is measured.
-            warnings.filterwarnings("ignore", UNPROBED)
-            return evaluation(predict, data, self.offset, self.posterior, self.simulate if shakes else None)
+            warnings.filterwarnings("ignore", f"{UNPROBED}|Moved sensors")
+            level, posterior = level_for(self, data), posterior_at(self, level_for(self, data, _OTHER_LEVEL))
+            scores, errors = evaluation(predict, data, level, posterior, self.simulate if shakes else None)
+        usual = self.metrics.get("held_out_value_error") or self.metrics.get("held_out_error") or 0.0
+        findings = examine_evaluation(data, premises_of_model(self), errors, usual, findings_on_sensors(self, data))
+        for finding in findings:
+            warnings.warn(str(finding), stacklevel=2)
+        return {"findings": [finding.to_plain() for finding in findings]} | scores
 
     def layer(self, reference_conductivity: float | None = None) -> torch.nn.Module:
         """A module that computes what `simulate` does, for steady and oscillating experiments, and is differentiable.
@@ -253,6 +271,8 @@ class Simulator:
         return fields
 
     def _steady_response(self, data: Measurements, factor: float) -> Response:
+        if data.density is not None and not (self.dynamics and self.dynamics.is_wave):
+            warn_of_no_effect(["The density"], "on steady fields")
         flux = None if data.flux is None else np.array(data.flux * factor)
         shared = self._fields(data.u if data.has_u else data.u[0], np.array(data.f * factor), flux)
         shared = shared.reshape(-1, self.grid.num_nodes)

@@ -19,10 +19,11 @@ from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix
 from lodlearn.multiscale.drives import smooth_drives
 from lodlearn.multiscale.fine import FineSolver
+from lodlearn.settings import warn_of_no_effect
 
 # Part of the cache key: raise it whenever the same arguments would give other fields.
 _CACHE_VERSION = 1
-_BATCH, _USUAL_LOSS = 32, 0.1
+_BATCH, _USUAL_LOSS, _USUAL_SENSORS = 32, 0.1, 200
 
 
 def generate(
@@ -34,7 +35,7 @@ def generate(
     noise: float = 0.05,
     noise_kind: str = "multiplicative",
     observe: str = "nodes",
-    sensors: int = 200,
+    sensors: int = _USUAL_SENSORS,
     reaction: ArrayLike = 0.0,
     refinement: int = 1,
     seed: int = 0,
@@ -61,6 +62,8 @@ def generate(
     require_choice("noise_kind", noise_kind, ("multiplicative", "additive"))
     require_choice("observe", observe, ("nodes", "cells", "sensors"))
     require_number("noise", noise, 0)
+    if observe != "sensors" and sensors != _USUAL_SENSORS:
+        warn_of_no_effect(["sensors"], "without observe=sensors")
     random = np.random.default_rng(require_integer("seed", seed, 0))
     hertz, times = checked_timing(frequency, time)
     material = _material(hertz is not None or times is not None, capacity, density, loss)

@@ -29,6 +29,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; 
        padding: 0 1rem; overflow-wrap: anywhere }
 img { max-width: 100% }
 .verdict { background: #f1f5f9; border-left: 4px solid #2563eb; padding: .8rem 1rem .8rem 2rem }
+.findings { background: #fef3c7; border-left: 4px solid #d97706; padding: .8rem 1rem .8rem 2rem }
 table { border-collapse: collapse }
 td, th { padding: .15rem .8rem; border-bottom: 1px solid #ddd; text-align: left }
 """
@@ -41,7 +42,7 @@ _DOUBT_LABEL = "standard deviation in %"
 
 def report_page(simulator: Simulator, data: Measurements, name: str, start: Simulator | None = None) -> str:
     """`start` is the model that the run has fine-tuned."""
-    metrics = simulator.metrics
+    metrics, found = simulator.metrics, len(simulator.metrics.get("findings", ()))
     # The training loads are safe to simulate, however weakly they fix the scale.
     plain = Simulator(
         simulator.grid, simulator.matrix, ell=simulator.ell, offset=simulator.offset, dynamics=simulator.dynamics
@@ -49,7 +50,9 @@ def report_page(simulator: Simulator, data: Measurements, name: str, start: Simu
     units = "up to an unknown factor" if simulator.scale == "unknown" else "in the units of the data"
     doubts = None if simulator.posterior is None else simulator.conductivity_uncertainty()
     sections = [
-        f"<h1>lodlearn run {escape(name)}</h1><h2>Verdict</h2>{_list(metrics['verdict'], 'verdict')}",
+        f"<h1>lodlearn run {escape(name)}</h1>",
+        f"<h2>Findings</h2>{_list(metrics['verdict'][:found], 'findings')}" * bool(found),
+        f"<h2>Verdict</h2>{_list(metrics['verdict'][found:], 'verdict')}",
         f"<h2>Data</h2>{_list(summarize(data), 'data')}",
         *([] if start is None else [_on_change(simulator, start)]),
         *(

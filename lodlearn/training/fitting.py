@@ -1,20 +1,26 @@
 """A fit in progress: each step leads from one `Fitting` to the next."""
 
 import warnings
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
+from lodlearn.diagnosis.examination import MOST_SET_ASIDE
+from lodlearn.diagnosis.finding import Finding
 from lodlearn.inference.noise import Noise
 from lodlearn.inference.weighting import Assessment
 from lodlearn.optim.first_order import first_order_step
 from lodlearn.optim.gauss_newton import GaussNewton, StepReport
+from lodlearn.training.data_findings import culprits_among
 from lodlearn.training.problem import StageProblem, stage_problem
-from lodlearn.training.records import assess, stage_record, step_record
+from lodlearn.training.records import assess, stage_evidence, stage_record, step_record
+from lodlearn.training.residual_findings import culprits_of
 from lodlearn.training.schedule import following_stage
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState
@@ -38,19 +44,32 @@ class Fitting:
 
 def begin(setup: Setup, state: FitState = FitState()) -> Fitting:
     """Start a fit, or take it up at a saved state."""
+    if state.history and (culprits := culprits_among(state.findings)) != culprits_among(setup.findings):
+        setup = setup.again(culprits)
+    if state.history and _values_set_aside(state.findings) != _values_set_aside(setup.findings):
+        warnings.warn("An earlier version fitted values that are now set aside. The run starts again.", stacklevel=2)
+        state = FitState(discarded_steps=state.all_steps)
     effort = state.effort or setup.first_effort
+    if state.effort is None and not state.stages and sparse.issparse(setup.recipe.start) and setup.recipe.prior:
+        # Before checkpoint format 5, a given matrix always began with the log stage, whose weights these may be.
+        state = FitState(state.history, discarded_steps=state.discarded_steps)
     if setup.plan.log.beliefs is not None and state.effort is None and _has_terms(state):
         warnings.warn(
             "An earlier version fitted these readings as fields. The history is kept, but the stages start again.",
             stacklevel=2,
         )
         state = FitState(state.history)
-    state = replace(state, effort=effort, stage=state.stage or following_stage(setup.plan, effort, state.results()))
+    stage = state.stage or following_stage(setup.plan, effort, state.results())
+    state = replace(state, effort=effort, stage=stage, findings=setup.findings)
     problem = stage_problem(setup, state)
     assessment = assess(setup, state, problem, max(state.total_steps, 0))
     if not state.history:
         state = replace(state, history=(step_record(setup, state, problem, assessment, None),))
     return Fitting(setup, state, problem, assessment)
+
+
+def _values_set_aside(findings: Sequence[Finding]) -> int:
+    return sum(finding.set_aside for finding in findings)
 
 
 def _has_terms(state: FitState) -> bool:
@@ -98,11 +117,28 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     status = end_of_stage(setup, problem, state, report)
     if status is None:
         return Fitting(setup, state, problem, assessment)
-    stages = (*state.stages, stage_record(setup, state, problem, assessment, status))
-    state = FitState(state.history, stages, effort=problem.effort, stretch=stretch, spread=spread)
+    evidence = stage_evidence(setup, problem, assessment)
+    if _is_examined(setup, state, status) and (culprits := culprits_of(setup, problem, assessment, evidence)):
+        if recipe.robust and len(known := culprits_among(setup.findings)) < MOST_SET_ASIDE:
+            # The culprits have bent the model, its noise and the choices so far, so nothing of these is kept.
+            problem.misfit.forget_solution()
+            return begin(setup.again([*known, *culprits]), FitState(discarded_steps=state.all_steps))
+        setup = replace(setup, findings=(*setup.findings, *culprits))
+    beliefs = None if evidence is None else evidence.beliefs
+    stages = (*state.stages, stage_record(setup, state, problem, assessment, status, beliefs))
+    kept = {name: getattr(state, name) for name in ("effort", "stretch", "spread", "discarded_steps")}
+    state = FitState(state.history, stages, findings=setup.findings, **kept)
     state = replace(state, stage=following_stage(setup.plan, problem.effort, state.results()))
     ended = Fitting(setup, state, problem, assessment, True)
     return next_stage(ended) if state.stage is None else ended
+
+
+def _is_examined(setup: Setup, state: FitState, status: str) -> bool:
+    """Whether culprits are looked for after the running stage. The trials in between would show nothing new."""
+    assert state.stage is not None
+    # Fine-tuning begins with a narrow prior, under which a real change looks like a few bad sensors.
+    is_early = (not state.stages or state.stage.question == "evidence") and setup.start is None
+    return (status == "converged" or not setup.recipe.tolerance) and (is_early or state.stage.all_data)
 
 
 def _best_stretch(setup: Setup, problem: StageProblem) -> float:

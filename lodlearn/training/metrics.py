@@ -9,16 +9,20 @@ import torch
 from scipy import sparse
 
 from lodlearn.data.readings import series_errors
+from lodlearn.diagnosis.finding import Finding
+from lodlearn.diagnosis.later_use import used_sensors
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.evaluation import REAL_RADIUS
 from lodlearn.model.probes import errors_by_kind, predict_probes, probe_frequency, probe_profiles
 from lodlearn.model.simulator import Simulator
+from lodlearn.model.suitability import trained_sensors
 from lodlearn.nn.random_field import Covariance
 from lodlearn.training.change_metrics import ChangeMetrics
 from lodlearn.training.effort import Effort
 from lodlearn.training.error_bars import Uncertainty
 from lodlearn.training.fitting import Fitting
+from lodlearn.training.residual_findings import final_findings
 from lodlearn.training.state import HeldOut, StageRecord, StepRecord
 from lodlearn.training.term_metrics import TermMetrics
 
@@ -55,6 +59,7 @@ class ReadingMetrics:
 
     count: int
     prior: Covariance | None
+    sensors: list[list[float]]
     median: float | None = None
     p90: float | None = None
     constant_median: float | None = None
@@ -96,6 +101,7 @@ class ErrorBarMetrics:
 
 @dataclass(frozen=True, kw_only=True)
 class Metrics:
+    findings: list[Finding]
     ell: int
     functional: list[float]
     converged: bool
@@ -124,7 +130,8 @@ class Metrics:
     change: ChangeMetrics | None = None
 
     def to_plain(self) -> dict[str, Any]:
-        return asdict(self) | {"history": [record.known() for record in self.history]}
+        findings = [finding.to_plain() for finding in self.findings]
+        return asdict(self) | {"findings": findings, "history": [record.known() for record in self.history]}
 
 
 def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
@@ -135,7 +142,11 @@ def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
     response = problem.misfit.load_response() if complete else setup.constant.load_response
     # The density fixes the scale of waves.
     signal = math.inf if setup.recipe.equation == "wave" else _signal(fitting, response)
+    findings = list(setup.findings)
+    if complete and problem.finished:
+        findings = final_findings(setup, problem, assessment, status == "converged", response)
     return Metrics(
+        findings=findings,
         ell=problem.stage.ell,
         functional=[record.functional for record in state.history],
         converged=status == "converged",
@@ -233,7 +244,9 @@ def _reading_metrics(fitting: Fitting, trial: HeldOut | None) -> ReadingMetrics 
     if experiments.readings is None or stage.beliefs is None:
         return None
     has_evidence = setup.recipe.log_stage and setup.recipe.prior
-    metrics = ReadingMetrics(experiments.values.numel(), stage.beliefs.covariance if has_evidence else None)
+    sensors = np.asarray(setup.data.sensor_positions)[used_sensors(setup.data)].tolist()
+    sensors += [own for own in (trained_sensors(setup.start) if setup.start else ()) if own not in sensors]
+    metrics = ReadingMetrics(experiments.values.numel(), stage.beliefs.covariance if has_evidence else None, sensors)
     if trial is None or trial.predictions is None:
         return metrics
     scored, units, readings = experiments.scored, experiments.units, experiments.readings

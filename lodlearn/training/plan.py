@@ -1,5 +1,6 @@
 """What a recipe means for these data: which equation suits them, and where the schedule starts."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +40,12 @@ def require_suitable_equation(data: Measurements, recipe: Recipe) -> None:
             )
         if recipe.dispersion and len(_frequencies(data)) < 2:
             raise InputError("model.dispersion needs two frequencies or more. Add one, or leave that key out.")
+        if data.density is None and data.has_load():
+            warnings.warn(
+                "These waves have a load but no density, so it is taken to be 1. Any other density changes the "
+                "response to a load, and the fit cannot learn it. Give it as data.density.",
+                stacklevel=2,
+            )
     elif data.density is not None:
         raise InputError(
             "The data have a density, but model.equation is diffusion. Are they waves? Then set model.equation=wave. "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lodlearn.inference.evidence import likeliest_beliefs
+from lodlearn.inference.evidence import Beliefs, Evidence, evidence_of
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import Noise, robust_loss
 from lodlearn.inference.weighting import Assessment
@@ -43,8 +43,16 @@ def step_record(
     return record
 
 
+def stage_evidence(setup: Setup, problem: StageProblem, assessment: Assessment) -> Evidence | None:
+    """For a stage that is a round of the evidence."""
+    stage, keep_edge = problem.stage, setup.recipe.roughness != AUTO
+    if stage.question != "evidence" or stage.beliefs is None:
+        return None
+    return evidence_of(problem.misfit, setup.weighting, problem.mask(), assessment.trust, stage.beliefs, keep_edge)
+
+
 def stage_record(
-    setup: Setup, state: FitState, problem: StageProblem, assessment: Assessment, status: str
+    setup: Setup, state: FitState, problem: StageProblem, assessment: Assessment, status: str, beliefs: Beliefs | None
 ) -> StageRecord:
     experiments, predictions, score, held_out = setup.experiments, problem.predictions(), 0.0, None
     if not problem.stage.all_data:
@@ -61,12 +69,6 @@ def stage_record(
             torch.from_numpy(experiments.probe(predictions))
             if experiments.readings is None
             else predictions[experiments.scored].cpu(),
-        )
-    stage, beliefs = problem.stage, None
-    if stage.question == "evidence" and stage.beliefs is not None:
-        keep_edge = setup.recipe.roughness != AUTO
-        beliefs = likeliest_beliefs(
-            problem.misfit, setup.weighting, problem.mask(), assessment.trust, stage.beliefs, keep_edge
         )
     entries = problem.misfit.solution().operator.entries.cpu()
     return StageRecord(

@@ -1,7 +1,8 @@
 """What stays the same throughout a fit."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.readings import is_listed
+from lodlearn.diagnosis.examination import MOST_SET_ASIDE, examine_uniform_fit
+from lodlearn.diagnosis.finding import Finding
 from lodlearn.errors import InputError
 from lodlearn.inference.equations import TermOptions
 from lodlearn.inference.experiments import Experiments
@@ -28,10 +31,12 @@ from lodlearn.nn.parametrization import Learned
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.nn.terms import Capacity
 from lodlearn.optim.block_jacobi import Tiles
+from lodlearn.training.data_findings import beside_uniform, blaming, culprits_among, examined, premises_of
 from lodlearn.training.effort import Effort, effort_for
-from lodlearn.training.fine_tuning import inherited, inherited_dynamics, rescaled
+from lodlearn.training.fine_tuning import inherited_dynamics, rescaled
+from lodlearn.training.given_matrix import for_given_matrix
 from lodlearn.training.own_code import fitted_terms, require_usable_penalty
-from lodlearn.training.plan import first_terms, plan_for, require_suitable_equation, restrained
+from lodlearn.training.plan import first_terms, plan_for, restrained
 from lodlearn.training.recipe import AUTO, Recipe, earlier_model
 from lodlearn.training.stages import Plan
 
@@ -74,6 +79,8 @@ class Setup:
         initial, dynamics: the first matrix in the user's units, and what stands beside it if the fields change in time.
         start: the earlier model that these come from, if any.
         own_terms: the user's. All stages share them, and each sets their weights.
+        findings: what is wrong with the data. `data` lack the values that these have set aside.
+        again: the setup of the same fit, given the culprits that its residuals have shown.
     """
 
     data: Measurements
@@ -88,13 +95,21 @@ class Setup:
     patterns: Patterns
     start: Simulator | None
     own_terms: list[AutogradTerm]
+    findings: tuple[Finding, ...]
+    again: Callable[[Sequence[Finding]], "Setup"]
 
 
-def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: torch.device | str = "cpu") -> Setup:
+def set_up(
+    data: Measurements,
+    recipe: Recipe,
+    share: Share = Share(),
+    device: torch.device | str = "cpu",
+    culprits: Sequence[Finding] = (),
+) -> Setup:
     """Refuses data and settings that cannot be fitted. It talks to no other process."""
-    if (start := earlier_model(recipe)) is not None:
-        data, recipe = inherited(data, recipe, start)
-    require_suitable_equation(data, recipe)
+    again = partial(set_up, data, recipe, share, device)
+    data, recipe, findings = examined(data, recipe, culprits)
+    start = earlier_model(recipe)
     # Bulk motion is fitted to each experiment's own field, which listed readings do not have.
     listed = is_listed(data) and not recipe.bulk_motion
     is_wave, device = recipe.equation == "wave", torch.device(device)
@@ -106,14 +121,20 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
             )
         # The rows of its matrix have to sum to zero.
         recipe = replace(recipe, edge_form=True)
-    local, ambient = SparseStiffness(data.grid, 0), recipe.ambient if recipe.reaction or recipe.terms else None
+    local, ambient = SparseStiffness(data.grid, 0), premises_of(recipe).ambient
     settings = {name: getattr(recipe, name) for name in ("holdout", "seed", "rescale", "robust")}
-    experiments = prepare_experiments(data, local.pattern, listed=listed, ambient=ambient, is_wave=is_wave, **settings)
+    settings |= {"listed": listed, "ambient": ambient, "is_wave": is_wave}
+    with blaming(findings):
+        experiments = prepare_experiments(data, local.pattern, **settings)
+        terms = first_terms(data, recipe, experiments, local.pattern.space)
+        constant = _uniform_fit(data, recipe, effort, local, experiments, terms)
+    if data.is_steady:
+        findings = examine_uniform_fit(data, beside_uniform(data, local.pattern, experiments, constant), findings)
+    if recipe.robust and len(culprits) < min(len(found := culprits_among(findings)), MOST_SET_ASIDE):
+        return again(found)
     if recipe.prior and not experiments.shows_nodes and not listed:
         recipe = restrained(recipe)
 
-    terms = first_terms(data, recipe, experiments, local.pattern.space)
-    constant = _uniform_fit(data, recipe, effort, local, experiments, terms)
     if start is not None and start.scale == "unknown" and data.has_load():
         start = rescaled(start, _size(constant.matrix, data.grid) / _size(start.matrix, data.grid))
     initial = _initial_matrix(local.pattern, recipe, experiments, constant) if start is None else start.matrix
@@ -125,6 +146,8 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
         dynamics = replace(dynamics, capacity=dynamics.capacity * size / _size(constant.matrix, data.grid))
     sign = 1 if dynamics is None else dynamics.sign
     experiments = experiments if is_wave else experiments.with_sign(sign)
+    if sparse.issparse(recipe.start):
+        recipe = for_given_matrix(recipe, initial, local, experiments, dynamics, effort.max_ell)
     experiments = (experiments.with_stiffness_unit(size) if recipe.rescale else experiments).dealt(share, device)
     own = (values[:, experiments.share.columns].to(device) for values in (constant.predictions, constant.load_response))
     constant = replace(constant, predictions=next(own), load_response=next(own))
@@ -138,9 +161,8 @@ def set_up(data: Measurements, recipe: Recipe, share: Share = Share(), device: t
             stiffness = patterns.stiffness(ell)
             entries = torch.from_numpy(stiffness.pattern.entries_of(initial)).to(device)
             require_usable_penalty(recipe.penalty, stiffness, entries)
-    return Setup(
-        data, recipe, plan, effort, experiments, weighting, constant, initial, dynamics, patterns, start, own_terms
-    )
+    parts = experiments, weighting, constant, initial, dynamics, patterns, start, own_terms
+    return Setup(data, recipe, plan, effort, *parts, tuple(findings), again)
 
 
 def _size(matrix: sparse.csr_array, grid: Grid) -> float:

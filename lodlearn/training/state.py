@@ -5,6 +5,7 @@ from typing import Any, get_args, get_origin
 
 from torch import Tensor
 
+from lodlearn.diagnosis.finding import Finding
 from lodlearn.inference.evidence import Beliefs
 from lodlearn.inference.noise import Noise
 from lodlearn.training.effort import Effort
@@ -80,6 +81,8 @@ class FitState:
         spread: the variance model of the latest step.
         weights, term_weights, optimizer: the parameters of S and after it, and the optimizer's `state_dict`;
             absent before a stage's first step.
+        findings: those so far. A fit that resumes has to be without the same values.
+        discarded_steps: those of earlier attempts, which had to start again without a culprit's values.
     """
 
     history: tuple[StepRecord, ...] = ()
@@ -95,10 +98,16 @@ class FitState:
     optimizer: dict[str, Any] | None = None
     term_weights: tuple[Tensor, ...] = ()
     gain: float = 0.0
+    findings: tuple[Finding, ...] = ()
+    discarded_steps: int = 0
 
     @property
     def total_steps(self) -> int:
         return len(self.history) - 1
+
+    @property
+    def all_steps(self) -> int:
+        return self.discarded_steps + self.total_steps
 
     def results(self) -> list[Result]:
         return [record.result() for record in self.stages]

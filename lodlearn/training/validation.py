@@ -6,6 +6,7 @@ from functools import partial
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import on_grid
+from lodlearn.diagnosis.later_use import level_of
 from lodlearn.errors import InputError
 from lodlearn.inference.preparation import usual_offset
 from lodlearn.model.evaluation import evaluation
@@ -20,6 +21,7 @@ class Validation:
     """The error is relative to the values minus `level`.
 
     That is the offset of the default recipe, whatever the recipe is, so that the errors of runs can be compared.
+    Data that lie apart from it have a level of their own.
     """
 
     data: Measurements
@@ -31,7 +33,8 @@ class Validation:
             data = on_grid(data, setup.data.grid)
         except InputError as error:
             raise InputError(f"The validation data do not suit the training data. {error}") from error
-        return cls(data, 0.0 if data.grid.floating else usual_offset(setup.data, setup.patterns.stiffness(0).pattern))
+        offset = 0.0 if data.grid.floating else usual_offset(setup.data, setup.patterns.stiffness(0).pattern)
+        return cls(data, level_of(data, offset))
 
     def error(self, model: Simulator) -> float:
         shakes = model.dynamics is not None and model.dynamics.bulk_motion
@@ -39,10 +42,10 @@ class Validation:
         try:
             # The doubts of a half-trained model would come again with every step.
             with warnings.catch_warnings(action="ignore"):
-                error = evaluation(predict, self.data, self.level, None, model.simulate if shakes else None)["error"]
+                scores, _ = evaluation(predict, self.data, self.level, None, model.simulate if shakes else None)
         except InputError as cause:
             raise InputError(f"The validation data cannot be scored. {cause}") from cause
-        if error is None:
+        if (error := scores["error"]) is None:
             raise InputError("The validation data are constant, so they have no relative error. Give others.")
         return float(error)
 

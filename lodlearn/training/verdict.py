@@ -34,7 +34,9 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
     origin = "Given" if noise.given else "Assumed" if metrics.readings and not metrics.readings.prior else "Estimated"
     anchor = "the reference conductivity" if has_reference else "the start, as if most of the sample were unchanged"
     kind = "readings" if metrics.readings else "field"
-    lines = [f"{progress}. ℓ = {metrics.ell}, J_H = {metrics.functional[-1]:.2e}.", *_on_expected_errors(metrics)]
+    lines = [*map(str, metrics.findings), f"{progress}. ℓ = {metrics.ell}, J_H = {metrics.functional[-1]:.2e}."]
+    lines += _on_expected_errors(metrics)
+    no_gain = [] if _undermining(metrics) else [_NO_GAIN]
     if metrics.held_out_error is None or metrics.constant_error is None:
         lines.append(
             "Held-out error: not measured, and a small J_H does not mean good predictions. "
@@ -46,7 +48,7 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
             f"median {readings.median:.2%}, 90th percentile {readings.p90:.2%}; "
             f"the best constant coefficient has a median of {readings.constant_median:.2%}."
         )
-        lines += [_NO_GAIN] * (readings.median > 0.95 * readings.constant_median)
+        lines += no_gain * (readings.median > 0.95 * readings.constant_median)
     else:
         places = f"{count} unseen experiment{'s' * (count > 1)}"
         places = places if count else "unseen values (too few experiments to hold one out)"
@@ -60,7 +62,7 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
                 f"Held-out error: {metrics.held_out_error:.2%} on {places}, noise included; "
                 f"the best constant coefficient has {metrics.constant_error:.2%}."
             )
-        lines += [_NO_GAIN] * (metrics.held_out_error > 0.95 * metrics.constant_error)
+        lines += no_gain * (metrics.held_out_error > 0.95 * metrics.constant_error)
     if metrics.validation_error is not None:
         lines.append(f"Error on the validation data, noise included: {metrics.validation_error:.2%}.")
     lines.append(
@@ -90,6 +92,10 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
     if metrics.positive_definite is False:
         lines.append("S is not positive definite, so predictions for new experiments are unreliable.")
     return lines
+
+
+def _undermining(metrics: Metrics) -> list[str]:
+    return list(dict.fromkeys(finding.cause for finding in metrics.findings if finding.undermines))
 
 
 def _on_term(term: TermMetrics, scale: str) -> str:
@@ -134,6 +140,10 @@ def _on_quick_effort(metrics: Metrics, wanted_ell: int) -> str:
 
 def _on_expected_errors(metrics: Metrics) -> list[str]:
     expected, bars = metrics.expected_error, metrics.error_bars
+    if causes := _undermining(metrics):
+        # Error bars, and all advice that rests on them, assume that the data and the setup are right.
+        advice = f"Do not trust the model or its error bars yet. First mend what is named above: {_listed(causes)}."
+        return [advice, *[NO_POSTERIOR] * (bars is None)]
     if expected is None or bars is None:
         return [NO_POSTERIOR]
     lines = (

@@ -19,6 +19,7 @@ from lodlearn.cli.launch import config_folder
 from lodlearn.cli.schema import register_schemas
 from lodlearn.cli.train import recipe_from
 from lodlearn.io.surveys.unified import write_survey
+from lodlearn.settings import Settings
 
 
 def settings_for(*overrides):
@@ -29,11 +30,11 @@ def settings_for(*overrides):
 
 @pytest.mark.parametrize("name", ["default", "paper"])
 def test_configuration_and_python_have_the_same_recipes(name):
-    assert asdict(recipe_from(settings_for(f"recipe={name}"))) == asdict(lodlearn.Recipe.named(name))
+    assert asdict(recipe_from(Settings(settings_for(f"recipe={name}")))) == asdict(lodlearn.Recipe.named(name))
 
 
 def test_example_2_uses_the_papers_start_and_method():
-    recipe = recipe_from(settings_for("experiment=example2", "recipe=paper"))
+    recipe = recipe_from(Settings(settings_for("experiment=example2", "recipe=paper")))
     assert (recipe.start, recipe.method) == ("random", "half_batch")
 
 

@@ -6,9 +6,9 @@ import torch
 from support import changed, dynamic_data
 
 import lodlearn
+from lodlearn.data.spikes import without_spikes
 from lodlearn.inference.columns import columns_of
 from lodlearn.inference.holdout import split_columns
-from lodlearn.inference.spikes import without_spikes
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.optim.least_squares import flatten

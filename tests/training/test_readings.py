@@ -155,5 +155,5 @@ def test_what_cannot_be_fitted_is_refused_or_warned_of():
         with pytest.raises(InputError, match=message):
             lodlearn.fit(Measurements(**arrays | changes), **settings)
     data = mixed_data(True, True, 0)
-    with pytest.warns(UserWarning, match="zero mean"):
-        set_up(Measurements(**data.arrays() | {"u": data.u + 293}), lodlearn.Recipe())
+    (finding,) = set_up(Measurements(**data.arrays() | {"u": data.u + 293}), lodlearn.Recipe()).findings
+    assert "zero mean" in str(finding)

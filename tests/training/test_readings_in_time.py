@@ -165,6 +165,6 @@ def test_readings_that_nothing_drives_or_that_end_with_the_initial_state_are_ref
         data, message = changed(data, sensor_values=values), "Nothing was measured"
     else:
         own = {"time": None if frames == 1 else data.time, "sensor_values": data.sensor_values[:, frames]}
-        data, message = changed(data, injections=np.zeros((5, 5)), **own), "No current is fed in"
+        data, message = changed(data, injections=np.zeros((5, 5)), **own), "No current is fed in|there is no load"
     with pytest.raises(lodlearn.InputError, match=message):
         lodlearn.fit(data)

@@ -47,7 +47,7 @@ def read_excel(path: Path, text: TextOptions, request: Request) -> Part:
             )
         try:
             refuse_survey_sheet(page.sheet)
-            return read_sheet_part(page.sheet, replace(text, decimal=page.decimal), wishes)
+            return read_sheet_part(page.sheet, text.with_decimal(page.decimal), wishes)
         except InputError as error:
             raise InputError(f"Sheet {name!r}: {error}") from error
 

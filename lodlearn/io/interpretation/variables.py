@@ -13,6 +13,7 @@ from lodlearn.io.interpretation.timing import settle_timing
 from lodlearn.io.listing import listing
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.mesh.grid import AXIS_NAMES
+from lodlearn.settings import warn_of_no_effect
 
 
 def with_keys(
@@ -25,6 +26,8 @@ def with_keys(
         supplied: the keys that settings give.
         has_grid: whether a model supplies the grid, so that the file may do without `u` and `x`.
     """
+    if "experiment" in names and not contents.is_table:
+        warn_of_no_effect(["variables.experiment"], f"on {contents.kind}, as it names a column of a table")
     if contents.has_keys:
         for key in names.keys() - contents.variables.keys() - {*COLUMNS[:4], *(COLUMNS if contents.is_table else ())}:
             warnings.warn(f"variables.{key} has no effect on {contents.kind}.", stacklevel=3)

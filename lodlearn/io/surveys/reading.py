@@ -98,7 +98,8 @@ def _joined(surveys: dict[Path, Survey], sensors: np.ndarray) -> Survey:
     notes = [*dict.fromkeys(note for part in parts for note in part.notes)][:8] + _notes_on_change(surveys, rows)
     axes = "".join(axis for axis in "xyz" if any(axis in part.axes for part in parts))
     resistances = np.concatenate([part.resistances for part in parts])
-    return Survey(sensors, np.concatenate(list(rows.values())), resistances, errors, axes, columns, tuple(notes))
+    all_rows, voltages = np.concatenate(list(rows.values())), joined([part.voltages for part in parts], np.nan)
+    return Survey(sensors, all_rows, resistances, errors, axes, columns, tuple(notes), voltages)
 
 
 def _notes_on_change(surveys: dict[Path, Survey], rows: dict[Path, np.ndarray]) -> list[str]:

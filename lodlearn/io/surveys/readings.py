@@ -68,7 +68,7 @@ def survey_of_table(table: SurveyTable, site: Site, needs_values: bool) -> Surve
     further = {"k": np.where(columns["k"] == 0, factors, columns["k"])} if "k" in columns else {}
     further |= {"valid": valid.astype(int)} if "valid" in columns else {}
     notes = [f"Read as {table.kind}.", *notes, *table.notes, *doubts]
-    return Survey(positions, rows, resistances, errors, table.axes, further, tuple(notes))
+    return Survey(positions, rows, resistances, errors, table.axes, further, tuple(notes), columns.get("u"))
 
 
 def _checked_rows(rows: np.ndarray, valid: np.ndarray, lines: np.ndarray, count: int) -> np.ndarray:

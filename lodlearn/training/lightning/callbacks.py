@@ -51,7 +51,7 @@ class StepBar(AfterEachStep):
     """Lightning's own bar would start afresh with every step."""
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
-        done = learner.fitting.state.total_steps
+        done = learner.fitting.state.all_steps
         layout = "step {n} [{elapsed}{unit}] {desc}{postfix}"
         self._bar = tqdm(bar_format=layout, unit="", initial=done, disable=not trainer.is_global_zero, mininterval=0.5)
         self._start, self._work = time.perf_counter(), 0.0

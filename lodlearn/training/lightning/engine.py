@@ -13,7 +13,6 @@ import lightning
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
@@ -23,9 +22,15 @@ from lodlearn.model.checkpoint import KEY
 from lodlearn.model.migrations import Content
 from lodlearn.training.lightning.callbacks import Checkpoints, StepBar
 from lodlearn.training.lightning.datamodule import MeasurementsDataModule
+from lodlearn.training.lightning.events import RunLogger, naming_failed_logs
 from lodlearn.training.lightning.images import FieldImages
 from lodlearn.training.lightning.module import StiffnessLearner
-from lodlearn.training.lightning.trainer_options import checked_options, is_one_process, require_usable
+from lodlearn.training.lightning.trainer_options import (
+    checked_options,
+    is_one_process,
+    require_usable,
+    warn_of_idle_options,
+)
 
 CHECKPOINT_NAME = "model.ckpt"
 # Lightning's own are off, but it refuses a callback of such a kind unless its switch is on.
@@ -42,10 +47,10 @@ def make_trainer(
     """`replace_run` is called once the first checkpoint is in the folder."""
     options = checked_options(given)
     callbacks: list[Callback] = [StepBar()] if progress else []
-    logger: TensorBoardLogger | bool = False
+    logger: RunLogger | bool = False
     if folder is not None:
         callbacks += [Checkpoints(folder / CHECKPOINT_NAME, replace_run), FieldImages()]
-        logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+        logger = RunLogger(folder)
     defaults: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "max_epochs": -1, "log_every_n_steps": 1}
     defaults |= {key: any(isinstance(own, kind) for own in options["callbacks"]) for key, kind in _SWITCHES.items()}
     if is_one_process(options):
@@ -61,6 +66,7 @@ def make_trainer(
     if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
         raise InputError("trainer.strategy would split the model, which every process needs whole. Use ddp.")
     require_usable(trainer)
+    warn_of_idle_options(options)
     return trainer
 
 
@@ -77,7 +83,8 @@ def train(trainer: Trainer, learner: StiffnessLearner, data: MeasurementsDataMod
     handler = signal.getsignal(signal.SIGINT)
     try:
         source = None if resumed is None else CHECKPOINT_NAME
-        trainer.fit(learner, datamodule=data, ckpt_path=source)
+        with naming_failed_logs(trainer):
+            trainer.fit(learner, datamodule=data, ckpt_path=source)
     except MisconfigurationException as error:
         raise InputError(f"The trainer settings are not valid: {' '.join(str(error).split())}") from error
     except SystemExit as stop:
@@ -85,7 +92,7 @@ def train(trainer: Trainer, learner: StiffnessLearner, data: MeasurementsDataMod
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
         raise KeyboardInterrupt from stop
-    if not learner.fitting.state.total_steps:
+    if not learner.fitting.state.all_steps:
         raise InputError("The trainer stopped before the first step. Check trainer.max_time and its callbacks.")
 
 

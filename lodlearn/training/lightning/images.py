@@ -35,10 +35,10 @@ class FieldImages(AfterEachStep):
                 _field_images(fitting) if fitting.setup.experiments.readings is None else _conductance_image(fitting)
             )
         if fitting.setup.data.time is not None and fitting.problem.finished and fitting.setup.recipe.definite:
-            logger.experiment.add_figure("field/time_courses", _courses(fitting), fitting.state.total_steps)
+            logger.experiment.add_figure("field/time_courses", _courses(fitting), fitting.state.all_steps)
         tagged = {f"field/{name}": image for name, image in images.items()} | {"matrix/S": _matrix_image(fitting)}
         for tag, image in tagged.items():
-            logger.experiment.add_image(tag, image, fitting.state.total_steps, dataformats="HWC")
+            logger.experiment.add_image(tag, image, fitting.state.all_steps, dataformats="HWC")
 
 
 def _matrix_image(fitting: Fitting) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The Lightning module."""
 
 import warnings
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Self
@@ -9,6 +10,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.diagnosis.finding import Finding
 from lodlearn.errors import InputError
 from lodlearn.io.paths import user_path
 from lodlearn.model.checkpoint import KEY, StoredModel, content_of, decoding, read_checkpoint
@@ -24,6 +26,7 @@ from lodlearn.training.origin import describe_origin, require_same_origin, shown
 from lodlearn.training.outcome import model_of
 from lodlearn.training.own_code import write_back
 from lodlearn.training.recipe import Recipe
+from lodlearn.training.relevance import warn_of_idle_settings
 from lodlearn.training.setup import Setup, set_up
 from lodlearn.training.state import FitState
 from lodlearn.training.validation import Validation
@@ -49,6 +52,8 @@ class StiffnessLearner(LightningModule):
         self._setup: Setup | None = None
         self._prepared_for: tuple[Measurements, Measurements | None] | None = None
         self._fitting: Fitting | None = None
+        self._is_begun = False
+        self._warned: set[str] = set()
         self._outcome: StoredModel | None = None
         self._predictor: Simulator | None = None
         # The checkpoint that the model comes from, as long as no fit has taken its place.
@@ -108,7 +113,10 @@ class StiffnessLearner(LightningModule):
             self._validation = None if validation is None else Validation.of(validation, self._setup)
             self._origin = describe_origin(measurements, self.recipe, device)
             self._settings = shown_settings(self._origin, self.recipe, validation) | self.context.settings
-            self._prepared_for = measurements, validation
+            self._prepared_for, self._is_begun = (measurements, validation), False
+            self._warn_of(self._setup.findings, trainer)
+            if trainer.is_global_zero:
+                warn_of_idle_settings(self.recipe, self._setup, self.context.also_used)
         return self._setup
 
     def setup(self, stage: str) -> None:
@@ -119,8 +127,9 @@ class StiffnessLearner(LightningModule):
         if not isinstance(datamodule, MeasurementsDataModule):
             raise InputError("Pass the data as trainer.fit(learner, datamodule=MeasurementsDataModule(measurements)).")
         setup = self.prepare(datamodule.measurements, self.trainer, datamodule.validation)
-        if self._fitting is None or self._fitting.setup is not setup:
+        if not self._is_begun:
             self._adopt(self._validated(begin(setup)))
+            self._is_begun = True
 
     def on_fit_start(self) -> None:
         # Only now has Lightning said whether it resumes.
@@ -134,7 +143,7 @@ class StiffnessLearner(LightningModule):
     def on_train_start(self) -> None:
         if self._loaded is not None:
             self._stop()
-        elif self.fitting.state.total_steps == 0:
+        elif self.fitting.state.all_steps == 0:
             self._send_to_loggers()
 
     def on_train_batch_start(self, batch: Measurements, index: int) -> None:
@@ -158,6 +167,8 @@ class StiffnessLearner(LightningModule):
     def on_train_end(self) -> None:
         # Lightning is about to move the module to the CPU, away from the data.
         metrics = self._complete_model().metrics
+        if self._loaded is None:
+            self._warn_of(map(Finding.from_plain, metrics["findings"]), self.trainer)
         if self._has_ended():
             write_back(self.recipe.terms, metrics.get("terms", []))
         if self._loaded is None and self.trainer.is_global_zero:
@@ -207,6 +218,13 @@ class StiffnessLearner(LightningModule):
             )
         trainer.should_stop = True
 
+    def _warn_of(self, findings: Iterable[Finding], trainer: Trainer) -> None:
+        """Once each, and those of the data before the fit, which a user may then want to stop."""
+        for message in map(str, findings):
+            if message not in self._warned and trainer.is_global_zero:
+                self._warned.add(message)
+                warnings.warn(message, stacklevel=2)
+
     def _validated(self, fitting: Fitting) -> Fitting:
         return fitting if self._validation is None else self._validation.recorded(fitting)
 
@@ -230,5 +248,5 @@ class StiffnessLearner(LightningModule):
         }
         # Lightning's own count starts again when `fit` resumes.
         for logger in self.loggers:
-            logger.log_metrics(values, step=state.total_steps)
+            logger.log_metrics(values, step=state.all_steps)
         return values

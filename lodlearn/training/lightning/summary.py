@@ -18,11 +18,13 @@ class RunContext:
     Attributes:
         settings: by their keys in the configuration. They take the place of those that the recipe gives.
         true_errors: for a synthetic problem, gives further metrics from the finished model.
+        also_used: the settings of the recipe that the caller has acted on itself.
         started: the `time.perf_counter` at which the run began.
     """
 
     settings: dict[str, Any] = field(default_factory=dict)
     true_errors: Callable[[Simulator], dict[str, Any]] | None = None
+    also_used: tuple[str, ...] = ()
     started: float | None = None
 
     def metrics(self, model: Simulator) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from lodlearn.errors import InputError
+from lodlearn.settings import warn_of_no_effect
 
 _TYPES = {name: each.annotation for name, each in inspect.signature(Trainer.__init__).parameters.items()}
 _FLAGS = dict.fromkeys(("true", "yes", "on", "y", "1"), True) | dict.fromkeys(("false", "no", "off", "n", "0"), False)
@@ -28,6 +29,18 @@ _REFUSED: dict[str, tuple[Any, str]] = {
         ("log_every_n_steps", "check_val_every_n_epoch"), (lambda value: value < 1, "it has to be 1 or more")
     ),
 }
+# These steer loops and layers that a fit does not have.
+_IDLE = (
+    *("limit_val_batches", "limit_test_batches", "limit_predict_batches", "num_sanity_val_steps", "inference_mode"),
+    *("check_val_every_n_epoch", "val_check_interval", "gradient_clip_algorithm", "sync_batchnorm", "benchmark"),
+    *("reload_dataloaders_every_n_epochs", "use_distributed_sampler", "precision"),
+)
+
+
+def warn_of_idle_options(options: Mapping[str, Any]) -> None:
+    usual = inspect.signature(Trainer.__init__).parameters
+    idle = [key for key in _IDLE if options.get(key) is not None and options[key] != usual[key].default]
+    warn_of_no_effect([f"trainer.{key}" for key in idle], "on this fit, which takes its own steps on all the data")
 
 
 def with_flags(options: Mapping[str, Any]) -> dict[str, Any]:

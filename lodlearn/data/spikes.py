@@ -26,6 +26,14 @@ def without_spikes(data: Measurements) -> tuple[Measurements, int]:
 
 def _faults(values: np.ndarray) -> np.ndarray:
     """For (T, places) values."""
+    spikes, used = spikes_of(values), (~np.isnan(values)).sum(axis=0) > 4
+    stuck, rare = used & (np.fmax.reduce(values) == np.fmin.reduce(values)), _RARE * used.sum()
+    faults = (spikes & (spikes.sum(axis=1, keepdims=True) <= max(1, rare))) | (stuck & (stuck.sum() <= rare))
+    return faults & ~np.isnan(values)
+
+
+def spikes_of(values: np.ndarray) -> np.ndarray:
+    """The mask of those of (T, places) values that leap away from the frames before and after them."""
     present, faults = ~np.isnan(values), np.zeros(values.shape, bool)
     used = present.sum(axis=0) > 4
     if not used.any():
@@ -43,6 +51,5 @@ def _faults(values: np.ndarray) -> np.ndarray:
     is_spike = (heights > _SPIKE * usual) & (heights > _RETURN * np.abs(after - before)) & (usual > 0)
     spikes = np.zeros_like(is_spike)
     np.put_along_axis(spikes, order, is_spike, axis=0)
-    stuck, rare = np.nanmax(packed, axis=0) == np.nanmin(packed, axis=0), _RARE * used.sum()
-    faults[:, used] = (spikes & (spikes.sum(axis=1, keepdims=True) <= max(1, rare))) | (stuck & (stuck.sum() <= rare))
+    faults[:, used] = spikes
     return faults & present

@@ -1,0 +1,1 @@
+"""What is wrong with the data, by its real cause. `examination.py` says which check runs when."""

@@ -1,0 +1,54 @@
+"""How a model stands to data that it was not trained on: their level, and the places of their sensors."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lodlearn.data.measurements import Measurements
+from lodlearn.diagnosis.drives import Premises
+from lodlearn.diagnosis.finding import Finding
+from lodlearn.diagnosis.later_use import level_of, moved_sensors
+from lodlearn.model.posterior import Posterior
+
+if TYPE_CHECKING:
+    from lodlearn.model.simulator import Simulator
+
+# Row sums below this share of the diagonal are rounding.
+_ROUNDING = 1e-9
+
+
+def premises_of_model(model: "Simulator") -> Premises:
+    free, dynamics = model.grid.free.ravel(), model.dynamics
+    has_loss = (np.abs(model.matrix.sum(axis=1)) > _ROUNDING * np.abs(model.matrix.diagonal()))[free].any()
+    has_terms = bool(model.metrics.get("terms") or (dynamics and dynamics.terms))
+    return Premises(model.offset if has_loss else None, not (has_terms or (dynamics and dynamics.is_wave)))
+
+
+def level_for(model: "Simulator", data: Measurements, slack: float = 0.0) -> float:
+    """What the values count from. Without a loss, a model follows its boundary data to any level."""
+    level = level_of(data, model.offset, slack)
+    return level if level == model.offset or premises_of_model(model).ambient is None else model.offset
+
+
+def posterior_at(model: "Simulator", level: float) -> Posterior | None:
+    """With the point at which relative noise vanishes moved along to this level."""
+    if model.posterior is None:
+        return None
+    absolute, relative, zero = model.posterior.noise
+    return replace(model.posterior, noise=(absolute, relative, zero + (level - model.offset)))
+
+
+def trained_sensors(model: "Simulator") -> list[list[float]]:
+    """In the coordinates of the grid. Only a fit of listed readings adapts to their places, and keeps them."""
+    return (model.metrics.get("readings") or {}).get("sensors", [])
+
+
+def findings_on_sensors(model: "Simulator", data: Measurements) -> list[Finding]:
+    finding, site = None, model.grid.site
+    if data.sensor_positions is not None and (trained := trained_sensors(model)):
+        finding = moved_sensors(data, data.sensor_positions, np.array(trained))
+    elif data.survey is not None and site is not None:
+        # Earlier checkpoints have only the sensors that their grid was made for.
+        finding = moved_sensors(data, data.survey.sensors, np.vstack([site.sensors, site.remote]))
+    return [] if finding is None else [finding]
