@@ -34,7 +34,7 @@ _HARM = 1.5
 _FLOOR = 0.1
 # Fewer bad values than these are outliers, which the fit sets aside one by one.
 _FEWEST_OF_SENSOR, _FEWEST_OF_EXPERIMENT = 3, 8
-_NEIGHBOURS, _MOST_CULPRITS, _SAMPLED = 6, 20, 50_000
+_NEIGHBOURS, _MOST_CULPRITS, _SUSPECTS, _SAMPLED = 6, 20, 4, 50_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,15 @@ class _Groups:
     counts: np.ndarray
     fewest: int
     block: Block | None = None
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """For each group, its residuals over those of the rest, or 0 if it is no candidate; and Student's t for that."""
+
+    groups: _Groups
+    ratios: np.ndarray
+    significance: np.ndarray
 
 
 class ReadingTables:
@@ -77,9 +86,9 @@ def culprits(data: Measurements, misses: Misses, state: str = "") -> list[Findin
     `state` says what is wrong with a culprit's values, if their ratio to the other residuals would not.
     """
     logs, found = _logarithms(misses), dict[str, tuple[list[int], float]]()
-    whole = sum(int((~np.isnan(own)).sum()) for own in logs.values())
+    whole = _count(logs)
     for _ in range(_MOST_CULPRITS):
-        if (worst := _worst(data, logs, whole, _RATIO, _SIGNIFICANCE)) is None:
+        if (worst := _worst(data, logs, whole)) is None:
             break
         culprit, ratio = worst
         numbers, least = found.get(culprit.kind, ([], np.inf))
@@ -89,24 +98,39 @@ def culprits(data: Measurements, misses: Misses, state: str = "") -> list[Findin
     return [_finding(data, Culprit(kind, tuple(numbers)), ratio, state) for kind, (numbers, ratio) in found.items()]
 
 
+def bad_experiments(data: Measurements, misses: Misses) -> list[Finding]:
+    """Like `culprits`, but only where the worst are whole experiments."""
+    logs = _logarithms(misses)
+    worst = _worst(data, logs, _count(logs))
+    return [_finding(data, *worst)] if worst is not None and worst[0].kind == "experiment" else []
+
+
 def harmful_sensor(data: Measurements, misses: Misses, errors_without: Callable[[Masks], Misses]) -> list[Finding]:
     """A bad sensor can spoil all predictions so much that its own hardly stand out. Leaving it out shows that.
 
     `errors_without` gives the errors of predictions from the other readings, if none of those in the masks is used.
     """
     logs = _logarithms(misses)
-    whole = sum(int((~np.isnan(own)).sum()) for own in logs.values())
-    if (worst := _worst(data, logs, whole, _HARM, 0.0)) is None:
+    scores = next((own for own in _scores(data, logs, _count(logs)) if own.groups.kind == "sensor"), None)
+    if scores is None or not (scores.ratios > _HARM).any():
         return []
-    masks = masks_of(data, worst[0])
-    is_own = np.hstack([np.broadcast_to(masks[key][:, -1], own.shape) for key, own in misses.items()])
-    before, after = (np.hstack(list(errors_without(own).values())) for own in ({}, masks))
-    floor = _FLOOR * np.nanmedian(after[~is_own]) + 1e-300
-    spoiled, others, own = (
-        np.exp(np.nanmean(np.log(errors + floor)) / 2) for errors in (before[~is_own], after[~is_own], after[is_own])
-    )
-    is_harmful = spoiled > _HARM * others and own > _HARM * _RATIO * others
-    return [_finding(data, worst[0], own / others)] if is_harmful else []
+    before = np.hstack(list(errors_without({}).values()))
+    for sensor in np.argsort(-scores.significance * (scores.ratios > 1))[:_SUSPECTS].tolist():
+        if scores.ratios[sensor] <= 1:
+            break
+        masks = masks_of(data, culprit := Culprit("sensor", (sensor,)))
+        is_own = np.hstack([np.broadcast_to(masks[key][:, -1], own.shape) for key, own in misses.items()])
+        after = np.hstack(list(errors_without(masks).values()))
+        floor = _FLOOR * np.nanmedian(after[~is_own]) + 1e-300
+        parts = before[~is_own], after[~is_own], after[is_own]
+        spoiled, others, own = (np.exp(np.nanmean(np.log(errors + floor)) / 2) for errors in parts)
+        if spoiled > _HARM * others and own > _HARM * _RATIO * others:
+            return [_finding(data, culprit, own / others)]
+    return []
+
+
+def _count(misses: Misses) -> int:
+    return sum(int((~np.isnan(own)).sum()) for own in misses.values())
 
 
 def _logarithms(misses: Misses) -> Misses:
@@ -116,30 +140,33 @@ def _logarithms(misses: Misses) -> Misses:
     return {key: np.log(own / (usual or np.inf) + _FLOOR) for key, own in misses.items()}
 
 
-def _worst(
-    data: Measurements, logs: Misses, whole: int, least_ratio: float, least_significance: float
-) -> tuple[Culprit, float] | None:
-    """The most significant culprit, and its ratio. The culprits have to stay the smaller part of the `whole`."""
+def _worst(data: Measurements, logs: Misses, whole: int) -> tuple[Culprit, float] | None:
+    """The most significant culprit, and its ratio."""
+    best = None
+    for scores in _scores(data, logs, whole):
+        groups, is_bad = scores.groups, (scores.ratios > _RATIO) & (scores.significance > _SIGNIFICANCE)
+        if groups.block is not None and is_bad.any():
+            is_bad &= _stands_out(groups, is_bad, places_of(groups.block))
+        worst = int(np.argmax(scores.significance * is_bad))
+        if is_bad[worst] and (best is None or scores.significance[worst] > best[0]):
+            # Groups that share no value need not wait for each other.
+            numbers = [worst] if groups.kind in ("sensor", "reader") else np.flatnonzero(is_bad).tolist()
+            best = scores.significance[worst], Culprit(groups.kind, tuple(numbers)), float(scores.ratios[numbers].min())
+    return None if best is None else best[1:]
+
+
+def _scores(data: Measurements, logs: Misses, whole: int) -> Iterator[_Scores]:
+    """All culprits together have to stay the smaller part of the `whole` number of misses."""
     present = {key: ~np.isnan(own) for key, own in logs.items()}
-    filled = {key: np.where(present[key], own, 0) for key, own in logs.items()}
+    filled, count = {key: np.where(present[key], own, 0) for key, own in logs.items()}, _count(logs)
     total, squares = (sum(float((own**power).sum()) for own in filled.values()) for power in (1, 2))
-    count, best = sum(int(own.sum()) for own in present.values()), None
     for groups in _all_groups(data, filled, present) if count else ():
         own, others = np.maximum(groups.counts, 1), np.maximum(count - groups.counts, 1)
         excess = groups.sums / own - (total - groups.sums) / others
-        # Student's t for the difference between the mean of a group and that of the rest.
         between = excess**2 * own * others / count
         significance = np.sqrt(between * count / np.maximum(squares - total**2 / count - between, 1e-9))
-        is_bad = (excess > 2 * np.log(least_ratio)) & (significance > least_significance)
-        is_bad &= (groups.counts >= groups.fewest) & (2 * others > whole)
-        if groups.block is not None and is_bad.any():
-            is_bad &= _stands_out(groups, is_bad, places_of(groups.block))
-        worst = int(np.argmax(significance * is_bad))
-        if is_bad[worst] and (best is None or significance[worst] > best[0]):
-            # Groups that share no value need not wait for each other.
-            numbers = [worst] if groups.kind in ("sensor", "reader") else np.flatnonzero(is_bad).tolist()
-            best = significance[worst], Culprit(groups.kind, tuple(numbers)), float(np.exp(excess[numbers].min() / 2))
-    return None if best is None else best[1:]
+        is_candidate = (groups.counts >= groups.fewest) & (2 * others > whole)
+        yield _Scores(groups, np.exp(excess / 2) * is_candidate, significance)
 
 
 def _all_groups(data: Measurements, logs: Misses, present: Misses) -> Iterator[_Groups]:
@@ -163,7 +190,9 @@ def _stands_out(groups: _Groups, candidates: np.ndarray, points: np.ndarray) -> 
     used, result = np.flatnonzero(groups.counts), np.zeros_like(candidates)
     means, ranks = groups.sums / np.maximum(groups.counts, 1), range(2, min(_NEIGHBOURS, len(used) - 1) + 2)
     nearest = used[cKDTree(points[used]).query(points[candidates], ranks)[1]]
-    result[candidates] = means[candidates] - np.median(means[nearest], axis=1) > 2 * np.log(_RATIO)
+    excess = (means[candidates, None] - means[nearest]) / 2
+    # A far worse neighbour may have dragged the model away here.
+    result[candidates] = (np.median(excess, axis=1) > np.log(_RATIO)) & (excess.min(axis=1) > -np.log(_HARM))
     return result
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.diagnosis import drives, fields, later_use, recording, uniform
-from lodlearn.diagnosis.culprits import Misses, culprits, harmful_sensor
+from lodlearn.diagnosis.culprits import Misses, bad_experiments, culprits, harmful_sensor
 from lodlearn.diagnosis.drives import Premises
 from lodlearn.diagnosis.finding import Finding, Flaw, Masks, counted_values, masks_of, without
 
@@ -63,7 +63,11 @@ def examine_uniform_fit(data: Measurements, values: uniform.BesideUniform, earli
 
 def examine_stage(data: Measurements, misses: Misses, earlier: Sequence[Finding]) -> list[Finding]:
     """Further culprits. Beside a fault of the whole setup, large residuals are no fault of single sensors."""
-    return [] if any(map(_explains_residuals, earlier)) else _beyond_their_variance(data, misses)
+    if any(map(_explains_residuals, earlier)):
+        return []
+    # Single places reach their variance, whereas a whole experiment stays far below it.
+    frames = bad_experiments(data, {key: own + 0.01 for key, own in misses.items()})
+    return frames or _beyond_their_variance(data, misses)
 
 
 def examine_evidence(

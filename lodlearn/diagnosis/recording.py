@@ -69,6 +69,9 @@ def _stuck_places(block: Block, rows: np.ndarray) -> list[int]:
     # Rounded values are equal by chance. And a field fades away into a part that nothing drives.
     chance = np.minimum(3 * resolution / around, 1) ** (counts - 1)
     is_stuck = (chance * len(ranges) < _CHANCE) & (around > _CLOSE * np.median(ranges[varying]))
+    # A place that is always saturated reads the same limit that others reach at times.
+    ends = [end(rows[:, varying].real, axis=None) for end in (np.fmin.reduce, np.fmax.reduce)]
+    is_stuck &= ~np.isin(np.fmax.reduce(rows[:, constant]), ends)
     # Where a field merely has a node, the values on its two sides cancel.
     present = ~np.isnan(rows[:, nearest])
     means = np.nansum(rows[:, nearest], axis=2) / np.where(present.all(axis=2), present.shape[2], np.nan)
@@ -142,11 +145,15 @@ def _frozen_steps(film: np.ndarray) -> np.ndarray:
     is_frozen, moves = (equal == compared) & (compared > 0), np.flatnonzero(equal < compared)
     if not is_frozen.any() or not len(moves):
         return np.zeros_like(is_frozen)
-    # Exact data are at rest before the drive starts, and once they have settled.
+    # Exact data are at rest before the drive starts, and after they have settled in ever smaller steps.
     is_frozen[: moves[0]] &= is_frozen[moves[0] : moves[-1]].any()
-    is_frozen[moves[-1] :] &= is_frozen[moves[0] : moves[-1]].any() or equal[moves[-1]] == 0
+    sizes, next_move = (
+        np.nansum(np.square(np.diff(film, axis=0)), axis=1),
+        np.searchsorted(moves, np.arange(len(equal))),
+    )
+    is_frozen &= 4 * sizes[moves[np.maximum(next_move - 1, 0)]] > sizes[moves[np.maximum(next_move - 2, 0)]]
     # Rounded values stay the same by chance, about as often as in the steps around.
-    around = moves[np.clip(np.searchsorted(moves, np.arange(len(equal)))[:, None] + [-1, 0], 0, len(moves) - 1)]
+    around = moves[np.clip(next_move[:, None] + [-1, 0], 0, len(moves) - 1)]
     chance = ((equal[around].sum(axis=1) + 1) / (compared[around].sum(axis=1) + 2)) ** compared
     return is_frozen & (chance * len(equal) < _CHANCE)
 

@@ -10,7 +10,7 @@ from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import factor_values, num_entries
 from lodlearn.training.recipe import AUTO, Recipe
 
-_BYTES_PER_VALUE = 250.0
+_BYTES_PER_VALUE, _BYTES_PER_SAMPLED_ENTRY, _USUAL_SAMPLES = 250.0, 48.0, 24
 # The usual number of complex columns that stand for a film of fields.
 _RATES_OF_FILMS = 4
 
@@ -74,16 +74,27 @@ def _remedy(data: Measurements, ell: int, processes: int) -> str:
     return "Lower ℓ, coarsen the grid or use fewer experiments."
 
 
+def posterior_bytes(data: Measurements, recipe: Recipe, ell: int, processes: int = 1) -> float:
+    """What the samples take beyond the usual number, which `training_bytes` includes. All are solved for together."""
+    if not recipe.prior or recipe.posterior_samples == AUTO:
+        return 0.0
+    count = int(recipe.posterior_samples)
+    return processes * _BYTES_PER_SAMPLED_ENTRY * max(count - _USUAL_SAMPLES, 0) * (num_entries(data.grid, ell) + count)
+
+
 def affordable_ell(data: Measurements, recipe: Recipe, listed: bool, processes: int) -> int:
     """The largest ℓ that the recipe and the memory allow. Refuses a fit that cannot run at all."""
     ell, grid = 0 if recipe.ell == AUTO else int(recipe.ell), data.grid
     if (needed := training_bytes(data, ell, listed, processes)) > machine_memory():
         task = f"Training with ℓ = {ell} on {grid.cells} cells and {len(data)} experiments"
         require_memory(needed, task, _remedy(data, ell, processes))
-    while (
-        not listed
-        and ell < min(recipe.max_ell, max(grid.cells) - 1)
-        and training_bytes(data, ell + 1, listed, processes) <= 0.8 * machine_memory()
-    ):
+
+    def with_posterior(ell: int) -> float:
+        return training_bytes(data, ell, listed, processes) + posterior_bytes(data, recipe, ell, processes)
+
+    task = f"A posterior of {recipe.posterior_samples} samples with ℓ = {ell} on {grid.cells} cells"
+    require_memory(with_posterior(ell), task, "Lower recipe.posterior_samples.")
+    widest = 0 if listed else min(recipe.max_ell, max(grid.cells) - 1)
+    while ell < widest and with_posterior(ell + 1) <= 0.8 * machine_memory():
         ell += 1
     return ell

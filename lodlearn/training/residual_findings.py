@@ -20,7 +20,7 @@ from lodlearn.training.problem import StageProblem
 from lodlearn.training.setup import Setup
 
 # The share of a field's change from node to node that a coarse model may miss, without any sensor being at fault.
-_DETAIL = 0.3
+_DETAIL = 0.35
 # That of the square of a standard normal value.
 _GEOMETRIC_MEAN = 0.28
 
@@ -46,7 +46,12 @@ def culprits_of(
     # A culprit inflates the variance, but hardly the geometric mean of the squares.
     logarithms = (squares / variance).add_(1e-6).log_().mul_(mask)
     variance *= math.exp(experiments.sum(logarithms) / experiments.sum(mask)) / _GEOMETRIC_MEAN
-    variance += _DETAIL**2 * observed_variation(problem.stiffness.pattern, solution)
+    # Such detail does not make a sensor read next to nothing in every experiment.
+    sums, counts = (
+        experiments.share.total(own.sum(dim=1, keepdim=True)) for own in (experiments.values**2 * mask, mask)
+    )
+    detail = _DETAIL**2 * observed_variation(problem.stiffness.pattern, solution)
+    variance += torch.minimum(detail, sums / counts.clamp(min=1))
     variance += (setup.weighting.least_noise * experiments.magnitude) ** 2
     return examine_stage(data, _of_fields(setup, squares.div_(variance), mask), setup.findings)
 

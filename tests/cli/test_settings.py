@@ -1,5 +1,6 @@
 """Every key has a type, and nothing runs or is deleted before all are checked."""
 
+import argparse
 import json
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from lightning.pytorch.callbacks import Timer
 from omegaconf import OmegaConf
-from support import small_data
+from support import changed, dynamic_data, small_data
 
 import lodlearn
 from lodlearn.cli.launch import config_folder
@@ -118,3 +119,26 @@ def test_inspect_and_train_say_how_the_file_was_understood(cli, data):
     for printed in (cli("inspect", "input=data.npz"), cli(*TRAIN)):
         for line in ("Variables used: T as u, extent.", "Not used: lens.", "no-data value none", "Cell size: 0.5 × 1,"):
             assert line in printed
+
+
+def test_hydras_flags_pass_the_check_that_python_3_14_makes_of_their_help(cli, monkeypatch):
+    add = argparse.ArgumentParser.add_argument
+
+    def checked(parser, *names, **options):
+        assert isinstance(options.get("help", ""), str | None)
+        return add(parser, *names, **options)
+
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checked)
+    assert "5 experiments" in cli("inspect", "input=data.npz") and argparse.ArgumentParser.add_argument is checked
+
+
+def test_python_warns_of_settings_and_inputs_without_effect(data):
+    waves = dynamic_data("wave", (4, 4), f=5.0)
+    for own, settings, message in [
+        (data, {"ambient": 20.0}, "model.ambient has no effect without model.reaction"),
+        (data, {"overwrite": True}, "overwrite has no effect"),
+        (data, {"trainer": {"limit_val_batches": 2}}, "trainer.limit_val_batches has no effect"),
+        (changed(waves, density=None), {"equation": "wave"}, "a load but no density"),
+    ]:
+        with pytest.warns(UserWarning, match=message):
+            lodlearn.fit(own, max_steps=1, ell=0, **settings)

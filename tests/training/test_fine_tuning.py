@@ -108,3 +108,13 @@ def test_a_start_that_does_not_suit_is_refused(trained):
     ]:
         with pytest.raises(InputError, match=message):
             lodlearn.fit(measurements, **settings)
+
+
+def test_a_fitted_matrix_is_taken_up_whole_and_a_rough_guess_is_cut_with_a_warning(trained):
+    _, data, medium = trained
+    first = lodlearn.fit(data, ell=2, width=0.15, posterior_samples=0)
+    again = lodlearn.fit(data, start=first.matrix, posterior_samples=0)
+    assert again.metrics["functional"][0] == pytest.approx(first.metrics["functional"][-1]) and again.ell == 2
+    with pytest.warns(UserWarning, match="only its entries within ℓ = 0"):
+        guessed = lodlearn.fit(data, start=lodlearn.LOD(data.grid, np.ones_like(medium), 1).stiffness())
+    assert guessed.metrics["held_out_error"] < 1.2 * first.metrics["held_out_error"]
