@@ -91,11 +91,15 @@ def loose_electrodes(seeds: range) -> None:
         print(f"{name}: {np.mean(own):.2f} times the clean survey's error on average, and at most {max(own):.2f}.")
 
 
-if __name__ == "__main__":
+def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1000, help="the first seed")
     parser.add_argument("--count", type=int, default=60, help="the number of clean problems; a fifth as many surveys")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
+    arguments = parser.parse_args(words)
     false_alarms(range(arguments.seed, arguments.seed + arguments.count))
     loose_electrodes(range(arguments.seed, arguments.seed + max(arguments.count // 5, 1)))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main()

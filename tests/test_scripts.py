@@ -6,7 +6,7 @@ import pytest
 from scipy.special import exp1
 
 import lodlearn
-from scripts import ablation, calibration, pumping
+from scripts import ablation, calibration, findings, pumping
 from scripts.paper.__main__ import main as reproduce_paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -35,6 +35,11 @@ def test_quick_calibration_compares_stated_and_true_errors():
     calibration.main(["--quick"])
     (row,) = csv.DictReader(Path("runs/calibration.csv").read_text(encoding="utf-8").splitlines())
     assert 0 < float(row["coverage"]) <= 1 and float(row["source stated/true"]) > 0
+
+
+def test_clean_problems_are_counted_for_false_alarms(capsys):
+    findings.false_alarms(range(4, 6))
+    assert "0 of 2 clean runs report a finding" in capsys.readouterr().out
 
 
 def test_theis_fits_a_uniform_aquifer_and_the_pumping_script_compares_with_it():

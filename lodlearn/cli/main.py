@@ -1,12 +1,11 @@
 """The `lodlearn` command. It imports nothing heavy before it knows what to run."""
 
-import gc
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from lodlearn.cli.process import tune_memory
+from lodlearn.cli.process import spare_from_collection, tune_memory
 
 COMMANDS = {
     "train": "learn a model: [data.path=FILE] [output_dir=DIR] [recipe=paper] [model.ell=2]",
@@ -71,8 +70,7 @@ def run() -> NoReturn:
     """As a process of its own."""
     tune_memory()
     status = main()
-    # Spares the last two collections.
-    gc.freeze()
+    spare_from_collection()
     sys.exit(status)
 
 

@@ -1,5 +1,6 @@
 """What makes the command start and run faster, but is not for a library to do to its host."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -34,5 +35,12 @@ def import_lightning() -> None:
     try:
         import_module("lightning")
     finally:
-        gc.freeze()
+        spare_from_collection()
         gc.enable()
+
+
+def spare_from_collection() -> None:
+    """All objects so far, also from the last two collections as the interpreter exits."""
+    gc.freeze()
+    # Triton, which comes with torch for CUDA, would list each of its objects as a leak.
+    atexit.register(lambda: gc.unfreeze() if "triton" in sys.modules else None)

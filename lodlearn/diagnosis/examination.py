@@ -106,7 +106,9 @@ def examine_evaluation(
         return findings
     # A change at one place would pass for bad sensors, but for being smooth. It shows in all experiments.
     is_of_some = any(finding.cause == "bad frame" for finding in found)
-    of_all = None if is_of_some else later_use.other_level(data, premises.ambient) or later_use.changed_sample(errors)
+    of_all = (
+        None if is_of_some else later_use.other_level(data, premises.ambient) or later_use.changed_sample(data, errors)
+    )
     found = [replace(own, remedy=f"{own.remedy} Or the sample has changed there since training.") for own in found]
     return _joined(findings, found if of_all is None else [of_all])
 

@@ -99,7 +99,7 @@ def other_level(data: Measurements, ambient: float | None) -> Finding | None:
     return Finding("wrong level", evidence, remedy, "model.ambient")
 
 
-def changed_sample(errors: Errors) -> Finding | None:
+def changed_sample(data: Measurements, errors: Errors) -> Finding | None:
     """Errors beyond the error bars that neighbours share. More noise would differ from one value to the next."""
     standardised = (errors.measured - errors.predicted) / np.maximum(errors.deviations, 1e-300)
     if len(standardised) < _FEWEST_VALUES:
@@ -121,4 +121,5 @@ def changed_sample(errors: Errors) -> Finding | None:
         "The sample or the instrument has changed since training, unless these experiments differ from the training "
         "data in more than the error bars know. Fine-tune on them with recipe.start=CHECKPOINT."
     )
+    remedy += " These data have no load; if there was one, give it as data.f." * (not data.has_load())
     return Finding("changed sample", evidence, remedy, "recipe.start")

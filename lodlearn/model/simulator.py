@@ -36,7 +36,7 @@ from lodlearn.model.posterior import Change, Posterior
 from lodlearn.model.prediction import Response, Values, keys_of, reader, with_values
 from lodlearn.model.propagation import Propagation
 from lodlearn.model.scale import overall_conductivity, overall_sensitivity
-from lodlearn.model.suitability import findings_on_sensors, level_for, posterior_at, premises_of_model
+from lodlearn.model.suitability import findings_on_sensors, level_for, posterior_at, premises_of_model, remark_on_error
 from lodlearn.model.transient import Transient, warn_of_assumptions
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.settings import warn_of_no_effect
@@ -163,7 +163,7 @@ class Simulator:
             has_reference = self.scale == "reference" or (reference_conductivity is not None and self.scale != "data")
             variances = self._variances(data, response, factor, has_reference, keys, is_summary)
             remark = " The reference conductivity counts as exact." * (has_reference and data.has_load())
-            remark += " That leaves out the error from sensors that are not at their trained places." * bool(moved)
+            remark += remark_on_error(self, moved)
             level = level_for(self, with_values(data, values), _OTHER_LEVEL)
             posterior = posterior_at(self, level) or self.posterior
             notes = [expected_error_note(posterior, data, values, variances, level) + remark]

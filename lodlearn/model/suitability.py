@@ -44,6 +44,14 @@ def trained_sensors(model: "Simulator") -> list[list[float]]:
     return (model.metrics.get("readings") or {}).get("sensors", [])
 
 
+def remark_on_error(model: "Simulator", later: list[Finding]) -> str:
+    """What a stated error leaves out: the faults that undermine the training, and these of the input."""
+    causes = [own["cause"] for own in model.metrics.get("findings", ()) if own["undermines"]]
+    parts = [f"the {cause} in the training data" for cause in dict.fromkeys(causes)]
+    parts += ["sensors that are not at their trained places"] * bool(later)
+    return f" The true error can be far larger, because of {' and '.join(parts)}." * bool(parts)
+
+
 def findings_on_sensors(model: "Simulator", data: Measurements) -> list[Finding]:
     finding, site = None, model.grid.site
     if data.sensor_positions is not None and (trained := trained_sensors(model)):

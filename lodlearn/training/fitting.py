@@ -20,7 +20,7 @@ from lodlearn.optim.gauss_newton import GaussNewton, StepReport
 from lodlearn.training.data_findings import culprits_among
 from lodlearn.training.problem import StageProblem, stage_problem
 from lodlearn.training.records import assess, stage_evidence, stage_record, step_record
-from lodlearn.training.residual_findings import culprits_of
+from lodlearn.training.residual_findings import culprits_of, is_close
 from lodlearn.training.schedule import following_stage
 from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState
@@ -138,7 +138,7 @@ def _is_examined(setup: Setup, state: FitState, status: str) -> bool:
     assert state.stage is not None
     # Fine-tuning begins with a narrow prior, under which a real change looks like a few bad sensors.
     is_early = (not state.stages or state.stage.question == "evidence") and setup.start is None
-    return (status == "converged" or not setup.recipe.tolerance) and (is_early or state.stage.all_data)
+    return is_close(status, state.steps) and (is_early or state.stage.all_data)
 
 
 def _best_stretch(setup: Setup, problem: StageProblem) -> float:

@@ -144,7 +144,7 @@ def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
     signal = math.inf if setup.recipe.equation == "wave" else _signal(fitting, response)
     findings = list(setup.findings)
     if complete and problem.finished:
-        findings = final_findings(setup, problem, assessment, status == "converged", response)
+        findings = final_findings(setup, problem, assessment, state.stages[-1], response)
     return Metrics(
         findings=findings,
         ell=problem.stage.ell,

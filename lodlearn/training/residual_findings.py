@@ -18,11 +18,19 @@ from lodlearn.inference.weighting import Assessment
 from lodlearn.training.data_findings import premises_of
 from lodlearn.training.problem import StageProblem
 from lodlearn.training.setup import Setup
+from lodlearn.training.state import StageRecord
 
 # The share of a field's change from node to node that a coarse model may miss, without any sensor being at fault.
 _DETAIL = 0.35
 # That of the square of a standard normal value.
 _GEOMETRIC_MEAN = 0.28
+# A fault can keep a stage from converging. Nearly all that it gains comes within so many steps.
+_CLOSE_AFTER = 20
+
+
+def is_close(status: str, steps: int) -> bool:
+    """Whether the residuals at the end of a stage say more about the data than about the way that is left."""
+    return status == "converged" or steps >= _CLOSE_AFTER
 
 
 def culprits_of(
@@ -72,13 +80,13 @@ def _of_fields(setup: Setup, squares: Tensor, mask: Tensor) -> Misses:
 
 
 def final_findings(
-    setup: Setup, problem: StageProblem, assessment: Assessment, converged: bool, of_loads: Tensor
+    setup: Setup, problem: StageProblem, assessment: Assessment, last: StageRecord, of_loads: Tensor
 ) -> list[Finding]:
     """All of a finished fit. `of_loads` is the loads' part of its predictions. Every process has to call this."""
     recipe, experiments, earlier = setup.recipe, setup.experiments, list(setup.findings)
     if experiments.readings is not None:
         return earlier
-    is_settled = converged and not (recipe.gamma or recipe.penalty)
+    is_settled = is_close(last.status, last.steps) and not (recipe.gamma or recipe.penalty)
     predictions, places = problem.predictions(), observed_places(setup.data, problem.stiffness.pattern.solved_nodes)
     roots = (assessment.trust * experiments.measured / setup.weighting.variance(assessment.spread, predictions)).sqrt()
     points = np.vstack([places_of(KINDS[key](setup.data))[own] for key, own in places.items()])

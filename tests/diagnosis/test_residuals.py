@@ -90,6 +90,7 @@ def test_heating_that_stays_within_the_boundary_data_or_differs_in_power_and_an_
         model = lodlearn.fit(data, ell=0)
         verdict = " ".join(model.metrics["verdict"])
         assert causes(model) == [cause] and words in verdict
+        assert f"because of the {cause}" in model.predict(data, uncertainty="summary").notes[0]
         assert "Do not trust" in verdict and not re.search("can be trusted|finer grid|Missing:|no better", verdict)
 
 
