@@ -30,6 +30,8 @@ _RATIO = 3.0
 _SIGNIFICANCE = 6.0
 # A sensor does harm if the others are predicted this many times better without it. A sound one never gets there.
 _HARM = 1.5
+# With less than this share of the readings, a sensor hardly moves the estimate of the noise, and stands out by itself.
+_LEAST_SHARE = 0.08
 # Residuals below this share of the usual square count alike, or one that is 0 by chance would outweigh all others.
 _FLOOR = 0.1
 # Fewer bad values than these are outliers, which the fit sets aside one by one.
@@ -112,7 +114,7 @@ def harmful_sensor(data: Measurements, misses: Misses, errors_without: Callable[
     """
     logs = _logarithms(misses)
     scores = next((own for own in _scores(data, logs, _count(logs)) if own.groups.kind == "sensor"), None)
-    if scores is None or not (scores.ratios > _HARM).any():
+    if scores is None or not ((scores.ratios > _HARM) & (scores.groups.counts > _LEAST_SHARE * _count(logs))).any():
         return []
     before = np.hstack(list(errors_without({}).values()))
     for sensor in np.argsort(-scores.significance * (scores.ratios > 1))[:_SUSPECTS].tolist():
@@ -201,7 +203,8 @@ def _finding(data: Measurements, culprit: Culprit, ratio: float, state: str = ""
     missed = state or f"are {least}{ratio:.0f} times as far from the model as the others."
     if culprit.kind == "experiment":
         evidence = f"the values of {named_experiments(data, culprit.numbers)} {missed}"
-        remedy = "Check that the values belong to the boundary data and the load that are given, or leave them out."
+        remedy = "Check that the values belong to the boundary data and the load that are given."
+        remedy += " If they are merely noisier, state their deviations, as with data.u_std."
         return Finding("bad frame", evidence, remedy, "data.select.experiment", culprit=culprit)
     if culprit.kind in KINDS:
         subject, key = f"at {named_places(KINDS[culprit.kind](data), culprit.numbers)}", culprit.kind

@@ -50,9 +50,8 @@ def examine_data(
                 cleaned = remaining
                 finding = replace(finding, set_aside=count, undermines=flaw.persists) if sets_aside else finding
         findings = _joined(findings, [finding])
-    return cleaned if sets_aside else data, _joined(
-        findings, [*known[MOST_SET_ASIDE:], uniform.missing_phases(cleaned)]
-    )
+    findings = _joined(findings, [*known[MOST_SET_ASIDE:], uniform.missing_phases(cleaned)])
+    return (cleaned if sets_aside else data), findings
 
 
 def examine_uniform_fit(data: Measurements, values: uniform.BesideUniform, earlier: list[Finding]) -> list[Finding]:
@@ -105,10 +104,9 @@ def examine_evaluation(
     if not (found or errors.are_unusual(usual)):
         return findings
     # A change at one place would pass for bad sensors, but for being smooth. It shows in all experiments.
-    is_of_some = any(finding.cause == "bad frame" for finding in found)
-    of_all = (
-        None if is_of_some else later_use.other_level(data, premises.ambient) or later_use.changed_sample(data, errors)
-    )
+    of_all = None
+    if not any(finding.cause == "bad frame" for finding in found):
+        of_all = later_use.other_level(data, premises.ambient) or later_use.changed_sample(data, errors)
     found = [replace(own, remedy=f"{own.remedy} Or the sample has changed there since training.") for own in found]
     return _joined(findings, found if of_all is None else [of_all])
 

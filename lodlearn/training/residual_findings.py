@@ -14,6 +14,7 @@ from lodlearn.diagnosis.fields import FittedFields
 from lodlearn.diagnosis.finding import Finding, Masks, places_of
 from lodlearn.inference.discrepancy import observed_variation
 from lodlearn.inference.evidence import Evidence
+from lodlearn.inference.noise import OUTLIER_THRESHOLD
 from lodlearn.inference.weighting import Assessment
 from lodlearn.training.data_findings import premises_of
 from lodlearn.training.problem import StageProblem
@@ -54,7 +55,9 @@ def culprits_of(
     # A culprit inflates the variance, but hardly the geometric mean of the squares.
     logarithms = (squares / variance).add_(1e-6).log_().mul_(mask)
     variance *= math.exp(experiments.sum(logarithms) / experiments.sum(mask)) / _GEOMETRIC_MEAN
-    # Such detail does not make a sensor read next to nothing in every experiment.
+    # Only what exceeds the noise counts, or a weak experiment would stand out from those with more room for detail.
+    squares.sub_(variance, alpha=OUTLIER_THRESHOLD**2).clamp_(min=0)
+    # Detail within the cells does not make a sensor read next to nothing in every experiment.
     sums, counts = (
         experiments.share.total(own.sum(dim=1, keepdim=True)) for own in (experiments.values**2 * mask, mask)
     )

@@ -14,8 +14,11 @@ def test_poor_values_that_are_marked_do_not_spoil_the_precise_ones(poor):
     is_poor = random.random(exact.u.shape if poor == "values" else (30, 1, 1)) < 0.5
     deviations = np.broadcast_to(np.where(is_poor, 0.5, 0.005), exact.u.shape)
     arrays = exact.arrays() | {"u": exact.u + exact.grid.free * deviations * random.normal(size=exact.u.shape)}
-    plain, weighted = (lodlearn.fit(Measurements(**arrays, u_std=std), ell=1) for std in (None, deviations))
+    # A robust fit would find the poor experiments by itself, and set them aside.
+    plain = lodlearn.fit(Measurements(**arrays), ell=1, robust=poor == "values")
+    weighted = lodlearn.fit(Measurements(**arrays, u_std=deviations), ell=1)
     assert unseen_error(weighted, medium) < min(0.015, 0.5 * unseen_error(plain, medium))
+    assert not weighted.metrics["findings"]
     assert weighted.metrics["noise"]["given"] and weighted.metrics["outliers"] < 5
 
 

@@ -57,10 +57,10 @@ def read_matlab(path: Path) -> Contents:
         try:
             listed = whosmat(opened(_VARIABLE_START))
         except TypeError:
-            # SciPy cannot list an object. It loads one under "None", with its name as the first field.
-            objects = [value for value in loadmat(opened(None)).values() if isinstance(value, MatlabOpaque)]
-            for value in objects:
-                _add(contents, _object_name(value), _Object())
+            # SciPy cannot list an object. Before version 1.18 it loads one under "None", with its name as a field.
+            for key, value in loadmat(opened(None)).items():
+                if isinstance(value, MatlabOpaque):
+                    _add(contents, _object_name(value) if key == "None" else key, _Object())
             continue
         for name, shape, kind in listed:
             if name.startswith("__"):
