@@ -70,7 +70,7 @@ def false_alarms(seeds: range) -> None:
 
 def loose_electrodes(seeds: range) -> None:
     """The median error of unseen, exact readings among the other electrodes, over that after the clean survey."""
-    ratios: dict[str, list[float]] = {"junk": [], "dead": [], "noisy": []}
+    ratios: dict[str, list[float]] = {"junk": [], "dead": [], "noisy": [], "sound": []}
     for seed in seeds:
         random, ground = np.random.default_rng(seed), lodlearn.random_medium(MEDIA[seed % 4], (128, 32), 50, seed)
         exact = measure_survey(survey_plan("line", 24, 300, 1.0, seed), ground)
@@ -78,6 +78,8 @@ def loose_electrodes(seeds: range) -> None:
         clean, draws = exact.resistances * (1 + 0.02 * random.normal(size=300)), random.normal(size=300)
         size, errors = np.median(np.abs(clean)), {}
         faults = {"junk": size * draws, "dead": 1e-3 * size * draws, "noisy": clean * (1 + 0.3 * draws)}
+        # The same electrode with another draw of the usual noise shows how much the ratio scatters anyway.
+        faults["sound"] = exact.resistances * (1 + 0.02 * draws)
         for name, values in {"clean": clean, **faults}.items():
             measured = np.where(is_unseen, np.nan, np.where(is_loose, values, clean))
             model = lodlearn.fit(on_ground(replace(exact, resistances=measured)), posterior_samples=0)
@@ -93,7 +95,7 @@ def loose_electrodes(seeds: range) -> None:
 
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1000, help="the first seed")
+    parser.add_argument("--seed", type=int, default=2000, help="the first seed")
     parser.add_argument("--count", type=int, default=60, help="the number of clean problems; a fifth as many surveys")
     arguments = parser.parse_args(words)
     false_alarms(range(arguments.seed, arguments.seed + arguments.count))

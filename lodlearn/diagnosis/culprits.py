@@ -158,7 +158,7 @@ def _worst(data: Measurements, logs: Misses, whole: int) -> tuple[Culprit, float
 
 
 def _scores(data: Measurements, logs: Misses, whole: int) -> Iterator[_Scores]:
-    """All culprits together have to stay the smaller part of the `whole` number of misses."""
+    """A third of the `whole` number of misses has to be left. One of a dozen electrodes can be in half of them."""
     present = {key: ~np.isnan(own) for key, own in logs.items()}
     filled, count = {key: np.where(present[key], own, 0) for key, own in logs.items()}, _count(logs)
     total, squares = (sum(float((own**power).sum()) for own in filled.values()) for power in (1, 2))
@@ -167,7 +167,7 @@ def _scores(data: Measurements, logs: Misses, whole: int) -> Iterator[_Scores]:
         excess = groups.sums / own - (total - groups.sums) / others
         between = excess**2 * own * others / count
         significance = np.sqrt(between * count / np.maximum(squares - total**2 / count - between, 1e-9))
-        is_candidate = (groups.counts >= groups.fewest) & (2 * others > whole)
+        is_candidate = (groups.counts >= groups.fewest) & (3 * others > whole)
         yield _Scores(groups, np.exp(excess / 2) * is_candidate, significance)
 
 

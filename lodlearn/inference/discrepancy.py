@@ -2,14 +2,14 @@
 
 import numpy as np
 import torch
+from scipy import sparse
 from scipy.optimize import nnls
 from torch import Tensor
 
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import SMALLEST_DEVIATION
 from lodlearn.inference.solution import Solution
-from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.variation import neighbour_means, squared_variation
+from lodlearn.mesh.variation import squared_variation
 from lodlearn.nn.observation import Observation
 
 _MOST_VALUES, _ROUNDS = 50_000, 15
@@ -17,10 +17,9 @@ _MOST_VALUES, _ROUNDS = 50_000, 15
 _LARGEST_SQUARE = 16.0
 
 
-def observed_variation(pattern: Pattern, solution: Solution) -> Tensor:
-    """For each value, the squared variation of the field where it is read."""
+def observed_variation(means: sparse.csr_array, solution: Solution) -> Tensor:
+    """For each value, the squared variation of the field where it is read. `means` are in solver order."""
     assert isinstance(solution.observation, Observation)
-    means = neighbour_means(pattern.grid)[pattern.nodes][:, pattern.nodes]
     nodal = torch.from_numpy(squared_variation(means, solution.fields.cpu().numpy()))
     return solution.observation.of_variances(nodal.to(solution.fields.device))
 

@@ -103,7 +103,7 @@ def _noise_and_detail(fitting: Fitting, squares: Tensor, mask: Tensor) -> tuple[
     """Splits these squared errors. The last result is the detail's variance at each value."""
     setup, solution, estimate = fitting.setup, fitting.problem.misfit.solution(), fitting.assessment.noise
     zero = estimate.zero * setup.data.is_steady
-    variation = observed_variation(fitting.problem.stiffness.pattern, solution)
+    variation = observed_variation(setup.patterns.neighbour_means, solution)
     parts = [torch.ones_like(squares), setup.weighting.variance(Noise(0.0, 1.0, zero), solution.predictions), variation]
     factors, errors = variance_components(setup.experiments, squares, parts, mask)
     # Chance alone would find some detail, and that can outweigh the whole error of a model from many experiments.

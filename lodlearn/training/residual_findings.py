@@ -61,7 +61,7 @@ def culprits_of(
     sums, counts = (
         experiments.share.total(own.sum(dim=1, keepdim=True)) for own in (experiments.values**2 * mask, mask)
     )
-    detail = _DETAIL**2 * observed_variation(problem.stiffness.pattern, solution)
+    detail = _DETAIL**2 * observed_variation(setup.patterns.neighbour_means, solution)
     variance += torch.minimum(detail, sums / counts.clamp(min=1))
     variance += (setup.weighting.least_noise * experiments.magnitude) ** 2
     return examine_stage(data, _of_fields(setup, squares.div_(variance), mask), setup.findings)

@@ -24,6 +24,7 @@ from lodlearn.inference.wave_start import fit_waves
 from lodlearn.inference.weighting import Weighting, WeightOptions
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
+from lodlearn.mesh.variation import neighbour_means
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.simulator import Simulator
 from lodlearn.nn.autograd_term import AutogradTerm
@@ -64,6 +65,12 @@ class Patterns:
         if (key := (part.ell, len(part.weights))) not in self._tiles:
             self._tiles[key] = Tiles.of_entries(part.pattern, len(part.weights), self.device)
         return self._tiles[key]
+
+    @cached_property
+    def neighbour_means(self) -> sparse.csr_array:
+        """In solver order, which is the same for every ℓ."""
+        nodes = self.stiffness(0).pattern.nodes
+        return neighbour_means(self.grid)[nodes][:, nodes]
 
     @cached_property
     def _node_tiles(self) -> Tiles:

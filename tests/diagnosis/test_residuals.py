@@ -10,9 +10,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import changed, dynamic_data, on_ground, pumping_tests, small_data, small_survey, tank, unseen_error
+from support import (
+    changed,
+    dynamic_data,
+    on_ground,
+    pumping_tests,
+    rows_of,
+    small_data,
+    small_survey,
+    tank,
+    unseen_error,
+)
 
 import lodlearn
+from lodlearn.data.survey import Survey, geometric_factors
 from lodlearn.training.setup import set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(set aside|sensor|source|level|part|frame|scale)")
@@ -37,6 +48,18 @@ def test_a_loose_electrode_is_named_and_the_model_is_that_without_it(kind):
     assert causes(absent) == [] and (loose.matrix != absent.matrix).nnz == 0
     with pytest.warns(UserWarning, match="sensor 7 lies beside"):
         loose.predict(on_ground(small_survey()[1]))
+
+
+def test_a_loose_electrode_that_takes_part_in_half_of_the_readings():
+    wenner = [first + step * np.array([0, 3, 1, 2]) for step in (1, 2, 3) for first in range(1, 13 - 3 * step)]
+    dipoles = [(first, first + 1, first + gap, first + gap + 1) for gap in (2, 3, 4) for first in range(1, 12 - gap)]
+    rows, sensors, random = np.vstack([wenner, dipoles]), np.outer(np.arange(12.0), [1, 0, 0]), np.random.default_rng(0)
+    exact, is_own = 50 / geometric_factors(sensors, rows), (rows == 6).any(axis=1)
+    values = np.where(is_own, 3 * random.normal(size=len(rows)), exact * (1 + 0.02 * random.normal(size=len(rows))))
+    survey = Survey(sensors, rows, values, axes="xz")
+    survey = rows_of(survey, is_own | (np.cumsum(~is_own) < is_own.sum()))
+    model = lodlearn.fit(on_ground(survey, None), posterior_samples=0, holdout=0)
+    assert "sensor 6 " in model.metrics["verdict"][0]
 
 
 def test_a_loose_electrode_of_a_tank_and_a_dead_logger_in_a_well():
