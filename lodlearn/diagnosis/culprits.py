@@ -97,7 +97,10 @@ def culprits(data: Measurements, misses: Misses, state: str = "") -> list[Findin
         found[culprit.kind] = sorted([*numbers, *culprit.numbers]), min(ratio, least)
         masks = masks_of(data, culprit)
         logs = {key: np.where(masks[key][:, -1], np.nan, own) for key, own in logs.items()}
-    return [_finding(data, Culprit(kind, tuple(numbers)), ratio, state) for kind, (numbers, ratio) in found.items()]
+    if "reader" in found and "sensor" in found:
+        # A sensor that feeds badly too is named once.
+        found["reader"] = sorted({*found["reader"][0]} - {*found["sensor"][0]}), found["reader"][1]
+    return [_finding(data, Culprit(kind, tuple(own)), ratio, state) for kind, (own, ratio) in found.items() if own]
 
 
 def bad_experiments(data: Measurements, misses: Misses) -> list[Finding]:
