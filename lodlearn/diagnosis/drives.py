@@ -100,16 +100,19 @@ def far_level(data: Measurements, premises: Premises) -> Flaw | None:
     # Sensors that stand close together read alike under one load.
     if data.has_load() and not data.shows_fields() and not feeding(data).any():
         return None
+    # A filmed quench begins far from its boundary data, and only a thin rim may follow them.
+    if data.time is not None and data.shows_fields():
+        return None
     if data.time is not None and data.has_load() and not data.has_u:
         # A pumping test starts at rest.
         values = np.append(first := _present(blocks[0][1][:, 0]), values if len(first) < 3 else [])
-    (lowest, middle, highest), subject = np.quantile(values, [0.16, 0.5, 0.84]), "the values"
+    lowest, middle, highest = np.quantile(values, [0.02, 0.5, 0.98])
     given = np.append(given, [] if premises.ambient is None else [premises.ambient])
     gap = max(given.min() - middle, middle - given.max())
-    if gap <= _FAR * (highest - lowest) / 2:
+    if gap <= _FAR * (highest - lowest) / 4:
         return None
     stated = _span(given) + ", as none are given" * (not data.has_u)
-    evidence = f"{subject} lie close to {middle:.6g}, but the boundary data are {stated}."
+    evidence = f"the values lie close to {middle:.6g}, but the boundary data are {stated}."
     return Flaw(Finding("wrong level", evidence, LEVEL_REMEDY, "data.boundary"))
 
 

@@ -110,7 +110,7 @@ def _loads_change(data: Measurements) -> np.ndarray:
 
 def repeated_experiments(data: Measurements) -> Flaw | None:
     """Noise never repeats, so equal values are one measurement. A copy would be held out against its original."""
-    blocks, firsts, copies = counted_values(data), {}, {}  # type: ignore[var-annotated]
+    blocks, firsts, copies = counted_values(data), dict[int, int](), dict[int, int]()
     for index in range(len(data)) if blocks else ():
         values = np.concatenate([own[index, data.time is not None :].ravel() for _, own in blocks])
         if (present := ~np.isnan(values)).sum() >= _FEWEST_EQUAL:
@@ -147,10 +147,8 @@ def _frozen_steps(film: np.ndarray) -> np.ndarray:
         return np.zeros_like(is_frozen)
     # Exact data are at rest before the drive starts, and after they have settled in ever smaller steps.
     is_frozen[: moves[0]] &= is_frozen[moves[0] : moves[-1]].any()
-    sizes, next_move = (
-        np.nansum(np.square(np.diff(film, axis=0)), axis=1),
-        np.searchsorted(moves, np.arange(len(equal))),
-    )
+    sizes = np.nansum(np.square(np.diff(film, axis=0)), axis=1)
+    next_move = np.searchsorted(moves, np.arange(len(equal)))
     is_frozen &= 4 * sizes[moves[np.maximum(next_move - 1, 0)]] > sizes[moves[np.maximum(next_move - 2, 0)]]
     # Rounded values stay the same by chance, about as often as in the steps around.
     around = moves[np.clip(next_move[:, None] + [-1, 0], 0, len(moves) - 1)]

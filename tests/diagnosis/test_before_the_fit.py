@@ -183,6 +183,15 @@ def rounded(data, step):
     return changed(data, u=np.round(data.u / step) * step)
 
 
+def short_quench():
+    """A hot plate in a cold frame, filmed until only its rim has cooled."""
+    time, grid = np.linspace(0, 1e-4, 8), lodlearn.Grid((40, 40))
+    u = np.broadcast_to(100.0 * grid.free, (1, 8, *grid.shape))
+    return lodlearn.Measurements(
+        lodlearn.FineSolver(grid, np.ones((40, 40)), capacity=1.0).simulate(u, time=time), time=time
+    )
+
+
 def late_film():
     """Exact, and at rest until a source is switched on."""
     time = np.linspace(0, 0.2, 25)
@@ -199,6 +208,7 @@ def late_film():
         lambda: rounded(dynamic_data("film", noise=0), 0.05),
         lambda: rounded(late_film(), 1e-4),
         late_film,
+        short_quench,
         lambda: tank()[0],
         lambda: pumping_tests(cells=5)[0],
         lambda: observed("nodes", f=0.0, noise=0.5, noise_kind="additive"),
