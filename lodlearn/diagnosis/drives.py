@@ -27,6 +27,8 @@ SOURCE_REMEDY = "Give the source as data.f, or as flux or injections; its power 
 _CLEAR = 5.0
 # In standard deviations of the values. Only a sample with a nearly insulating rim moves so far as a whole.
 _FAR = 10.0
+# With this share of their distance from the boundary data left, values have not begun to follow them.
+_UNMOVED = 0.95
 # The share of the range of the boundary data that relative noise and the grid's own error stay within.
 _OVERSHOOT = 0.2
 # An experiment that nothing drives varies by less than this share of the strongest one.
@@ -100,9 +102,6 @@ def far_level(data: Measurements, premises: Premises) -> Flaw | None:
     # Sensors that stand close together read alike under one load.
     if data.has_load() and not data.shows_fields() and not feeding(data).any():
         return None
-    # A filmed quench begins far from its boundary data, and only a thin rim may follow them.
-    if data.time is not None and data.shows_fields():
-        return None
     if data.time is not None and data.has_load() and not data.has_u:
         # A pumping test starts at rest.
         values = np.append(first := _present(blocks[0][1][:, 0]), values if len(first) < 3 else [])
@@ -110,6 +109,10 @@ def far_level(data: Measurements, premises: Premises) -> Flaw | None:
     given = np.append(given, [] if premises.ambient is None else [premises.ambient])
     gap = max(given.min() - middle, middle - given.max())
     if gap <= _FAR * (highest - lowest) / 4:
+        return None
+    # A filmed quench begins far from its boundary data too, but its rim has set out towards them.
+    nearest = max(given.min() - highest, lowest - given.max())
+    if data.time is not None and data.shows_fields() and nearest < _UNMOVED * gap:
         return None
     stated = _span(given) + ", as none are given" * (not data.has_u)
     evidence = f"the values lie close to {middle:.6g}, but the boundary data are {stated}."

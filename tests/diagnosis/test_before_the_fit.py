@@ -155,8 +155,8 @@ def test_levels_above_a_datum():
         examined(wells(-np.ones(9), 52))
     tests = pumping_tests(noise=0.01, cells=5)[0]
     assert examined(changed(tests, sensor_values=tests.sensor_values + 0.1))[0] == ["wrong level"]
-    plate = observed("nodes")
-    assert examined(changed(plate, u=plate.u + 273 * plate.grid.free))[0] == ["wrong level"]
+    for plate in (observed("nodes"), dynamic_data("film")):
+        assert examined(changed(plate, u=plate.u + 273 * plate.grid.free))[0] == ["wrong level"]
 
 
 def test_a_forgotten_ambient():
