@@ -121,9 +121,11 @@ def far_level(data: Measurements, premises: Premises) -> Flaw | None:
 
 def forgotten_ambient(data: Measurements, premises: Premises) -> Flaw | None:
     """A loss towards 0, for a field that stays far from 0. The fit would balance it with the source."""
+    if premises.ambient != 0:
+        return None
     values = [_steady(data, own).ravel() for block, own in counted_values(data) if block.has_level]
     given = _present(_steady(data, boundary_values(data)))
-    if premises.ambient != 0 or not len(given) or not len(inside := _present(np.concatenate(values or [np.zeros(0)]))):
+    if not len(given) or not len(inside := _present(np.concatenate(values or [np.zeros(0)]))):
         return None
     lowest, highest = np.quantile(np.append(inside, given), [0.01, 0.99])
     is_far = lowest * highest > 0 and min(abs(lowest), abs(highest)) > (highest - lowest) / 2
@@ -135,8 +137,9 @@ def forgotten_ambient(data: Measurements, premises: Premises) -> Flaw | None:
 
 
 def floating_level(data: Measurements, premises: Premises) -> Flaw | None:
-    values = [own.reshape(len(data), -1) for block, own in counted_values(data) if block.has_level]
-    if not (data.grid.floating and data.is_steady and values):
+    if not (data.grid.floating and data.is_steady):
+        return None
+    if not (values := [own.reshape(len(data), -1) for block, own in counted_values(data) if block.has_level]):
         return None
     # The mean of a few sensors may be far from that of the sample.
     limit, rows = 0.5 if data.shows_fields() else 3, map(_present, np.hstack(values))

@@ -136,10 +136,15 @@ def without(data: Measurements, masks: Masks) -> tuple[Measurements, int]:
     return measurements_on(data.grid, data.survey, arrays), count
 
 
+def in_words(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
 def named(noun: str, names: Sequence[object]) -> str:
     """Such as "sensor 7", or "sensors 1, 2 and 4"."""
     shown = [*map(str, names[:_MOST_NAMED]), *[f"{len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)]
-    return f"{noun}{'s' * (len(names) > 1)} {' and '.join(filter(None, [', '.join(shown[:-1]), shown[-1]]))}"
+    return f"{noun}{'s' * (len(names) > 1)} {in_words(shown)}"
 
 
 def named_sensors(data: Measurements, numbers: Sequence[int]) -> str:

@@ -85,9 +85,11 @@ def common_offset(data: Measurements, values: BesideUniform) -> Finding | None:
 
 def dead_sensors(data: Measurements, values: BesideUniform) -> list[Finding]:
     """Of listed readings: those that read next to nothing. A fit would chase such values, as they weigh the most."""
+    if not is_listed(data):
+        return []
     sizes = np.abs(values.measured - values.predicted + values.of_loads), np.abs(values.of_loads)
     driven = np.flatnonzero(sizes[1] > 1e-6 * np.median(sizes[1]))
-    if not is_listed(data) or not len(driven):
+    if not len(driven):
         return []
     logarithms = np.log(np.maximum(sizes[0][driven] / sizes[1][driven], 1e-6))
     shortfalls = np.minimum(logarithms - np.median(logarithms), 0)

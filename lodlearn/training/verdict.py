@@ -1,5 +1,6 @@
 """What a fit has achieved, in words."""
 
+from lodlearn.diagnosis.finding import in_words
 from lodlearn.model.expected_error import NO_POSTERIOR, percent
 from lodlearn.model.probes import KINDS
 from lodlearn.training.change_metrics import ChangeMetrics
@@ -104,7 +105,7 @@ def _on_term(term: TermMetrics, scale: str) -> str:
         for name, value in term.parameters.items()
         if isinstance(value, float)
     ]
-    found = _listed(numbers + ["the arrays in metrics.json"] * (len(numbers) < len(term.parameters)))
+    found = in_words(numbers + ["the arrays in metrics.json"] * (len(numbers) < len(term.parameters)))
     line = f"The term {term.name} has {found}." + " Its size is known only relative to S." * (scale != "data")
     if term.strain > _STRAINED:
         line += " A parameter ended far from its first value, and its prior holds it back. Raise the term's width."
@@ -133,7 +134,7 @@ def _on_quick_effort(metrics: Metrics, wanted_ell: int) -> str:
         savings.append("kept the usual smoothness of the capacity")
     savings += ["solved for its error bars only roughly"] * (metrics.error_bars is not None)
     return (
-        f"This was a quick fit: it {_listed(savings)}. "
+        f"This was a quick fit: it {in_words(savings)}. "
         "recipe.effort=thorough takes up to about four times as long, and can lower the errors by a third."
     )
 
@@ -142,7 +143,7 @@ def _on_expected_errors(metrics: Metrics) -> list[str]:
     expected, bars = metrics.expected_error, metrics.error_bars
     if causes := _undermining(metrics):
         # Error bars, and all advice that rests on them, assume that the data and the setup are right.
-        advice = f"Do not trust the model or its error bars yet. First mend what is named above: {_listed(causes)}."
+        advice = f"Do not trust the model or its error bars yet. First mend what is named above: {in_words(causes)}."
         return [advice, *[NO_POSTERIOR] * (bars is None)]
     if expected is None or bars is None:
         return [NO_POSTERIOR]
@@ -168,13 +169,13 @@ def _on_expected_errors(metrics: Metrics) -> list[str]:
 
 
 def _on_new_fields(metrics: Metrics, expected: dict[str, float], bars: ErrorBarMetrics) -> list[str]:
-    figures = _listed([f"{percent(error)} for {KINDS[kind]}" for kind, error in expected.items()])
+    figures = in_words([f"{percent(error)} for {KINDS[kind]}" for kind, error in expected.items()])
     where = "" if bars.frequency is None else f" at {bars.frequency:.3g} Hz"
     given = ", given a reference conductivity" * (metrics.scale in ("unknown", "reference"))
     poor = [kind for kind, error in expected.items() if error > _TRUSTED]
     good, bad = [KINDS[kind] for kind in expected if kind not in poor], [KINDS[kind] for kind in poor]
-    trust = f"can be trusted for {_listed(good)}" if good else "is only a rough guide"
-    trust += f". For {_listed(bad)}, expect errors above {_TRUSTED:.0%}" if poor else ""
+    trust = f"can be trusted for {in_words(good)}" if good else "is only a rough guide"
+    trust += f". For {in_words(bad)}, expect errors above {_TRUSTED:.0%}" if poor else ""
     lines = [f"Expected error of a prediction{where}, apart from the noise: {figures}{given}.", f"The model {trust}."]
     if bars.unrepresented > 0.5:
         remedy = "A finer grid or a larger ℓ" if metrics.shows_nodes else "Values at the nodes, or a finer grid,"
@@ -193,10 +194,6 @@ def _on_new_readings(error: float) -> list[str]:
         f"Expected error of a reading at new pairs of sensors, apart from the noise: {percent(error)} in the median.",
         f"The model {trust} for readings like the measured ones. Missing: {missing}.",
     ]
-
-
-def _listed(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def _on_dynamics(dynamics: DynamicMetrics) -> list[str]:
