@@ -9,4 +9,6 @@ defaults:
 checkpoint: ???
 input: ???
 output: null  # a JSON file for the errors
+robin: null  # as for simulate
+ambient: null
 reference_conductivity: null

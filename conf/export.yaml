@@ -7,3 +7,5 @@ defaults:
 
 checkpoint: ???
 output: ???
+what: null  # matrix, map or conductivity; null: the matrix, or the conductivity for .vtk and .nii
+resolution: null  # of the map, as a length; null: two cells

@@ -16,6 +16,7 @@ data:
 model:
   ell: auto
   reaction: false
+  robin: false
   ambient: 0.0
   reference_conductivity: null
   equation: diffusion

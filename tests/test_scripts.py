@@ -6,7 +6,7 @@ import pytest
 from scipy.special import exp1
 
 import lodlearn
-from scripts import ablation, calibration, findings, pumping
+from scripts import ablation, calibration, findings, flows, pumping
 from scripts.paper.__main__ import main as reproduce_paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -35,6 +35,12 @@ def test_quick_calibration_compares_stated_and_true_errors():
     calibration.main(["--quick"])
     (row,) = csv.DictReader(Path("runs/calibration.csv").read_text(encoding="utf-8").splitlines())
     assert 0 < float(row["coverage"]) <= 1 and float(row["source stated/true"]) > 0
+
+
+def test_quick_flows_compare_a_flow_and_a_tensor_with_the_fine_medium():
+    flows.main(["--quick"])
+    (row,) = csv.DictReader(Path("runs/flows.csv").read_text(encoding="utf-8").splitlines())
+    assert 0 < float(row["flow %"].split()[0]) < 3 and float(row["tensor %"].split()[0]) > 0
 
 
 def test_clean_problems_are_counted_for_false_alarms(capsys):

@@ -18,6 +18,9 @@ variables:
   cell_averages_std: null
   sensor_values_std: null
   pair_values_std: null
+  ports: null
+  port_loads: null
+  port_loads_std: null
   frequency: null
   density: null
   time: null
@@ -46,6 +49,8 @@ flux: null
 boundary: null
 dirichlet: null
 active: null
+ports: null  # a formula or file for each, or a file of labels
+port_loads: null  # a list or a file, with a row per experiment
 u_std: null
 frequency: null  # in Hz: a number, a list or a file
 density: null

@@ -11,6 +11,11 @@ noise_kind: multiplicative
 observe: nodes
 sensors: 200
 reaction: 0.0
+dirichlet: null  # a formula or file; null: the ports, or without any the whole boundary
+ports: null  # contacts, each with one value and a measured load
+load_noise: 0.01
+robin: 0.0
+ambient: 0.0
 frequency: null  # a list, in Hz
 time: null  # a list, or start:step:end
 capacity: null  # null: 1

@@ -10,27 +10,36 @@ import numpy as np
 import lodlearn
 from lodlearn.cli.formulas import drives_from, predict_formulas, reference_for
 from lodlearn.cli.given import Given
-from lodlearn.cli.inputs import FIELD_ONLY_KEYS, measurements_from, medium_from, survey_from, synthetic_from
+from lodlearn.cli.inputs import FIELD_ONLY_KEYS, masks_from, measurements_from, medium_from, survey_from, synthetic_from
 from lodlearn.cli.runs import compare_runs
 from lodlearn.data.readings import is_listed
 from lodlearn.data.selection import snapshot
-from lodlearn.data.summary import headline, summarize
+from lodlearn.data.summary import describe_port_loads, headline, summarize
 from lodlearn.diagnosis.later_use import LOW_COVERAGE
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
 from lodlearn.io.paths import NIFTI, SURVEY, ending, user_path
 from lodlearn.io.writing import (
     FIELD_ENDINGS,
+    MAP_ENDINGS,
     MATRIX_ENDINGS,
     deviations_path,
     write_conductivity,
+    write_map,
     write_matrices,
     write_measurements,
 )
+from lodlearn.mesh.probing import usual_resolution
 from lodlearn.settings import Settings, warn_of_no_effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from lodlearn.data.measurements import Measurements
+    from lodlearn.model.simulator import Simulator
+
+_EXPORTS = {"matrix": MATRIX_ENDINGS, "map": MAP_ENDINGS, "conductivity": (".vtk", *NIFTI)}
+_NO_SCALE = "The data did not fix the scale of S, so it is known only up to a factor."
 
 
 def simulate(settings: Given) -> None:
@@ -39,21 +48,23 @@ def simulate(settings: Given) -> None:
     uncertainty: Any = settings["uncertainty"] or "summary"
     scan = None
     if path is None:
+        model = _under_boundary(model, settings, *masks_from(settings["data"], model.grid))
         settings.refuse_unused(
             "data",
-            "the keys under data describe a file, and there is no input. A model keeps the grid, the "
-            "Dirichlet nodes and the density of its training; boundary, source and flux drive it.",
+            "the keys under data describe a file, and there is no input. A model keeps the grid and the density of "
+            "its training; boundary, source and flux drive it.",
         )
         result = predict_formulas(model, settings, uncertainty)
     elif settings["initial"] is not None:
         raise InputError("The first frame of the input is its initial state. Leave out initial.")
     else:
         changes = drives_from(settings, model.grid)
-        if settings["data"]["u_std"] is not None:
-            warn_of_no_effect(["data.u_std"], "on simulate, which reads no measured values")
+        measured = [f"data.{key}" for key in ("u_std", "port_loads") if settings["data"][key] is not None]
+        warn_of_no_effect(measured, "on simulate, which reads no measured values")
         data = measurements_from(
             path, settings, model.grid, **changes, frequency=settings["frequency"], time=settings["time"]
         )
+        model = _under_boundary(model, settings, *_other_masks(model, data))
         reference, fields = reference_for(settings, data), ending(output) not in SURVEY
         result, scan = model.predict(data, reference, fields=fields, uncertainty=uncertainty), data.scan
     if ending(output) == ".png":
@@ -67,13 +78,27 @@ def simulate(settings: Given) -> None:
     print(f"Wrote {output}{'' if beside is None else f' and {beside}'}: {headline(result)}")
     if np.iscomplexobj(result.u) and model.dynamics is not None and model.dynamics.sign < 0:
         print("Like the training data, the input and the output are amplitudes of e^(−iωt).")
-    print(*result.notes, sep="\n")
+    print(*describe_port_loads(result), *result.notes, sep="\n")
+
+
+def _under_boundary(
+    model: "Simulator", settings: Settings, dirichlet: np.ndarray | None, ports: np.ndarray | None
+) -> "Simulator":
+    changes = dirichlet, ports, settings["robin"], settings["ambient"]
+    return model if all(own is None for own in changes) else model.with_boundary(*changes)
+
+
+def _other_masks(model: "Simulator", data: "Measurements") -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Those of data that a setting has given other Dirichlet nodes than the model."""
+    is_same = np.array_equal(data.grid.prescribed, model.grid.prescribed)
+    return (None, None) if is_same else (data.grid.dirichlet, data.ports)
 
 
 def evaluate(settings: Settings) -> None:
     output = None if settings["output"] is None else _output(settings, [".json"])
     model = lodlearn.load(settings["checkpoint"])
     data = measurements_from(settings["input"], settings, model.grid)
+    model = _under_boundary(model, settings, *_other_masks(model, data))
     scores = model.evaluate(data, reference_for(settings, data))
     errors = {index: error for index, error in enumerate(scores["errors"]) if error is not None}
     if not errors:
@@ -92,6 +117,12 @@ def evaluate(settings: Settings) -> None:
         )
     if "median" in scores:
         print(f"Per reading: median {scores['median']:.3%}, 90th percentile {scores['p90']:.3%}")
+    if scores.get("port_load_error") is not None:
+        inside = scores.get("port_load_coverage")
+        print(
+            f"Relative error of the loads at the ports: {scores['port_load_error']:.3%}"
+            + ("" if inside is None else f"; their 90% intervals hold {inside:.0%} of them")
+        )
     if "coverage" in scores:
         print(
             f"The error bars expect {scores['expected_error']:.3%}, and their 90% intervals hold "
@@ -109,13 +140,21 @@ def compare(settings: Settings) -> None:
 
 
 def export(settings: Settings) -> None:
-    output, model = _output(settings, [*MATRIX_ENDINGS, ".vtk", *NIFTI]), lodlearn.load(settings["checkpoint"])
+    what = settings["what"]
+    if what is not None:
+        require_choice("what", what, _EXPORTS)
+    output = _output(settings, _EXPORTS.get(what, (*MATRIX_ENDINGS, *_EXPORTS["conductivity"])))
+    model = lodlearn.load(settings["checkpoint"])
+    if what == "map":
+        _export_map(output, model, settings["resolution"])
+        return
     dynamics = model.dynamics
     if ending(output) not in MATRIX_ENDINGS:
         tensors = model.conductivity()
         maps = dynamics.maps(model.grid, tensors) if dynamics else {}
         written = ", ".join(map(str, write_conductivity(output, model.grid, tensors, maps)))
         print(f"Wrote {written}: the effective {', '.join(['conductivity', *maps]).replace('_', ' ')}.")
+        print("It sums the conductances in each cell. For a map of the material, use what=map.")
     else:
         capacity = dynamics.matrix(model.grid) if dynamics else None
         print("Wrote", ", ".join(map(str, write_matrices(output, model.grid, model.matrix, capacity, model.offset))))
@@ -130,9 +169,26 @@ def export(settings: Settings) -> None:
     if model.grid.site is not None and (mirrors := model.grid.site.mirrors):
         print(f"The grid is one of {2**mirrors} mirror images, and takes that share of each current.")
     if model.scale == "unknown":
-        print("The data did not fix the scale of S, so it is known only up to a factor.")
+        print(_NO_SCALE)
+    if model.robin:
+        print(f"S includes the loss through the boundary, with the coefficient {model.robin!r}.")
     if model.offset:
         print(f"The model solves S (u − offset) = M f on the free nodes, with offset = {model.offset!r}.")
+
+
+def _export_map(output: Path, model: "Simulator", resolution: float | None) -> None:
+    values, deviations = model.property_map(resolution)
+    resolution = resolution or usual_resolution(model.grid)
+    written = ", ".join(map(str, write_map(output, model.grid, values, deviations, resolution)))
+    name = "shear modulus" if model.dynamics is not None and model.dynamics.is_wave else "conductivity"
+    print(
+        f"Wrote {written}: the {name} at a resolution of {resolution:.3g}, from {np.nanmin(values):.4g} to "
+        f"{np.nanmax(values):.4g}."
+    )
+    if model.posterior is None:
+        print("This model has no error bars, so the deviations are NaN.")
+    if model.scale == "unknown":
+        print(_NO_SCALE)
 
 
 def inspect(settings: Settings) -> None:
@@ -184,7 +240,10 @@ def _output(settings: Settings, endings: Collection[str], usual: str = "") -> Pa
     """The output path, checked before any work is done."""
     output = user_path(str(settings["output"] or usual))
     require_choice(f"The ending of the output {output}", ending(output), endings)
-    inputs = [settings.get(key) for key in ("input", "checkpoint", "boundary", "source", "flux", "initial", "time")]
+    inputs = [
+        settings.get(key)
+        for key in ("input", "checkpoint", "boundary", "source", "flux", "initial", "time", "dirichlet", "ports")
+    ]
     for path in [*inputs, settings.get("medium", {}).get("path"), *settings.get("data", {}).values()]:
         if isinstance(path, str) and user_path(path).resolve() == output.resolve():
             raise InputError(f"The output {output} would replace an input. Choose another name.")

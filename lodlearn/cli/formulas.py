@@ -30,8 +30,8 @@ def drives_from(settings: Settings, grid: Grid) -> dict[str, Any]:
 
 
 def reference_for(settings: Settings, data: Measurements) -> float | None:
-    """Only the response to a load depends on the reference conductivity."""
-    return settings["reference_conductivity"] if data.has_load() else None
+    """Only the response to a load, and the loads at ports, depend on the reference conductivity."""
+    return settings["reference_conductivity"] if data.has_load() or data.ports is not None else None
 
 
 def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -> Measurements:
@@ -69,7 +69,10 @@ def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -
     if time is None or frames is None:
         return result
     kept = np.searchsorted(time, frames)
-    arrays = {key: array[:, kept] if array.ndim == grid.dim + 2 else array for key, array in result.arrays().items()}
+    arrays = {
+        key: array[:, kept] if array.ndim == grid.dim + 2 or key.startswith("port_loads") else array
+        for key, array in result.arrays().items()
+    }
     shown = measurements_on(grid, None, arrays | {"time": frames})
     shown.notes = result.notes
     return shown

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from lodlearn.data.masks import rim_of
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_measurements
 from lodlearn.errors import InputError
+from lodlearn.io.assembly.ports import ports_on
 from lodlearn.io.assembly.settings import field_on, series_from
 from lodlearn.io.media import read_medium
 from lodlearn.io.paths import user_path
 from lodlearn.io.reading import read_measurements, text_options
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.grid import Grid, with_masks
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.multiscale.drives import USUAL_COUNT
@@ -21,9 +23,10 @@ from lodlearn.multiscale.media import random_medium
 from lodlearn.multiscale.synthetic import exact_fields, generate
 from lodlearn.settings import Settings, warn_of_no_effect
 
-GENERATE_KEYS = ("experiments", "noise", "noise_kind", "observe", "sensors", "reaction", "refinement")
+GENERATE_KEYS = ("experiments", "noise", "noise_kind", "observe", "sensors", "reaction", "refinement", "load_noise")
+BOUNDARY_KEYS = ("dirichlet", "ports", "robin", "ambient")
 DYNAMIC_KEYS = ("frequency", "time", "capacity", "density", "loss")
-FIELD_ONLY_KEYS = {*GENERATE_KEYS, *DYNAMIC_KEYS, "coarse_cells", "extent", "f"} - {"noise"}
+FIELD_ONLY_KEYS = {*GENERATE_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "coarse_cells", "extent", "f"} - {"noise"}
 # Cells of a random medium per coarse cell and axis, by dimension, unless medium.cells is given.
 _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 
@@ -35,6 +38,16 @@ def measurements_from(path: str, settings: Settings, grid: Grid | None = None, *
     replaced = [f"data.{key}" for key in changes if options[key] is not None]
     warn_of_no_effect(replaced, "beside the key without `data.` that says the same")
     return read_measurements(str(path), grid=grid, **options | changes)
+
+
+def masks_from(settings: Settings, grid: Grid) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The Dirichlet nodes and the ports that this group of settings gives, if it does."""
+    dirichlet, ports = settings["dirichlet"], settings["ports"]
+    if dirichlet is not None:
+        dirichlet = rim_of(grid.active) if dirichlet == "rim" else field_on(grid, "dirichlet", dirichlet)
+        if dirichlet.shape != grid.shape:
+            raise InputError(f"dirichlet has shape {dirichlet.shape}, but this grid needs {grid.shape}.")
+    return dirichlet, None if ports is None else ports_on(grid, ports)
 
 
 def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells: None) -> tuple[Grid, np.ndarray]:
@@ -49,14 +62,10 @@ def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells
 
 def synthetic_from(settings: Settings) -> Measurements:
     grid, medium, options = _known_problem(settings)
-    options |= {key: settings[key] for key in GENERATE_KEYS if key != "noise_kind" or settings["noise"]}
+    is_noisy = settings["noise"] or grid.ports is not None
+    options |= {key: settings[key] for key in GENERATE_KEYS if key != "noise_kind" or is_noisy}
     options |= {key: series_from(key, settings[key]) for key in ("frequency", "time") if settings[key] is not None}
-    if (
-        options.keys() & {"frequency", "time"}
-        or options["noise"]
-        or options["experiments"]
-        or options["observe"] == "sensors"
-    ):
+    if options.keys() & {"frequency", "time"} or is_noisy or options["experiments"] or options["observe"] == "sensors":
         options["seed"] = settings["seed"]
     source = field_on(grid, "f", settings["f"], time=options.get("time"))
     if source.ndim == grid.dim + 2:
@@ -76,7 +85,13 @@ def _known_problem(settings: Settings) -> tuple[Grid, np.ndarray, dict[str, Any]
     grid, medium = medium_from(settings, require_solver_memory)
     # The key is a path, so its words for "off" arrive as text.
     is_off = str(settings["cache"]).casefold() in ("none", "", "false", "no", "off", "0")
-    options = {key: settings[key] for key in ("refinement", "reaction", "loss", "capacity", "density")}
+    options = {
+        key: settings[key] for key in ("refinement", "reaction", "robin", "ambient", "loss", "capacity", "density")
+    }
+    dirichlet, ports = masks_from(settings, grid)
+    if ports is not None:
+        dirichlet = np.where(ports > 0, 1, 0 if dirichlet is None else dirichlet)
+    grid = grid if dirichlet is None else with_masks(grid, dirichlet, ports)
     for key in ("capacity", "density"):
         if settings[key] is not None:
             values = field_on(Grid(medium.shape[: grid.dim], grid.extent), key, settings[key])

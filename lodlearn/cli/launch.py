@@ -29,9 +29,11 @@ from lodlearn.errors import InputError
 
 _PATH_KEYS = {"data.path", "medium.path", "input", "output", "output_dir", "checkpoint", "cache", "runs"}
 _PATH_KEYS |= {"recipe.start", "recipe.reference", "data.imaginary", "data.phase", "data.validation"}
-_FORMULA_KEYS = {"boundary", "source", "flux", "f", "initial", "capacity", "density"}
+_FORMULA_KEYS = {"boundary", "source", "flux", "f", "initial", "capacity", "density", "dirichlet"}
 _FORMULA_KEYS |= {f"data.{key}" for key in ("f", "flux", "boundary", "dirichlet", "active", "u_std", "density")}
-_SERIES_KEYS = {"time", "frequency", "data.time", "data.frequency"}
+_PORT_KEYS = {"ports", "data.ports"}
+_SERIES_KEYS = {"time", "frequency", "data.time", "data.frequency", "data.port_loads", *_PORT_KEYS}
+_OUTER_COMMA = re.compile(r",(?![^(]*\))")
 _MULTIRUN = ("-m", "--multirun")
 _CONFIG_FLAGS = {flag: name for name in ("dir", "path", "name") for flag in (f"--config-{name}", f"-c{name[0]}")}
 
@@ -182,10 +184,14 @@ def _literal(word: str, is_sweep: bool) -> str:
     is_text |= key in _SERIES_KEYS and not value.startswith("[")
     is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     is_interpolation = is_sweep and "${" in value
+    if key in _PORT_KEYS and re.fullmatch(r"\[[^'\"]+\]", value):
+        # A shell takes the quotes off the formulas in a list.
+        parts = _OUTER_COMMA.split(value[1:-1])
+        return f"{word.partition('=')[0]}=[{','.join(_quoted(part.strip()) for part in parts)}]"
     if not equals or not is_text or is_quoted or is_interpolation or value == "null":
         return word
     splits = is_sweep and key != "output_dir" and not os.path.exists(value)  # noqa: PTH110
-    parts = re.split(r",(?![^(]*\))", value) if splits else [value]
+    parts = _OUTER_COMMA.split(value) if splits else [value]
     return f"{word.partition('=')[0]}={','.join(map(_quoted, parts))}"
 
 

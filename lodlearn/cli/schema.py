@@ -29,6 +29,8 @@ class Data:
     boundary: Field
     dirichlet: Field
     active: Field
+    ports: Field
+    port_loads: Field
     u_std: Field
     frequency: Field
     density: Field
@@ -83,6 +85,11 @@ class Synthetic(KnownMedium):
     observe: str
     sensors: int
     reaction: float
+    dirichlet: Field
+    ports: Field
+    load_noise: float
+    robin: float
+    ambient: float
     frequency: Field
     time: Field
     capacity: Field
@@ -150,6 +157,8 @@ class Inspect:
 @dataclass
 class Evaluate(Inspect):
     checkpoint: str
+    robin: float | None
+    ambient: float | None
     reference_conductivity: float | None
 
 
@@ -157,10 +166,14 @@ class Evaluate(Inspect):
 class Export:
     checkpoint: str
     output: str
+    what: str | None
+    resolution: float | None
 
 
 @dataclass
-class Simulate(Export):
+class Simulate:
+    checkpoint: str
+    output: str
     data: Data
     input: str | None
     boundary: Field
@@ -170,6 +183,8 @@ class Simulate(Export):
     time: Field
     initial: Field
     uncertainty: bool | None
+    robin: float | None
+    ambient: float | None
     reference_conductivity: float | None
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lodlearn.cli.given import Given
-from lodlearn.cli.inputs import DYNAMIC_KEYS, GENERATE_KEYS, measurements_from, synthetic_from
+from lodlearn.cli.inputs import BOUNDARY_KEYS, DYNAMIC_KEYS, GENERATE_KEYS, measurements_from, synthetic_from
 from lodlearn.cli.process import import_lightning
 from lodlearn.cli.runs import flat_settings, write_config
 from lodlearn.cli.targets import objects_of
@@ -23,7 +23,7 @@ from lodlearn.report.comparison import read_metrics
 from lodlearn.settings import Settings
 from lodlearn.training.recipe import Recipe, earlier_model
 
-_SYNTHETIC_KEYS = {*GENERATE_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
+_SYNTHETIC_KEYS = {*GENERATE_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
 
 
 def train(settings: Given) -> None:
@@ -99,8 +99,11 @@ def _refuse_unused_keys(keys: set[str], is_synthetic: bool, reads_a_file: bool) 
             raise InputError(f"{key} describes a file of measurements; give the file as data.path.")
         if not is_synthetic and group in _SYNTHETIC_KEYS:
             meant = {
-                **{name: f"data.{name}" for name in ("extent", "f", "frequency", "time", "density")},
-                "reaction": "model.reaction",
+                **{
+                    name: f"data.{name}"
+                    for name in ("extent", "f", "frequency", "time", "density", "dirichlet", "ports")
+                },
+                **{name: f"model.{name}" for name in ("reaction", "robin", "ambient")},
                 "noise": "recipe.noise_relative",
             }
             remedy = f"Use {meant[key]}." if key in meant else "Leave it out."

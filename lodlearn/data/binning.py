@@ -41,6 +41,8 @@ def _on_nodes(arrays: dict[str, Any], fields: dict[str, np.ndarray], box: Grid, 
         result["flux"] = sums[0] / np.maximum(sums[1], 1)
     if "dirichlet" in fields:
         result["dirichlet"] = _reaching(fields["dirichlet"], box.dim, size, np.maximum)
+    if "ports" in fields:
+        result["ports"] = _reaching(fields["ports"], box.dim, size, np.maximum)
     # A new cell runs from the centre of one block to that of the next.
     start, counts = (size - 1) // 2, [count // size - 1 for count in u.shape[1:]]
     return result | _of_cells(arrays, box, size, tuple(slice(start, start + size * count) for count in counts))
@@ -54,7 +56,9 @@ def _of_cells(arrays: dict[str, Any], box: Grid, size: int, kept: tuple[slice, .
 
 def _on_cells(arrays: dict[str, Any], fields: dict[str, np.ndarray], box: Grid, size: int) -> dict[str, Any]:
     every: Any = (..., *[slice(None, None, size)] * box.dim)
-    result: dict[str, Any] = {key: fields[key][every] for key in ("u", "u_std", "flux", "dirichlet") if key in fields}
+    result: dict[str, Any] = {
+        key: fields[key][every] for key in ("u", "u_std", "flux", "dirichlet", "ports") if key in fields
+    }
     if "f" in fields:
         source, hat = np.nan_to_num(fields["f"]), (size - np.abs(np.arange(1 - size, size))) / size**2
         for axis in range(-box.dim, 0):

@@ -1,10 +1,10 @@
-"""Checks of sources, fluxes and injected currents."""
+"""Checks of sources, fluxes, injected currents and the loads at ports."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.errors import InputError, number_array
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.grid import Grid, num_ports
 from lodlearn.mesh.q1 import flux_matrix, mass_matrix
 
 # Measured currents do not cancel exactly. This share of their total size may be left over.
@@ -55,6 +55,18 @@ def require_balance(
             "Dirichlet node the sample is floating and they must sum to zero. Balance the currents, or mark the "
             "earth in `dirichlet`."
         )
+
+
+def require_load_per_port(grid: Grid, port_loads: ArrayLike, leading: tuple[int, ...]) -> None:
+    if grid.ports is None:
+        raise InputError("port_loads are the loads at ports, but there are none. Give `ports`, or data.ports.")
+    shape, needed = number_array("port_loads", port_loads).shape, (*leading, num_ports(grid))
+    if shape != needed:
+        axes = "experiments, frames, ports" if len(leading) > 1 else "experiments, ports"
+        remedy = (
+            "Transpose it." if shape == needed[::-1] else "Give one load for each, with NaN where none was measured."
+        )
+        raise InputError(f"port_loads has shape {shape}, but must be ({axes}), which is {needed}. {remedy}")
 
 
 def as_rows(grid: Grid, values: np.ndarray) -> np.ndarray:

@@ -9,25 +9,27 @@ from scipy import sparse
 
 from lodlearn.data.blocks import KINDS, SensorBlock, measured_blocks
 from lodlearn.data.deviations import checked_deviations
-from lodlearn.data.loads import as_rows, checked_flux, checked_source, require_balance
+from lodlearn.data.loads import as_rows, checked_flux, checked_source, require_balance, require_load_per_port
 from lodlearn.data.sensors import checked_pairs
 from lodlearn.data.survey import Survey
 from lodlearn.data.timing import checked_property, checked_timing, field_values, per_experiment
 from lodlearn.errors import InputError, number_array, real_array
-from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
+from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes, num_ports
 from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
 from lodlearn.mesh.scan import Scan
 
-GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES)
-DEVIATION_KEYS = tuple(f"{key}_std" for key in KINDS)
+GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES, "ports")
+# The loads at ports are measured too, but depend on the sample itself and not only on its field.
+MEASURED_KEYS = (*KINDS, "port_loads")
+DEVIATION_KEYS = tuple(f"{key}_std" for key in MEASURED_KEYS)
 # The order enters the digest by which a run is resumed, so new keys go last.
 KEYS = (
     *("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values"),
-    *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values", *DEVIATION_KEYS),
-    *("frequency", "density", "time"),
+    *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values", *DEVIATION_KEYS[:-1]),
+    *("frequency", "density", "time", "ports", "port_loads", "port_loads_std"),
 )
 # These are complex beside a frequency, and may have an axis of frames beside times.
-VALUE_KEYS = ("f", "flux", "injections", *KINDS)
+VALUE_KEYS = ("f", "flux", "injections", *MEASURED_KEYS)
 
 
 class Measurements:
@@ -37,7 +39,7 @@ class Measurements:
         u: (q, N₁, …, N_d) nodal values; on the Dirichlet nodes, the boundary data. With x it may be left
             out, and the boundary data are then 0.
         f: the source at the nodes: a number, (N₁, …, N_d), or shaped like `u`.
-        extent, dirichlet, active, x, y, z: see `Grid`.
+        extent, dirichlet, active, x, y, z, ports: see `Grid`.
         cell_averages: (q, N₁−1, …, N_d−1) means over the cells, such as the voxels of a scan.
         sensor_positions: (k, d) points, in the coordinates x, y, z or else measured from the first node.
         sensor_values: (q, k) values at those points.
@@ -45,8 +47,11 @@ class Measurements:
         injections: (q, k) currents fed in at the sensors.
         sensor_pairs: (r, 2) numbers of sensors, from 0.
         pair_values: (q, r) values at the first sensor of each pair minus those at the second.
-        u_std, cell_averages_std, sensor_values_std, pair_values_std: the standard deviation of each value, which
-            sets its weight: a number, one per place, or one per value. For a complex value it covers both parts.
+        port_loads: (q, p) totals that each port feeds into the sample, such as watts or amperes. In 2D they are per
+            thickness, and in 1D per area.
+        u_std, cell_averages_std, sensor_values_std, pair_values_std, port_loads_std: the standard deviation of each
+            value, which sets its weight: a number, one per place, or one per value. For a complex value it covers
+            both parts.
         frequency: in Hz, a number or (q,). All values and drives are then complex amplitudes; 0 is steady.
         density: for waves, a number or one per cell.
         time: (T,) increasing times of the frames of films. All values then have the axes (q, T, …), and a load
@@ -89,17 +94,20 @@ class Measurements:
         frequency: ArrayLike | None = None,
         density: ArrayLike | None = None,
         time: ArrayLike | None = None,
+        ports: ArrayLike | None = None,
+        port_loads: ArrayLike | None = None,
+        port_loads_std: ArrayLike | None = None,
     ) -> None:
         hertz, self.time = checked_timing(frequency, time)
         self.has_u, frames = u is not None, () if self.time is None else (len(self.time),)
         if u is not None:
             self.u = _checked_fields(_measured("u", u, hertz), frames)
             cells = [count - 1 for count in self.u.shape[1 + len(frames) :]]
-            self.grid = grid = Grid(cells, extent, dirichlet, active, x=x, y=y, z=z)
+            self.grid = grid = Grid(cells, extent, dirichlet, active, x=x, y=y, z=z, ports=ports)
             _require_boundary_data(grid, self.u)
         elif x is not None:
-            self.grid = grid = Grid(None, extent, dirichlet, active, x=x, y=y, z=z)
-            count = _count(grid, [injections, pair_values, sensor_values], [cell_averages, f, flux], hertz)
+            self.grid = grid = Grid(None, extent, dirichlet, active, x=x, y=y, z=z, ports=ports)
+            count = _count(grid, [injections, pair_values, sensor_values, port_loads], [cell_averages, f, flux], hertz)
             # One field stands for all, as a survey can have thousands of experiments.
             self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *frames, *grid.shape))
         else:
@@ -140,9 +148,18 @@ class Measurements:
         self.cell_averages_std = deviations("cell_averages", cell_averages_std, grid.active)
         self.sensor_values_std = deviations("sensor_values", sensor_values_std)
         self.pair_values_std = deviations("pair_values", pair_values_std)
+        if port_loads is not None:
+            require_load_per_port(grid, port_loads, leading)
+        self.port_loads = optional("port_loads", port_loads, (*leading, num_ports(grid)))
+        self.port_loads_std = deviations("port_loads", port_loads_std)
 
     def __len__(self) -> int:
         return len(self.u)
+
+    @property
+    def ports(self) -> np.ndarray | None:
+        """Those of the grid."""
+        return self.grid.ports
 
     @property
     def is_steady(self) -> bool:
@@ -199,7 +216,7 @@ class Measurements:
     def variances(self) -> "Measurements | None":
         """The same experiments with the squared deviation in place of each measured value; None without any."""
         arrays, stated = self.arrays(), {}
-        if not any(name in arrays for name in DEVIATION_KEYS):
+        if not any(f"{key}_std" in arrays for key in KINDS):
             return None
         for block, values in measured_blocks(self):
             key, name, measured = block.key, f"{block.key}_std", ~np.isnan(values) & block.counted
@@ -218,6 +235,11 @@ def measurements_on(grid: Grid, survey: Survey | None, arrays: dict[str, Any]) -
     data = Measurements(**{key: array for key, array in arrays.items() if key not in GRID_KEYS}, **own)
     data.grid, data.survey = grid, survey
     return data
+
+
+def has_port_loads(data: Measurements) -> bool:
+    """Whether any was measured."""
+    return data.port_loads is not None and not np.isnan(data.port_loads).all()
 
 
 def observed_places(data: Measurements, free_nodes: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -251,6 +273,8 @@ def require_values(data: Measurements, observed: list[np.ndarray]) -> None:
             if data.survey is not None
             else "Nothing was measured apart from the boundary data. "
             "Give values of u on free nodes, cell_averages, sensor_values or pair_values."
+            + " The loads at ports are fitted only along with such values."
+            * has_port_loads(data)
         )
 
 

@@ -8,7 +8,7 @@ from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.survey import Survey
 from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.grid import Grid, with_masks
 
 
 def survey_measurements(survey: Survey, grid: Grid) -> Measurements:
@@ -39,14 +39,26 @@ def survey_of(data: Measurements) -> Survey:
 
 
 def on_grid(data: Measurements, grid: Grid) -> Measurements:
-    """The same measurements for a model with this grid. A survey moves there; other data have to be there."""
+    """The same measurements for a model with this grid. A survey moves there; other data have to be there.
+
+    Data with ports of their own keep them.
+    """
     if data.grid is grid:
         return data
     if data.survey is None or grid.site is None:
         grid.require_same("The data", data.grid)
+        if data.ports is not None and (grid.ports is None or not np.array_equal(data.ports, grid.ports)):
+            grid = with_masks(grid, grid.dirichlet, data.ports)
         return measurements_on(grid, data.survey, data.arrays())
     arrays = {key: array for key, array in data.arrays().items() if key != "u"}
     return measurements_on(grid, data.survey, arrays | {"sensor_positions": _positions(data.survey, grid)})
+
+
+def without_ports(data: Measurements) -> Measurements:
+    if data.ports is None:
+        return data
+    arrays = {key: array for key, array in data.arrays().items() if not key.startswith("port")}
+    return measurements_on(with_masks(data.grid, data.grid.dirichlet, None), data.survey, arrays)
 
 
 def _positions(survey: Survey, grid: Grid) -> np.ndarray:

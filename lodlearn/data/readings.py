@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lodlearn.data.blocks import SensorBlock, measured_blocks
-from lodlearn.data.measurements import Measurements, require_values
+from lodlearn.data.measurements import Measurements, has_port_loads, require_values
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class ReadingList:
 
 def is_listed(data: Measurements) -> bool:
     """Whether the data are readings of an instrument that feeds currents or reads differences, and no more."""
-    return (data.injections is not None or data.pair_values is not None) and not data.shows_fields()
+    is_instrument = data.injections is not None or data.pair_values is not None
+    return is_instrument and not data.shows_fields() and not has_port_loads(data)
 
 
 def list_readings(data: Measurements, suffix: str = "") -> ReadingList:

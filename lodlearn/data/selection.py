@@ -4,7 +4,7 @@ import numpy as np
 
 from lodlearn.data.blocks import KINDS
 from lodlearn.data.frames import boundary_films
-from lodlearn.data.measurements import DEVIATION_KEYS, VALUE_KEYS, Measurements, measurements_on
+from lodlearn.data.measurements import DEVIATION_KEYS, MEASURED_KEYS, VALUE_KEYS, Measurements, measurements_on
 
 _DRAWN_FRAMES = 100
 
@@ -32,8 +32,8 @@ def thinned(data: Measurements) -> Measurements:
     kept[np.geomspace(1, len(time) - 1, _DRAWN_FRAMES // 2).round().astype(int)] = True
     arrays = {key: array for key, array in data.arrays().items() if key not in DEVIATION_KEYS}
     axes = {key: 2 + (1 if key == "injections" else data.grid.dim) for key in ("f", "flux", "injections")}
-    varying = [key for key in arrays if key in KINDS or arrays[key].ndim == axes.get(key)]
-    drives = [arrays[key] for key in varying if key not in KINDS]
+    varying = [key for key in arrays if key in MEASURED_KEYS or arrays[key].ndim == axes.get(key)]
+    drives = [arrays[key] for key in varying if key not in MEASURED_KEYS]
     for drive in drives + [boundary_films(data, np.flatnonzero(data.grid.prescribed))] * data.has_u:
         slopes = np.diff(drive.reshape(len(data), len(time), -1), axis=1) / np.diff(time)[:, None]
         kept[1:-1] |= (np.abs(np.diff(slopes, axis=1)) > 1e-9 * np.abs(slopes).max(initial=0)).any(axis=(0, 2))

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from lodlearn.data.measurements import DEVIATION_KEYS, Measurements
+from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, has_port_loads
 from lodlearn.data.survey import Survey
 from lodlearn.mesh.site import Site
+
+_LISTED_PORTS, _LISTED_EXPERIMENTS = 16, 6
 
 
 def headline(data: Measurements) -> str:
@@ -35,12 +37,14 @@ def summarize(data: Measurements) -> list[str]:
         f"{grid.free.sum()} free nodes, {grid.prescribed.sum()} Dirichlet nodes, "
         f"{(~grid.active).sum()} inactive cells.",
         _describe_boundary(data),
+        *([] if data.ports is None else [_describe_ports(data.ports)]),
     ]
     for name, values in (
         ("u on free nodes", data.u[..., grid.free] if data.has_u else None),
         ("Cell averages", None if data.cell_averages is None else data.cell_averages[..., grid.active]),
         ("Sensors", data.sensor_values),
         ("Pairs of sensors", data.pair_values),
+        ("Loads at the ports", data.port_loads),
     ):
         if values is not None and values.size:
             gaps = np.isnan(values)
@@ -59,7 +63,7 @@ def summarize(data: Measurements) -> list[str]:
     if data.density is not None:
         lines.append(f"Density: {_range(np.broadcast_to(data.density, grid.cells)[grid.active])}.")
     absent = "0 throughout" + ", so the data cannot fix the scale of the matrix" * (
-        not data.has_load() and data.frequency is None
+        not (data.has_load() or has_port_loads(data)) and data.frequency is None
     )
     return [*lines, f"Source f: {_range(data.f) if data.has_source() else absent}."]
 
@@ -78,6 +82,26 @@ def _describe_boundary(data: Measurements) -> str:
         )
     size, rank = boundary.shape[1], np.linalg.matrix_rank(boundary - np.median(boundary), rtol=1e-6)
     return f"Boundary data: {_range(boundary)}; they span {rank} of {size} dimensions ({rank / size:.0%})."
+
+
+def describe_port_loads(data: Measurements) -> list[str]:
+    """Those of a prediction, for the first few experiments; of films, in their last frame."""
+    if data.port_loads is None:
+        return []
+    last, lines = np.s_[:, -1] if data.time is not None else np.s_[:], []
+    for index, loads in enumerate(data.port_loads[last][:_LISTED_EXPERIMENTS, :_LISTED_PORTS]):
+        bars = [] if data.port_loads_std is None else [f" ± {own:.2g}" for own in data.port_loads_std[last][index]]
+        figures = [f"{load:.4g}{bar}" for load, bar in zip(loads, bars or [""] * len(loads), strict=False)]
+        where = f" in experiment {index}" * (len(data) > 1) + " at the end" * (data.time is not None)
+        lines.append(f"Fed in at the ports{where}: {', '.join(figures)}")
+    has_more = len(data) > _LISTED_EXPERIMENTS or data.port_loads.shape[-1] > _LISTED_PORTS
+    return lines + ["The others are in port_loads."] * has_more
+
+
+def _describe_ports(labels: np.ndarray) -> str:
+    sizes = np.bincount(labels.ravel())[1:]
+    nodes = ", ".join(map(str, sizes)) if len(sizes) <= _LISTED_PORTS else f"{sizes.min()} to {sizes.max()}"
+    return f"{len(sizes)} port{'s' * (len(sizes) > 1)}, with {nodes} nodes."
 
 
 def _describe_survey(survey: Survey, site: Site) -> list[str]:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.diagnosis import drives, fields, later_use, recording, uniform
+from lodlearn.diagnosis import balance, drives, fields, later_use, recording, uniform
 from lodlearn.diagnosis.culprits import Misses, bad_experiments, culprits, harmful_sensor
 from lodlearn.diagnosis.drives import Premises
 from lodlearn.diagnosis.finding import Finding, Flaw, Masks, counted_values, masks_of, without
@@ -37,6 +37,7 @@ def examine_data(
             partial(check, premises=premises)
             for check in (drives.far_level, drives.floating_level, drives.forgotten_ambient, drives.missing_source)
         ),
+        partial(balance.unbalanced_loads, premises=premises),
         *(partial(_flaw_of, finding) for finding in known[:MOST_SET_ASIDE]),
     ]
     cleaned, findings = data, list[Finding]()

@@ -115,6 +115,8 @@ def masks_of(data: Measurements, culprit: Culprit) -> Masks:
         if culprit.kind in ("experiment", "sensor") and data.time is not None and block.key == "u":
             # The first frame is the initial state, which a film cannot do without.
             masks["u"] = masks["u"] & (np.arange(len(data.time)) > 0)[:, None]
+    if culprit.kind == "experiment" and data.port_loads is not None:
+        masks["port_loads"] = np.isin(np.arange(len(data)), culprit.numbers).reshape(-1, 1, 1)
     return masks
 
 

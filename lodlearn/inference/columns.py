@@ -3,13 +3,16 @@
 import math
 
 import numpy as np
+import torch
 from scipy import sparse
 
-from lodlearn.data.measurements import Measurements
+from lodlearn.data.measurements import Measurements, has_port_loads
 from lodlearn.inference.film_transform import film_columns
 from lodlearn.inference.holdout import split, split_columns
-from lodlearn.inference.layout import Columns, Layout
+from lodlearn.inference.layout import Columns, Layout, PortColumns
+from lodlearn.inference.port_loads import PortLoads
 from lodlearn.mesh.pattern import Pattern
+from lodlearn.mesh.ports import port_sums
 from lodlearn.nn.observation import ComplexObservation, Observation
 
 
@@ -24,19 +27,17 @@ def column_layout(
     if data.is_steady:
         observation, parts = Observation(pattern, operator), split(present, columns.boundary, holdout, seed)
     else:
-        # A steady experiment, and a real s, have no imaginary part to measure.
-        has_phase = (columns.rates.imag != 0) | np.nan_to_num(values.imag * (data.time is None)).any(axis=0)
-        measured, waves = np.vstack([present, present & has_phase]), columns.rates if is_wave else None
-        values = np.where(measured, np.vstack([values.real, values.imag]), np.nan)
+        values, waves = _parts_of(data, values, columns.rates), columns.rates if is_wave else None
         observation = ComplexObservation(pattern, operator)
-        parts = split_columns(measured, columns.boundary, columns.owners, holdout, seed, waves)
+        parts = split_columns(~np.isnan(values), columns.boundary, columns.owners, holdout, seed, waves)
         variances, sizes = (None if each is None else np.vstack([each, each]) for each in (variances, sizes))
         # An imaginary part is no neighbour of a real one.
         positions = np.vstack([positions, positions + 2 * (pattern.space.points_in_cells.max() + 1)])
+    solved = len(pattern.solved_nodes)
     return Layout(
         boundary=columns.boundary,
-        loads=columns.loads,
-        states=columns.states,
+        loads=columns.loads[:solved],
+        states=None if columns.states is None else columns.states[:solved],
         rates=columns.rates,
         observation=observation,
         values=values,
@@ -48,6 +49,37 @@ def column_layout(
         positions=positions,
         shows_nodes=bool(reads_node.mean() > 1 / 3),
         film_sizes=sizes,
+        ports=None if columns.ports is None else _port_loads(data, pattern, columns, columns.ports),
+    )
+
+
+def _parts_of(data: Measurements, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The real parts of (k, b) values above their imaginary ones, with NaN for what was not measured."""
+    # A steady experiment, and a real s, have no imaginary part to measure.
+    has_phase = (rates.imag != 0) | np.nan_to_num(values.imag * (data.time is None)).any(axis=0)
+    present = ~np.isnan(values)
+    return np.where(np.vstack([present, present & has_phase]), np.vstack([values.real, values.imag]), np.nan)
+
+
+def _port_loads(data: Measurements, pattern: Pattern, columns: Columns, ports: PortColumns) -> PortLoads:
+    assert data.ports is not None
+    given = np.broadcast_to(port_sums(data.ports)[:, pattern.nodes] @ columns.loads, ports.values.shape)
+    values, parts = ports.values, 1
+    if not data.is_steady:
+        values, given, parts = _parts_of(data, values, columns.rates), np.vstack([given.real, given.imag]), 2
+    sizes = np.abs(ports.values) / np.sqrt(1 + (columns.rates != 0)) if ports.sizes is None else ports.sizes
+
+    def per_part(own: np.ndarray) -> torch.Tensor:
+        return torch.tensor(np.nan_to_num(np.tile(own, (parts, 1))))
+
+    return PortLoads(
+        values=torch.tensor(np.nan_to_num(values)),
+        measured=torch.tensor(~np.isnan(values)),
+        sizes=per_part(sizes),
+        given=torch.tensor(given),
+        variances=None if ports.variances is None else per_part(ports.variances),
+        states=None if columns.states is None else torch.tensor(columns.states[pattern.num_free :]),
+        total_columns=len(columns.rates),
     )
 
 
@@ -59,14 +91,19 @@ def columns_of(data: Measurements, pattern: Pattern, offset: float) -> tuple[spa
     if data.time is not None:
         return operator, film_columns(data, pattern, operator, values - offset * levels, variances, offset)
     rates, gains = rates_and_gains(data)
-    offsets = offset * (rates == 0)
+    offsets, ports = offset * (rates == 0), None
+    if data.port_loads is not None and has_port_loads(data):
+        ports = PortColumns(
+            gains * data.port_loads.T, None if data.port_loads_std is None else data.port_loads_std.T**2
+        )
     return operator, Columns(
         gains * (values.T - levels[:, None] * offsets),
         gains * (boundary_data(data, pattern).T - offsets * (not data.grid.floating)),
-        gains * data.loads()[:, pattern.solved_nodes].T,
+        gains * data.loads()[:, pattern.nodes].T,
         rates,
         np.arange(len(data)),
         None if variances is None else variances.T,
+        ports=ports,
     )
 
 

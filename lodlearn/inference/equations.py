@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy import ndimage
 
 from lodlearn.inference.forms import LOG_WIDTH
 from lodlearn.inference.priors import nodal_prior
+from lodlearn.mesh.grid import nearest_free
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.parametrization import Learned, Parametrization, UniformParametrization
 from lodlearn.nn.random_field import Covariance, capacity_field
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.nn.terms import Capacity, Equation, Inertia, Modulus, Stiffness
+from lodlearn.nn.terms import BoundaryLoss, Capacity, Equation, Inertia, Modulus, Stiffness
 from lodlearn.optim.prior import Prior
 
 # A negative loss this small is noise about 0, and no sign of e^{−iωt}.
@@ -45,20 +45,23 @@ def equation_about(
     *,
     own: Sequence[AutogradTerm] = (),
     is_known: bool = False,
+    robin: float | None = None,
 ) -> Equation:
     """The terms whose weights start at these dynamics, divided by the `unit` of S, followed by the user's `own`.
 
     A capacity is a random field if there is a `covariance`, has a weight per node if the options give it a
     roughness, and otherwise has a single weight. `is_known` says that the dynamics are those of an earlier model.
+    A loss through the boundary starts at the coefficient `robin`.
     """
     pattern = stiffness.pattern
+    further = [*([] if robin is None else [BoundaryLoss(pattern, robin / unit, LOG_WIDTH)]), *own]
     if start is None:
-        return Equation(Stiffness(stiffness), *own)
+        return Equation(Stiffness(stiffness), *further)
     matrix = start.matrix(pattern.grid) / unit
     if start.is_wave:
         law = start.sign * start.loss, start.power, start.reference_frequency or 1.0
         modulus = Modulus(*law, options.dispersive, is_known)
-        return Equation(Stiffness(stiffness, modulus), Inertia(pattern, matrix), *own)
+        return Equation(Stiffness(stiffness, modulus), Inertia(pattern, matrix), *further)
     centre = torch.from_numpy(matrix.diagonal()[pattern.solved_nodes])
     if covariance is not None:
         form = Parametrization(centre, torch.ones_like(centre), centre > 0, field=capacity_field(pattern, covariance))
@@ -66,7 +69,7 @@ def equation_about(
         form = Parametrization(centre, torch.full_like(centre, LOG_WIDTH), centre > 0)
     else:
         form = UniformParametrization(centre, width=LOG_WIDTH)
-    return Equation(Stiffness(stiffness), Capacity(form), *own)
+    return Equation(Stiffness(stiffness), Capacity(form), *further)
 
 
 def term_priors(equation: Equation, options: TermOptions) -> list[Prior]:
@@ -93,13 +96,17 @@ def learned_dynamics(equation: Equation, start: Dynamics | None, options: TermOp
         return replace(learned, bulk_motion=options.bulk_motion).checked(grid)
     capacity = np.zeros(pattern.space.size)
     capacity[pattern.solved_nodes] = unit * coefficients / pattern.space.volumes[pattern.solved_nodes]
-    nearest = ndimage.distance_transform_edt(~grid.free, return_distances=False, return_indices=True)
-    return replace(start, capacity=capacity.reshape(grid.shape)[tuple(nearest)]).checked(grid)
+    return replace(start, capacity=capacity[nearest_free(grid)].reshape(grid.shape)).checked(grid)
 
 
-def sampled_dynamics(equation: Equation, samples: torch.Tensor) -> dict[str, np.ndarray]:
+def learned_robin(equation: Equation, unit: float) -> float:
+    """The coefficient of the loss through the boundary, or 0 without one."""
+    return sum((unit * part.coefficients().item() for part in equation.learned if isinstance(part, BoundaryLoss)), 0.0)
+
+
+def sampled_dynamics(equation: Equation, samples: torch.Tensor, unit: float) -> dict[str, np.ndarray]:
     """From (k, parameters) changes of the weights to the arrays of a `Posterior` beside those of S."""
-    pattern, arrays = equation.stiffness.pattern, {}
+    pattern, arrays = equation.stiffness.pattern, dict[str, np.ndarray]()
     for part, own in zip(equation.learned[1:], equation.split(samples)[1:], strict=True):
         form = part.parametrization
         changes = torch.stack([form.scale * form.spread(sample) for sample in own]).cpu().numpy()
@@ -108,4 +115,6 @@ def sampled_dynamics(equation: Equation, samples: torch.Tensor) -> dict[str, np.
             arrays["capacities"][:, pattern.solved_nodes] = changes
         elif isinstance(part, Modulus):
             arrays["waves"] = changes
+        elif isinstance(part, BoundaryLoss):
+            arrays["robin"] = changes[:, 0] * learned_robin(equation, unit)
     return arrays

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lodlearn.inference.port_loads import PortLoads
 from lodlearn.inference.share import Share
 from lodlearn.nn.drive import Drive
 from lodlearn.nn.observation import ListedObservation, Observation
@@ -77,6 +78,7 @@ class Experiments:
         fitted_rates: the sizes of the rates above 0 that any process fits, in rising order.
         owners: the experiment of each column of `values`.
         readings: what else is known of listed readings; None for fields.
+        ports: the loads that were measured at the ports, which are a block of their own beside `values`; or None.
         fitted, held_out, scored: see `Split`.
         scored_count: the number of `scored` values of all processes.
         probe_places, probe_values: the values of all processes that estimate the noise.
@@ -106,6 +108,7 @@ class Experiments:
     magnitude: float
     units: Units
     readings: Readings | None = None
+    ports: PortLoads | None = None
     variances: Tensor | None = None
     typical_variance: float = 1.0
     film_sizes: Tensor | None = None
@@ -123,7 +126,8 @@ class Experiments:
 
     def with_stiffness_unit(self, unit: float) -> "Experiments":
         drive = replace(self.drive, load=self.drive.load / unit)
-        return replace(self, drive=drive, units=replace(self.units, stiffness=self.units.stiffness * unit))
+        units = replace(self.units, stiffness=self.units.stiffness * unit)
+        return replace(self, drive=drive, units=units, ports=self.ports and self.ports.in_units(1.0, unit))
 
     def dealt(self, share: Share, device: torch.device) -> "Experiments":
         # The step in data space couples all listed readings, so every process keeps them all.
@@ -139,7 +143,8 @@ class Experiments:
         )
         own = {name: getattr(self, name)[..., share.columns].contiguous().to(device) for name in names}
         drive, observation = self.drive.part(share.columns, device), self.observation.to(device)
-        return replace(self, drive=drive, observation=observation, share=share, **own)
+        ports = self.ports and self.ports.part(share.columns, device)
+        return replace(self, drive=drive, observation=observation, ports=ports, share=share, **own)
 
     def sizes(self, values: Tensor) -> Tensor:
         """What relative noise refers to: the values, their moduli, or a film's root mean square over time."""

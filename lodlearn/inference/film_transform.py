@@ -6,15 +6,16 @@ A few values of s thus stand for any number of frames.
 
 import math
 import warnings
-from dataclasses import fields
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lodlearn.data.frames import boundary_films, bridged, completed_frame, neighbouring_frames
-from lodlearn.data.measurements import Measurements
+from lodlearn.data.measurements import Measurements, has_port_loads
 from lodlearn.errors import InputError
-from lodlearn.inference.layout import Columns
+from lodlearn.inference.layout import Columns, PortColumns
 from lodlearn.mesh.pattern import Pattern
 
 # The lowest harmonics of a film are always used, and as many of the next ones that stand out.
@@ -36,7 +37,7 @@ def film_columns(
     """For the (q, T, k) `values`, less the offset, that the (k, m) `operator` observes."""
     assert data.time is not None
     grid, time, parts = data.grid, data.time - data.time[0], []
-    loads = data.loads()[..., pattern.solved_nodes]
+    loads = data.loads()[..., pattern.nodes]
     # Films may differ in length.
     counts = (~np.isnan(values)).sum(axis=2)
     ends = [int(np.flatnonzero(2 * row >= row[1:].max())[-1]) if row[1:].any() else 0 for row in counts]
@@ -55,27 +56,52 @@ def film_columns(
         gains = np.sqrt(np.where(rates.imag != 0, 2, 1)) / np.linalg.norm(weights, axis=0)
         weights *= gains
         first, last = (completed_frame(data, film, frame) - offset for frame in (0, ends[film]))
-        is_known = _has_short_gaps(present, frames)
         series[[0, -1]] = np.where(present[[0, -1]], series[[0, -1]], [operator @ first, operator @ last])
-        series, shares = bridged(series, frames), np.abs(weights) ** 2 / np.linalg.norm(weights, axis=0) ** 2
         load = np.broadcast_to(loads, (len(data), *loads.shape[1:]))[film, used]
-        stated = None
-        if variances is not None:
-            stated = bridged(variances[film, used], frames).T @ shares / np.maximum(present.mean(axis=0), 1e-9)[:, None]
+        own = None if variances is None else variances[film, used]
+        harmonics, stated, sizes = _harmonics(series, own, present, frames, weights)
         parts.append(
             Columns(
-                np.where(is_known[:, None], _transformed(series, weights), np.nan),
+                harmonics,
                 _transformed(np.nan_to_num(boundary[film, used]) * (not grid.floating), weights),
                 _transformed(load, weights if len(load) > 1 else weights.sum(axis=0, keepdims=True)),
                 rates,
                 np.full(len(rates), film),
                 stated,
-                gains * (first[:, None] - last[:, None] * np.exp(-exponents))[pattern.solved_nodes],
-                np.sqrt(np.square(series).T @ shares),
+                gains * (first[:, None] - last[:, None] * np.exp(-exponents))[pattern.nodes],
+                sizes,
+                _at_ports(data, film, frames, weights),
             )
         )
-    lists = {field.name: [getattr(part, field.name) for part in parts] for field in fields(Columns)}
-    return Columns(**{name: np.concatenate(own, axis=-1) for name, own in lists.items() if own[0] is not None})
+    return _side_by_side(parts)
+
+
+def _harmonics(
+    series: np.ndarray, variances: np.ndarray | None, present: np.ndarray, time: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """The values, variances and sizes of `Columns`, for (T, places) series that were measured where `present`."""
+    is_known, series = _has_short_gaps(present, time), bridged(series, time)
+    shares = np.abs(weights) ** 2 / np.linalg.norm(weights, axis=0) ** 2
+    if variances is not None:
+        variances = bridged(variances, time).T @ shares / np.maximum(present.mean(axis=0), 1e-9)[:, None]
+    values = np.where(is_known[:, None], _transformed(series, weights), np.nan)
+    return values, variances, np.sqrt(np.square(series).T @ shares)
+
+
+def _at_ports(data: Measurements, film: int, time: np.ndarray, weights: np.ndarray) -> PortColumns | None:
+    if data.port_loads is None or not has_port_loads(data):
+        return None
+    series, stated = data.port_loads[film, : len(time)], data.port_loads_std
+    present = ~np.isnan(series)
+    variances = None if stated is None else np.where(present, stated[film, : len(time)] ** 2, np.nan)
+    return PortColumns(*_harmonics(series, variances, present, time, weights))
+
+
+def _side_by_side(parts: list[Any]) -> Any:
+    """Records of the same kind, or arrays, joined along the axis of the columns."""
+    if not isinstance(parts[0], Columns | PortColumns):
+        return None if parts[0] is None else np.concatenate(parts, axis=-1)
+    return replace(parts[0], **{name: _side_by_side([vars(own)[name] for own in parts]) for name in vars(parts[0])})
 
 
 def transform_weights(time: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -116,8 +142,8 @@ def _exponents(films: list[tuple[np.ndarray, np.ndarray]], damping: float) -> np
 
 def _has_short_gaps(present: np.ndarray, time: np.ndarray) -> np.ndarray:
     """The places whose gaps can be bridged: none is longer than a quarter of the film, or than most places have."""
-    if present.all():
-        return present[0]
+    if present.all() or not present[1:].any():
+        return present[1]
     padded = present.copy()
     padded[[0, -1]] = True
     before, after = neighbouring_frames(padded)

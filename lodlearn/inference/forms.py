@@ -92,7 +92,8 @@ def typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:
         spans = np.linalg.norm(points[pattern.rows] - points[pattern.columns], axis=1) / np.maximum(pattern.distance, 1)
         # A diagonal entry goes with the shortest edge at its node.
         spans[pattern.num_edges :] = np.inf
-        np.minimum.at(spans[pattern.num_edges :], pattern.rows[: pattern.num_edges], spans[: pattern.num_edges])
+        at_free = np.flatnonzero(pattern.rows[: pattern.num_edges] < pattern.num_free)
+        np.minimum.at(spans[pattern.num_edges :], pattern.rows[at_free], spans[at_free])
         lengths = torch.from_numpy(spans).to(edges)
     local = torch.from_numpy(stiffness.pattern.distance[: len(edges)] == 1).to(edges)
     means = node_sums(stiffness, edges.abs() * lengths[: len(edges)] ** 2 * local) / node_sums(stiffness, local).clamp(

@@ -44,6 +44,7 @@ def laplace(
     steps: int,
     seed: int,
     centre_errors: Tensor | None = None,
+    further: tuple[Tensor, Prior] | None = None,
 ) -> Laplace:
     """Under the misfit's present weights.
 
@@ -53,8 +54,9 @@ def laplace(
         steps: the most products per sample. Too few would leave the samples too small.
         centre_errors: (count, parameters) samples of how wrong the prior's centre is. Each stays in its sample as
             far as the data do not correct it.
+        further: the gradient and the curvature of a further block of data.
     """
-    deviations = variances.sqrt()
+    deviations, prior = variances.sqrt(), prior if further is None else prior.tightened_by(further[1])
     # Every process draws the same from the prior, and noise of its own.
     shared, own = (_generator(seed, stream) for stream in (0, 1 + misfit.experiments.share.index))
     sides = prior.diagonal.new_empty(count + 1 + (scaling is not None), len(prior.diagonal))
@@ -62,8 +64,8 @@ def laplace(
         row.copy_(prior.root_product(lambda size: torch.randn(size, generator=shared).to(sides)))
         row.add_(misfit.gradient_of(torch.randn(deviations.shape, generator=own).to(deviations).mul_(deviations)))
     for row, error in zip(sides, () if centre_errors is None else centre_errors, strict=False):
-        row.sub_(misfit.gradient_of(misfit.decrease(error)))
-    sides[count] = -misfit.gradient()
+        row.sub_(misfit.gradient_of(misfit.decrease(error)) + (0 if further is None else further[1].product(error)))
+    sides[count] = -misfit.gradient() - (0 if further is None else further[0])
     product, preconditioner = _hessian(misfit, prior, sides[0])
     if scaling is not None:
         sides[-1] = product(scaling)

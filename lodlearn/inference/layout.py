@@ -6,7 +6,17 @@ import numpy as np
 
 from lodlearn.inference.experiments import Readings
 from lodlearn.inference.holdout import Split
+from lodlearn.inference.port_loads import PortLoads
 from lodlearn.nn.observation import ListedObservation, Observation
+
+
+@dataclass(frozen=True)
+class PortColumns:
+    """The (p, b) measured loads at the ports, with their `variances` and `sizes` as in `Columns`."""
+
+    values: np.ndarray
+    variances: np.ndarray | None = None
+    sizes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -15,9 +25,10 @@ class Columns:
 
     Attributes:
         values, variances: (observations, b); NaN where nothing was measured, and None without stated deviations.
-        boundary, loads, states: (·, b) in solver order, less the offset; see `Drive`.
+        boundary, loads, states: (·, b) in solver order, less the offset; see `Drive`. Loads and states cover all nodes.
         rates, owners: (b,) s and the experiment of each column.
         sizes: for films, the root mean square over time that relative noise refers to.
+        ports: None unless loads were measured there.
     """
 
     values: np.ndarray
@@ -28,6 +39,7 @@ class Columns:
     variances: np.ndarray | None = None
     states: np.ndarray | None = None
     sizes: np.ndarray | None = None
+    ports: PortColumns | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,12 +47,12 @@ class Layout:
     """A drive, and real values that are observed of its fields, all less the offset.
 
     Attributes:
-        boundary, loads, states, rates: as in `Columns`.
+        boundary, loads, states, rates: as in `Drive`, but with a rate for each column.
         values, variances, film_sizes: (rows, columns) as the observation gives them; NaN where nothing was measured.
         owners: the experiment of each column of `values`.
         levels: what each value gains if the field rises by 1.
         moduli: the sizes of the measured values, from which their unit is taken.
-        shows_nodes, positions, readings: see `Experiments`.
+        shows_nodes, positions, readings, ports: see `Experiments`.
     """
 
     boundary: np.ndarray
@@ -58,3 +70,4 @@ class Layout:
     shows_nodes: bool = False
     film_sizes: np.ndarray | None = None
     readings: Readings | None = None
+    ports: PortLoads | None = None

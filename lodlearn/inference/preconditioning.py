@@ -98,8 +98,10 @@ def _sketch(solution: Solution, weights: Tensor, total: LinearMap) -> tuple[Tens
     (signs,) = random_signs(1, summed.expand(-1, rank))
     loads = observation.to_free(signs * (summed / _SKETCH_RANK).sqrt())
     sketch = side_by_side(replace(factor, groups=groups).solve(loads))
-    shares = _shares(observation, weights, summed)
-    padded = torch.nn.functional.pad(sketch, (0, 0, 0, len(solution.fields) - len(sketch)))
+    padded, shares = (
+        torch.nn.functional.pad(own, (0, 0, 0, len(solution.fields) - len(own)))
+        for own in (sketch, _shares(observation, weights, summed))
+    )
     return padded, shares.repeat_interleave(parts, dim=1) if parts > 1 else shares
 
 

@@ -21,6 +21,7 @@ from lodlearn.inference.equations import TermOptions, equation_about
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.forms import coefficients_of
 from lodlearn.inference.misfit import Misfit
+from lodlearn.inference.port_misfit import PortMisfit
 from lodlearn.inference.preconditioning import ByTiles
 from lodlearn.mesh.space import Space
 from lodlearn.model.dynamics import Dynamics
@@ -31,6 +32,8 @@ from lodlearn.optim.gauss_newton import GaussNewton
 # Residuals above this quantile are down-weighted, so that gross outliers cannot set the scale.
 _TRUSTED_SHARE = 0.98
 _MAX_STEPS, _SETTLED = 15, 2e-3
+# The share of the squared loads at the ports that a uniform medium has to explain for its size to mean anything.
+_EXPLAINED = 0.25
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,29 @@ def fit_diffusion(local: SparseStiffness, experiments: Experiments, reaction: bo
     band = 0.0 if is_film else float(sizes.min()) / (2 * math.pi), fastest / (2 * math.pi)
     dynamics = Dynamics(capacity=scale * capacity, sign=sign, band=band)
     return UniformFit(scale * conductivity, scale * local.to_scipy(), predictions, response, dynamics)
+
+
+@torch.no_grad()
+def scaled_to_port_loads(
+    fit: UniformFit, local: SparseStiffness, experiments: Experiments, reaction: bool
+) -> UniformFit:
+    """With the size that the loads at the ports call for, if they tell it. Its predictions stay as they are."""
+    sign = 1 if fit.dynamics is None else fit.dynamics.sign
+    ports = PortMisfit(uniform_misfit(local, experiments.with_sign(sign), fit.matrix, reaction, fit.dynamics))
+    response = ports.scale_response()[ports.loads.measured].numpy()
+    remainder = (ports.loads.values - ports.predictions())[ports.loads.measured].numpy() + response
+    explained = (remainder @ response) ** 2 / ((remainder @ remainder) * (response @ response) or math.inf)
+    # Where all Dirichlet nodes are on one level, the loads follow from the sources and not from the size of S.
+    if explained < _EXPLAINED or np.abs(response).max() < 1e-9 * np.abs(remainder).max():
+        return fit
+    factor = float(remainder @ response / (response @ response))
+    if factor < 0:
+        raise InputError(
+            "The loads at the ports have the opposite sign to those of a uniform sample. A load counts as positive "
+            "where it flows into the sample, as at the hottest port. Negate port_loads, or check their order."
+        )
+    dynamics = fit.dynamics and replace(fit.dynamics, capacity=factor * fit.dynamics.capacity)
+    return replace(fit, conductivity=factor * fit.conductivity, matrix=factor * fit.matrix, dynamics=dynamics)
 
 
 def uniform_misfit(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import SMALLEST_DEVIATION, Noise
+from lodlearn.inference.port_weighting import PortAssessment
 
 # Waves are fitted in this many rounds of rising frequency, each of this many steps.
 _ROUNDS, _STEPS_PER_ROUND = 4, 3
@@ -37,11 +38,13 @@ class Assessment:
         noise: the estimated or given noise.
         spread: the noise together with the misfit that the model still has.
         trust: (observations, q) values from 1 for an ordinary value to 0 for a gross outlier.
+        ports: the same for any loads at the ports.
     """
 
     noise: Noise
     spread: Noise
     trust: Tensor
+    ports: PortAssessment | None = None
 
 
 class Weighting(ABC):

@@ -13,6 +13,7 @@ from lodlearn.data.placement import on_grid
 from lodlearn.errors import InputError, require_choice, require_flag, require_integer
 from lodlearn.io.assembly.geometry import in_chosen_unit, require_grid_of, scan_of
 from lodlearn.io.assembly.measurements import assembled
+from lodlearn.io.assembly.ports import Ports
 from lodlearn.io.assembly.settings import Field, Setting, series_from, stored_field
 from lodlearn.io.clues import checked_axes, with_frame_clues, with_grid_clues
 from lodlearn.io.complex_numbers import PARTS
@@ -29,7 +30,7 @@ from lodlearn.io.surveys.reading import SurveySetting, read_surveys
 from lodlearn.io.surveys.recognition import survey_files
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.io.units import METRES
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.grid import Grid, with_masks
 from lodlearn.settings import warn_of_no_effect
 
 
@@ -64,6 +65,8 @@ def read_measurements(
     select: Mapping[str, int | str | None] | None = None,
     wrapped: bool = False,
     length_unit: str | None = None,
+    ports: Ports | None = None,
+    port_loads: Field | None = None,
 ) -> Measurements:
     """Read a file, folder or glob in any format of docs/formats.md. An argument replaces what the file says.
 
@@ -76,7 +79,8 @@ def read_measurements(
         boundary: nodal fields whose values on the Dirichlet nodes are the boundary data.
         dirichlet, active: masks; or "rim" for the sample's own boundary, and "measured" for where there are data.
         decimal, header, encoding: for text files: "point" or "comma"; whether a first row of numbers is a header.
-        grid: a model's grid, which supplies what the file lacks and which the file has to match.
+        grid: a model's grid, which supplies what the file lacks and which the file has to match. Only the
+            arguments `dirichlet` and `ports` may give it other Dirichlet nodes.
         surface: for a survey file, the z of a flat ground, or "sensors" for a ground through the uppermost ones.
         bin: average blocks of this many values along each axis. All other arguments describe the full image.
         u_std: the standard deviation of the file's values.
@@ -91,6 +95,9 @@ def read_measurements(
         select: for some of those names, the one index or the range "start:stop" to use, counted from 0.
         wrapped: whether the values are a scanner's wrapped phases, with π at `phase_unit`.
         length_unit: such as "m" or "mm". Lengths that the file gives a unit are converted to it.
+        ports: a list with a formula or a file of a mask for each port, or labels. Their nodes become Dirichlet nodes,
+            and the only ones unless the file, `dirichlet` or `grid` has others.
+        port_loads: what each port feeds in, with a row for each experiment, or for each frame of each film in turn.
     """
     require_choice("values", values, ("nodal", "voxel"))
     names = {key: str(name) for key, name in (variables or {}).items() if name is not None}
@@ -98,7 +105,7 @@ def read_measurements(
         require_choice("A key of variables", key, dict.fromkeys((*KEYS, "boundary", *COLUMNS, *PARTS)))
     text, size = text_options(decimal, header, encoding), require_integer("bin", bin, 1)
     fields = {"f": f, "flux": flux, "boundary": boundary, "dirichlet": dirichlet, "active": active, "u_std": u_std}
-    given = _set(fields | {"density": density})
+    given = _set(fields | {"density": density, "ports": ports, "port_loads": port_loads})
     parts = _set({"imaginary": imaginary, "phase": phase})
     timing = _set({"frequency": frequency, "time": time, "phase_offsets": phase_offsets}) | parts
     if len(parts) > 1 or (time is not None and phase_offsets is not None):
@@ -130,7 +137,7 @@ def read_measurements(
         experiment_axis,
         has_axes=roles is not None,
         has_extent=extent is not None,
-        has_setup=grid is not None or bool(given.keys() & {"boundary", "dirichlet", "active"}),
+        has_setup=grid is not None or bool(given.keys() & {"boundary", "dirichlet", "active", "ports"}),
         has_frames=time is not None or "time" in names,
         wants_times=str(time) == "file" or (time is None and "time" in names),
         phase_unit=phase_unit,
@@ -183,6 +190,12 @@ def _measurements(contents: Contents, data: Arranged, setting: Setting) -> Measu
     if "boundary" in setting.fields and result.grid.floating:
         warn_of_no_effect(["data.boundary"], "without Dirichlet nodes")
     result.grid.scan = scan = scan_of(data, setting)
+    if model is not None and setting.fields.keys() & {"dirichlet", "ports"} and model.shape == result.grid.shape:
+        model = (
+            model
+            if np.array_equal(model.dirichlet, result.grid.dirichlet)
+            else with_masks(model, result.grid.dirichlet, None)
+        )
     if model is not None:
         require_grid_of(model, result.grid, data.length_unit, str(setting.path))
         result = on_grid(result, model)

@@ -24,7 +24,7 @@ from lodlearn.io.paths import NIFTI, SURVEY, ending
 from lodlearn.io.surveys.unified import write_survey
 from lodlearn.io.tables.points import write_long_table
 from lodlearn.mesh.conductivity import mean_over_directions
-from lodlearn.mesh.grid import Grid, outer_boundary
+from lodlearn.mesh.grid import Grid, named_axes, outer_boundary
 from lodlearn.mesh.q1 import mass_matrix
 from lodlearn.mesh.scan import Scan
 
@@ -33,6 +33,7 @@ _ARRAY_WRITERS = _COMPLETE_WRITERS | {".csv": write_long_table}
 _PARAVIEW_WRITERS: dict[str, Callable[..., None]] = {".vtk": write_vtk, ".vti": write_vti}
 FIELD_ENDINGS = (*_ARRAY_WRITERS, *NIFTI, *_PARAVIEW_WRITERS, ".pvd", *SURVEY)
 MATRIX_ENDINGS = (".mtx", ".npz", ".mat")
+MAP_ENDINGS = (*_COMPLETE_WRITERS, ".vtk", *NIFTI)
 
 
 def write_measurements(path: Path, data: Measurements, keep_readings: bool = True, scan: Scan | None = None) -> Path:
@@ -109,9 +110,25 @@ def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict
         with atomic_path(path) as temporary:
             write_vtk(temporary, grid, {}, {"conductivity": mean} | parts | others)
         return [path]
+    return _write_volumes(grid, {path: mean} | {_beside(path, name): values for name, values in others.items()})
+
+
+def write_map(path: Path, grid: Grid, values: np.ndarray, deviations: np.ndarray, resolution: float) -> list[Path]:
+    """A property per cell as `map`, and `map_std`. In NIfTI, that is a file beside `path`."""
+    kind, maps = ending(path), {"map": values, "map_std": deviations}
+    if kind in NIFTI:
+        return _write_volumes(grid, {path: values, _beside(path, "std"): deviations})
+    with atomic_path(path) as temporary:
+        if kind in _COMPLETE_WRITERS:
+            _COMPLETE_WRITERS[kind](temporary, maps | named_axes(grid.axes) | {"resolution": np.array(resolution)})
+        else:
+            write_vtk(temporary, grid, {}, maps)
+    return [path]
+
+
+def _write_volumes(grid: Grid, maps: dict[Path, np.ndarray]) -> list[Path]:
     if not grid.is_uniform:
-        raise InputError(f"A {kind} file cannot hold a graded grid. Use .vtk.")
-    maps = {path: mean} | {_beside(path, name): values for name, values in others.items()}
+        raise InputError("A NIfTI file cannot hold a graded grid. Use .vtk.")
     return write_together({target: partial(write_cell_values, grid=grid, values=own) for target, own in maps.items()})
 
 
@@ -130,6 +147,8 @@ def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) ->
         if keep_readings:
             raise InputError(f"A {kind} file cannot hold cell averages or sensors. Use {complete}.")
         warnings.warn(f"A {kind} file holds the fields only. For the readings too, use {complete}.", stacklevel=3)
+    if data.port_loads is not None:
+        warnings.warn(f"A {kind} file cannot hold the loads at the ports. To keep them, use {complete}.", stacklevel=3)
     lost = {
         "f": kind != ".csv" and data.has_source(),
         "flux": data.flux is not None,

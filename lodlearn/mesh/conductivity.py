@@ -58,18 +58,22 @@ def _tensors_from_nodes(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     This is exact for a constant diagonal tensor, for Q1 and lumped matrices alike. Sharing edges among
     cells of unequal size is not.
     """
-    edges, points = sparse.coo_array(matrix), grid.coordinates().reshape(grid.dim, -1).T
-    span, moments = points[edges.col] - points[edges.row], np.zeros((grid.num_nodes, grid.dim, grid.dim))
-    for a, b in itertools.product(range(grid.dim), repeat=2):
-        moments[:, a, b] = np.bincount(edges.row, -0.5 * edges.data * span[:, a] * span[:, b], grid.num_nodes)
-    free = grid.free.ravel()
-    nodal = np.zeros_like(moments)
-    nodal[free] = moments[free] / node_volumes(grid)[free, None, None]
+    free, nodal = grid.free.ravel(), np.zeros((grid.num_nodes, grid.dim, grid.dim))
+    nodal[free] = nodal_tensors(grid, matrix, np.flatnonzero(free))
     roots = np.sqrt(area_factors(grid))
     nodal /= roots[:, :, None] * roots[:, None]
     counts = free[grid.cell_nodes].sum(axis=1) * grid.active.ravel()
     tensors = nodal[grid.cell_nodes].sum(axis=1) / np.where(counts, counts, np.nan)[:, None, None]
     return tensors.reshape(*grid.cells, grid.dim, grid.dim)
+
+
+def nodal_tensors(grid: Grid, matrix: sparse.sparray, nodes: np.ndarray) -> np.ndarray:
+    """(nodes, d, d) tensors, from half of each edge at these nodes."""
+    edges, points = sparse.csr_array(matrix)[nodes].tocoo(), grid.coordinates().reshape(grid.dim, -1).T
+    span, moments = points[edges.col] - points[nodes[edges.row]], np.zeros((len(nodes), grid.dim, grid.dim))
+    for a, b in itertools.product(range(grid.dim), repeat=2):
+        moments[:, a, b] = np.bincount(edges.row, -0.5 * edges.data * span[:, a] * span[:, b], len(nodes))
+    return moments / node_volumes(grid)[nodes, None, None]
 
 
 def _moments(grid: Grid, matrices: list[sparse.sparray]) -> Iterator[np.ndarray]:

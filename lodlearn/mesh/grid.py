@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from lodlearn.errors import InputError, real_array, require_increasing, require_integer
 from lodlearn.limits import MAX_NODES
+from lodlearn.mesh.ports import checked_ports
 from lodlearn.mesh.scan import Scan
 from lodlearn.mesh.site import Site
 
@@ -31,8 +32,11 @@ class Grid:
             The rest of the boundary is no-flux. Without any Dirichlet node the sample is `floating`.
         active: (N₁−1, …, N_d−1) mask of the cells that belong to the sample; all by default.
         x, y, z: increasing node coordinates with any spacing, in place of `extent`.
+        ports: (N₁, …, N_d) labels 1, 2, … on the Dirichlet nodes of each contact or face, and 0 elsewhere; or one
+            mask per port. The total load at a port can be measured and predicted.
 
     Attributes:
+        ports: those labels, or None.
         axes: the node coordinates along each axis.
         spacing: the mean width of a cell along each axis.
         site: where the grid of a survey lies in the ground; otherwise None.
@@ -57,6 +61,7 @@ class Grid:
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         z: ArrayLike | None = None,
+        ports: ArrayLike | None = None,
     ) -> None:
         axes = _checked_axes(x, y, z)
         if cells is None and axes:
@@ -89,6 +94,7 @@ class Grid:
         self.free = self.in_sample & ~self.dirichlet
         self.prescribed = self.in_sample & self.dirichlet
         self.floating = not self.dirichlet.any()
+        self.ports = None if ports is None else checked_ports(ports, self.dirichlet, self.in_sample)
         self._require_anchored_regions()
 
     @cached_property
@@ -150,10 +156,11 @@ class Grid:
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that describe this grid to `Measurements` and to a data file."""
         box = named_axes(self.axes) if self.has_axes else {"extent": self.extent}
-        return box | {"dirichlet": self.dirichlet, "active": self.active}
+        ports = {} if self.ports is None else {"ports": self.ports}
+        return box | {"dirichlet": self.dirichlet, "active": self.active} | ports
 
     def require_same(self, name: str, other: "Grid") -> None:
-        """Refuse `other`, which the message calls `name`, unless it is the grid of this model."""
+        """Refuse `other`, which the message calls `name`, unless it is the grid of this model. Ports may differ."""
         if other.shape != self.shape:
             difference = f"{other.shape} nodes, the model {self.shape}"
         elif not np.allclose(other.extent, self.extent, rtol=1e-5, atol=0):
@@ -166,7 +173,10 @@ class Grid:
         elif not np.array_equal(other.active, self.active):
             difference = "other active cells than the model"
         elif not np.array_equal(other.prescribed, self.prescribed):
-            difference = "other Dirichlet nodes than the model"
+            raise InputError(
+                f"{name} has other Dirichlet nodes than the model. To predict for these, give them to `simulate` or "
+                "`evaluate` as data.dirichlet, or to Simulator.with_boundary."
+            )
         else:
             return
         raise InputError(f"{name} has {difference}. A model only serves the grid it was trained on.")
@@ -187,6 +197,23 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"Grid(cells={self.cells}, extent={self.extent.tolist()}{', graded' * (not self.is_uniform)})"
+
+
+def with_masks(grid: Grid, dirichlet: ArrayLike, ports: ArrayLike | None) -> Grid:
+    """The same sample with these Dirichlet nodes and ports."""
+    other = Grid(grid.cells, **grid.arguments() | {"dirichlet": dirichlet, "ports": ports})
+    other.site, other.scan = grid.site, grid.scan
+    return other
+
+
+def num_ports(grid: Grid) -> int:
+    return 0 if grid.ports is None else int(grid.ports.max())
+
+
+def nearest_free(grid: Grid) -> np.ndarray:
+    """(m,) number of the free node that is closest to each node, which stands in for it where nothing is learned."""
+    indices = ndimage.distance_transform_edt(~grid.free, return_distances=False, return_indices=True)
+    return np.ravel_multi_index(tuple(indices), grid.shape).ravel()
 
 
 def nodes_of(cells: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lodlearn.errors import InputError, require_integer
 from lodlearn.limits import MAX_ELL, require_memory
+from lodlearn.mesh.completion import stand_ins
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import assemble, element_stiffness
 from lodlearn.mesh.space import Space
@@ -20,8 +21,8 @@ class Pattern:
     """The independent entries of a symmetric matrix that couples nodes up to ℓ + 1 cells apart.
 
     Distance is counted through active cells, so nothing couples across a gap in the sample.
-    Pairs of two Dirichlet nodes never reach a solution and are left out. The node that holds a floating
-    sample counts as a Dirichlet node.
+    Pairs of two Dirichlet nodes never reach a solution and are left out, but for neighbours across the border of a
+    port, whose edge carries a part of its load. The node that holds a floating sample counts as a Dirichlet node.
 
     Attributes:
         nodes: the sample's nodes in solver order: the free ones, longest axis outermost, then the Dirichlet ones.
@@ -48,7 +49,9 @@ class Pattern:
         self.nodes = np.concatenate([self.free_nodes, self.boundary_nodes])
         self.num_free, self.solved_nodes = len(self.free_nodes), self.nodes if grid.floating else self.free_nodes
 
-        pairs = sparse.triu(cell_distances(grid, ell + 1)[self.free_nodes][:, self.nodes], 1, format="csr")
+        distances = cell_distances(grid, ell + 1)
+        rows = [distances[self.free_nodes], _across_ports(grid, distances, self.boundary_nodes)]
+        pairs = sparse.triu(sparse.vstack(rows, format="csr")[:, self.nodes], 1, format="csr")
         pairs.sort_indices()
         pairs, diagonal = pairs.tocoo(), np.arange(self.num_free)
         self.num_edges = pairs.nnz
@@ -86,10 +89,25 @@ class Pattern:
         numbers = self.numbers_of(nodes[:, first].ravel(), nodes[:, second].ravel())
         return numbers[numbers >= 0], np.repeat(cells, len(first))[numbers >= 0], values.ravel()[numbers >= 0]
 
+    @cached_property
+    def stand_ins(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the Dirichlet nodes, as positions in `nodes`; see `completion.stand_ins`."""
+        (nearest, ratios), positions = stand_ins(self.grid), np.zeros(self.grid.num_nodes, int)
+        positions[self.nodes] = np.arange(len(self.nodes))
+        return positions[nearest[self.boundary_nodes]], ratios[self.boundary_nodes]
+
     def midpoints(self) -> np.ndarray:
         """(entries, d) points halfway between the two nodes of each entry, in cells."""
         positions = self.grid.positions(self.nodes)
         return (positions[self.rows] + positions[self.columns]) / 2
+
+
+def _across_ports(grid: Grid, distances: sparse.csr_array, nodes: np.ndarray) -> sparse.csr_array:
+    """The rows of these nodes, with only their neighbours that belong to another port or to none."""
+    labels = np.zeros(grid.num_nodes) if grid.ports is None else grid.ports.ravel()
+    pairs = distances[nodes].tocoo()
+    kept = (pairs.data == 1) & (labels[nodes[pairs.row]] != labels[pairs.col])
+    return sparse.csr_array((pairs.data[kept], (pairs.row[kept], pairs.col[kept])), shape=pairs.shape)
 
 
 def require_ell(ell: int) -> int:

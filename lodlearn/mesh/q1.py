@@ -37,10 +37,15 @@ def element_stiffness(grid: Grid, coefficient: ArrayLike, lumped: bool = False) 
             return np.broadcast_to(values, grid.cells).reshape(-1, 1, 1) * np.trace(gradients)
         values = values[..., None, None] * np.eye(grid.dim)
     tensors = np.broadcast_to(values, (*grid.cells, grid.dim, grid.dim)).reshape(-1, grid.dim, grid.dim)
+    return tensor_elements(grid, tensors, slice(None), lumped)
+
+
+def tensor_elements(grid: Grid, tensors: np.ndarray, cells: np.ndarray | slice, lumped: bool = False) -> np.ndarray:
+    """The same for some `cells`, with one (d, d) tensor each."""
     # A stretched cell is the mean cell with another tensor.
-    stretch = grid.stretch()
+    stretch = grid.stretch()[cells]
     factors = stretch.prod(axis=1)[:, None, None] / (stretch[:, :, None] * stretch[:, None])
-    return np.einsum("cab,abij->cij", tensors * factors, gradients)
+    return np.einsum("cab,abij->cij", tensors * factors, element_gradients(grid.spacing, lumped))
 
 
 def assemble(grid: Grid, elements: np.ndarray) -> sparse.csr_array:
@@ -75,13 +80,20 @@ def inertia_matrix(grid: Grid, density: ArrayLike = 1.0) -> sparse.csr_array:
 
 def node_volumes(grid: Grid) -> np.ndarray:
     """(m,) integrals of the hat functions."""
-    return mass_matrix(grid).sum(axis=1)
+    corners = 2**grid.dim
+    return np.bincount(grid.cell_nodes.ravel(), np.repeat(cell_volumes(grid) / corners, corners), grid.num_nodes)
 
 
 def mean_weights(grid: Grid) -> np.ndarray:
     """(m,) weights that give the mean of a field over the sample."""
     volumes = node_volumes(grid)
     return volumes / volumes.sum()
+
+
+def linear_fields(grid: Grid) -> np.ndarray:
+    """(d, N₁, …, N_d) fields of slope 1 along each axis, which are 0 in the middle."""
+    points = grid.coordinates()
+    return points - points.mean(axis=tuple(range(1, grid.dim + 1)), keepdims=True)
 
 
 def quadratics(grid: Grid) -> np.ndarray:
@@ -105,6 +117,34 @@ def flux_matrix(grid: Grid) -> sparse.csr_array:
     matrix = assemble(grid, elements)
     matrix.eliminate_zeros()
     return matrix
+
+
+def exposed_areas(grid: Grid) -> np.ndarray:
+    """(m,) share of each node in the area of the boundary that is not Dirichlet."""
+    return flux_matrix(grid).sum(axis=1)
+
+
+def robin_matrix(grid: Grid, coefficient: float) -> sparse.csr_array:
+    """The diagonal matrix of the loss h u through that boundary."""
+    return sparse.diags_array(
+        coefficient * exposed_areas(grid) if coefficient else np.zeros(grid.num_nodes), format="csr"
+    )
+
+
+def cell_volumes(grid: Grid) -> np.ndarray:
+    """(cells,) with 0 for the inactive ones."""
+    return grid.stretch().prod(axis=1) * grid.spacing.prod() * grid.active.ravel()
+
+
+def gradient_matrices(grid: Grid) -> list[sparse.csr_array]:
+    """For each axis, the (cells, m) matrix from nodal values to the integral of their slope over each cell."""
+    signs = 2 * np.array(list(itertools.product((0, 1), repeat=grid.dim))) - 1
+    areas = cell_volumes(grid)[:, None] / (grid.stretch() * grid.spacing) / 2 ** (grid.dim - 1)
+    places = np.repeat(np.arange(len(areas)), len(signs)), grid.cell_nodes.ravel()
+    return [
+        sparse.csr_array((np.outer(area, sign).ravel(), places), shape=(len(areas), grid.num_nodes))
+        for area, sign in zip(areas.T, signs.T, strict=True)
+    ]
 
 
 def cell_average_matrix(grid: Grid) -> sparse.csr_array:

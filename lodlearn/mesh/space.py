@@ -44,6 +44,11 @@ class Space:
         return q1.node_volumes(self._grid)
 
     @cached_property
+    def exposed_areas(self) -> np.ndarray:
+        """(m,) integrals of the hat functions over the boundary that is not Dirichlet."""
+        return q1.exposed_areas(self._grid)
+
+    @cached_property
     def null_space(self) -> np.ndarray:
         """(m, ·) basis of the fields that need no load: the constant in a floating sample, and otherwise none."""
         return np.ones((self.size, int(self._grid.floating)))
@@ -64,6 +69,9 @@ class Space:
 
     def inertia(self, density: ArrayLike = 1.0) -> sparse.csr_array:
         return q1.inertia_matrix(self._grid, density)
+
+    def boundary_loss(self, coefficient: float) -> sparse.csr_array:
+        return q1.robin_matrix(self._grid, coefficient)
 
     def point_loads(self, points: ArrayLike) -> sparse.csr_array:
         """(m, k) loads of a unit current at each of k points."""

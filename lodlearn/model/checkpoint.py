@@ -42,6 +42,7 @@ class StoredModel:
     metrics: dict[str, Any]
     dynamics: Dynamics | None
     posterior: Posterior | None = None
+    robin: float = 0.0
 
     def to_content(self) -> Content:
         upper = sparse.triu(self.matrix, format="coo")
@@ -53,6 +54,7 @@ class StoredModel:
             "scan": _record_content(self.grid.scan),
             "dynamics": _record_content(self.dynamics),
             "posterior": _record_content(self.posterior),
+            "robin": self.robin,
             "rows": torch.tensor(upper.row, dtype=torch.int32),
             "columns": torch.tensor(upper.col, dtype=torch.int32),
             "values": torch.tensor(upper.data),
@@ -70,7 +72,7 @@ class StoredModel:
         places = content["rows"].numpy(), content["columns"].numpy()
         upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
         posterior = None if content["posterior"] is None else Posterior(**_record_fields(content["posterior"]))
-        details = {name: content[name] for name in _DETAILS}
+        details = {name: content[name] for name in _DETAILS} | {"robin": content.get("robin", 0.0)}
         return cls(grid, upper + sparse.triu(upper, 1).T, **details, dynamics=dynamics, posterior=posterior)
 
 

@@ -11,9 +11,10 @@ from scipy import sparse
 from lodlearn.data.masks import corner_means
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import InputError, require_flag, require_number
+from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import inertia_matrix, node_volumes, stiffness_matrix
+from lodlearn.mesh.q1 import inertia_matrix, mass_matrix, node_volumes, stiffness_matrix
 from lodlearn.model.tabulated import TabulatedTerm
 from lodlearn.nn.terms import modulus_factor, modulus_slopes
 
@@ -72,6 +73,11 @@ class Dynamics:
         if self.is_wave:
             return inertia_matrix(grid, self.density)
         return sparse.diags_array(np.ravel(self.capacity) * node_volumes(grid), format="csr")
+
+    def lumping(self, grid: Grid) -> sparse.csr_array:
+        """What `matrix` lacks of the finite elements' own mass matrix. Its rows sum to zero."""
+        cells = self.density if self.is_wave else corner_means(np.broadcast_to(self.capacity, grid.shape), grid.dim)
+        return without_row_sums(mass_matrix(grid, cells) - self.matrix(grid))
 
     def maps(self, grid: Grid, tensors: np.ndarray) -> dict[str, np.ndarray]:
         """Per cell and by name: the capacity, or from the `tensors` of S the two parts of the complex modulus."""

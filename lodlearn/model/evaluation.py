@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from lodlearn.data.blocks import measured_blocks
-from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, measurements_on, require_values
+from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, has_port_loads, measurements_on, require_values
 from lodlearn.diagnosis.finding import frames_of
 from lodlearn.diagnosis.later_use import Errors
 from lodlearn.errors import InputError
 from lodlearn.mesh.q1 import quadratics
-from lodlearn.model.expected_error import noise_variances
+from lodlearn.model.expected_error import WITHOUT_NOISE, noise_variances
 from lodlearn.model.posterior import Posterior
 from lodlearn.model.prediction import Response, Values, filled, levels_of
 
@@ -88,7 +88,19 @@ def errors_of(
         and (read := np.abs(data.pair_values) > 0).any()
     ):
         result["median"], result["p90"] = median_and_p90(predicted.pair_values[read], data.pair_values[read])
+    if has_port_loads(data) and predicted.port_loads is not None:
+        result |= _at_ports(predicted.port_loads, data, None if variances is None else variances["port_loads"])
     return result, single
+
+
+def _at_ports(predicted: np.ndarray, data: Measurements, variances: np.ndarray | None) -> dict[str, float | None]:
+    assert data.port_loads is not None
+    squares, sizes = np.abs(predicted - data.port_loads) ** 2, np.nansum(np.abs(data.port_loads) ** 2)
+    scores = {"port_load_error": math.sqrt(np.nansum(squares) / sizes) if sizes else None}
+    if variances is None:
+        return scores
+    inside = squares <= interval_radii(data).reshape(-1, *[1] * (squares.ndim - 1)) ** 2 * variances
+    return scores | {"port_load_coverage": float(inside[~np.isnan(squares)].mean())}
 
 
 def interval_radii(data: Measurements) -> np.ndarray:
@@ -102,7 +114,7 @@ def _variances(posterior: Posterior, predicted: Measurements, data: Measurements
     for name in predicted.arrays().keys() & DEVIATION_KEYS:
         key, stated = name.removesuffix("_std"), getattr(data, name)
         noise = noise_variances(posterior, data, key, getattr(predicted, key))
-        own = np.maximum(getattr(predicted, name) ** 2 - noise * (key != "u"), 0)
+        own = np.maximum(getattr(predicted, name) ** 2 - noise * (key not in WITHOUT_NOISE), 0)
         variances[key] = own + (noise if stated is None else stated**2)
     return variances
 

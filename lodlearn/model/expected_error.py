@@ -13,6 +13,8 @@ NO_POSTERIOR = (
     "This model has no error bars: it is from an earlier version, an unfinished run, a given matrix, or a recipe "
     "without a prior or samples, such as recipe=paper. Train it to the end with the default recipe to get them."
 )
+# The deviations of these predictions are those of the true values, and not of a new measurement.
+WITHOUT_NOISE = ("u", "port_loads")
 UNPROBED = "The training data never probed"
 # An input counts as unprobed if its error is this many times that of the training experiments, and not tiny.
 _EXCESS, _NEGLIGIBLE = 4.0, 0.03
@@ -25,15 +27,18 @@ def percent(share: float) -> str:
 
 def noise_variances(posterior: Posterior, data: Measurements, key: str, values: np.ndarray) -> np.ndarray:
     """Those of new measurements of the predicted `values` of this key."""
+    if key == "port_loads":
+        absolute, relative, zero = posterior.port_noise
+        return absolute**2 + (relative * (np.abs(values) - zero)) ** 2
     has_level = (levels_of(data, None, 1.0) * KINDS[key].has_level).reshape(-1, *[1] * (values.ndim - 1))
     absolute, relative, zero = posterior.noise
     return absolute**2 + (relative * np.abs(values - zero * has_level)) ** 2
 
 
 def deviations(posterior: Posterior, data: Measurements, values: Values, variances: Values) -> Values:
-    """Those of the true field, and of new readings."""
+    """Those of the true field and the true loads, and of new readings."""
     return {
-        f"{key}_std": np.sqrt(own + (0 if key == "u" else noise_variances(posterior, data, key, values[key])))
+        f"{key}_std": np.sqrt(own + (0 if key in WITHOUT_NOISE else noise_variances(posterior, data, key, values[key])))
         for key, own in variances.items()
     }
 
@@ -47,7 +52,7 @@ def expected_error_note(
     posterior: Posterior, data: Measurements, values: Values, variances: Values, offset: float
 ) -> str:
     """Warns of input that the training data never probed."""
-    (key,) = judged_key(list(variances))
+    (key,) = judged_key([key for key in variances if key in KINDS])
     if key == "pair_values":
         return _on_readings(posterior, data, values[key], variances[key])
     counted = KINDS[key](data).counted

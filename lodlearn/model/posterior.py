@@ -7,11 +7,10 @@ from itertools import repeat
 import numpy as np
 from scipy import sparse
 
-from lodlearn.data.masks import corner_means
 from lodlearn.digest import digest
 from lodlearn.errors import InputError
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import mass_matrix
+from lodlearn.mesh.q1 import robin_matrix
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.tabulated import TabulatedTerm
 
@@ -44,9 +43,11 @@ class Posterior:
         sizes, conductances: (n,) and, in half precision, (k, n) factors of the changes of those edges.
         capacities: (k, m) relative changes of the capacity, in half precision.
         waves: (k, 2) changes of the loss and of the power.
+        robin: (k,) changes of the coefficient of the loss through the boundary.
         terms: summands of the changes of `Dynamics.terms`.
         detail, load_detail: a node's own error, as shares of the field's variation there and of (S u)_i / S_ii.
         noise: absolute, relative and zero in a measurement's variance absolute² + relative² |value − zero|².
+        port_noise: the same for the modulus of a load at a port; zeros if none was measured.
         usual_error: the expected error for experiments like the training data, relative to their spread.
         extends: after fine-tuning, the `fingerprint` of the start's posterior, whose samples these contain in turn.
     """
@@ -56,10 +57,12 @@ class Posterior:
     conductances: np.ndarray
     capacities: np.ndarray | None = None
     waves: np.ndarray | None = None
+    robin: np.ndarray | None = None
     terms: tuple[TabulatedTerm, ...] = ()
     detail: float = 0.0
     load_detail: float = 0.0
     noise: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    port_noise: tuple[float, float, float] = (0.0, 0.0, 0.0)
     usual_error: float = 0.0
     extends: str | None = None
 
@@ -77,6 +80,7 @@ class Posterior:
             "conductances": (max(count, 1), edges),
             "capacities": () if dynamics is None or is_wave else (count, grid.num_nodes),
             "waves": (count, 2) if is_wave else (),
+            "robin": () if self.robin is None else (count,),
         }
         fits = all(np.shape(getattr(self, name)) == shape for name, shape in shapes.items())
         if not (fits and ((self.ends >= 0) & (self.ends < grid.num_nodes)).all()):
@@ -85,7 +89,40 @@ class Posterior:
 
     def following(self, factor: float, sign: int) -> "Posterior":
         """For the model with S times `factor`, and η times `sign`."""
-        return replace(self, sizes=self.sizes * factor, waves=None if self.waves is None else self.waves * [sign, 1])
+        waves = None if self.waves is None else self.waves * [sign, 1]
+        return replace(
+            self, sizes=self.sizes * factor, waves=waves, robin=None if self.robin is None else self.robin * factor
+        )
+
+    def plus(self, ends: np.ndarray, changes: np.ndarray) -> "Posterior":
+        """With these (k, n) further changes of n different edges, whether or not they change already."""
+        places = self.places_of(ends)
+        known, kept = places >= 0, np.ones(len(self.sizes), bool)
+        changes, kept[places[known]] = changes.copy(), False
+        changes[:, known] += self.sizes[places[known]] * self.conductances[:, places[known]]
+        sizes = np.abs(changes).max(axis=0, initial=1e-300)
+        return replace(
+            self,
+            ends=np.hstack([self.ends[:, kept], ends.astype(self.ends.dtype)]),
+            sizes=np.concatenate([self.sizes[kept], sizes]),
+            conductances=np.hstack([self.conductances[:, kept], (changes / sizes).astype(np.float16)]),
+        )
+
+    def places_of(self, ends: np.ndarray) -> np.ndarray:
+        """The number of each of these edges among those that change, or −1."""
+        if not ends.size:
+            return np.zeros(0, int)
+        size = 1 + int(max(self.ends.max(initial=0), ends.max()))
+        numbered = sparse.csr_array(
+            (np.arange(1, len(self.sizes) + 1), tuple(np.sort(self.ends, axis=0))), (size, size)
+        )
+        return numbered[tuple(np.sort(ends, axis=0))] - 1
+
+    def of_conduction(self) -> "Posterior":
+        """Without the changes of any loss."""
+        kept = self.ends[0] != self.ends[1]
+        edges = {"ends": self.ends[:, kept], "sizes": self.sizes[kept], "conductances": self.conductances[:, kept]}
+        return replace(self, capacities=None, waves=None, robin=None, terms=(), **edges)
 
     def changes(self, grid: Grid, dynamics: Dynamics | None, count: int) -> Iterator[Change]:
         """Up to `count` samples."""
@@ -97,9 +134,22 @@ class Posterior:
         )
         waves = np.zeros((len(self), 2)) if self.waves is None else self.waves
         samples = zip(self.conductances[:count], capacities, waves.tolist(), strict=False)
+        exposed = None if self.robin is None else robin_matrix(grid, 1.0)
         for index, (own, capacity, (loss, power)) in enumerate(samples):
-            terms = tuple(term.sample(index) for term in self.terms)
-            yield Change(matrix_of(self.sizes * own), capacity, loss, power, terms)
+            terms, stiffness = tuple(term.sample(index) for term in self.terms), matrix_of(self.sizes * own)
+            if self.robin is not None:
+                stiffness = stiffness + self.robin[index] * exposed
+            yield Change(stiffness, capacity, loss, power, terms)
+
+
+def degrees_of_freedom(count: int) -> float:
+    """What the sum of so many squared samples is divided by. As in Student's t, it makes up for their chance."""
+    return max(count - 2, count / 2)
+
+
+def deviations_of(samples: np.ndarray) -> np.ndarray:
+    """From (k, …) changes; NaN without any."""
+    return np.sqrt(np.square(samples).sum(axis=0) / (degrees_of_freedom(len(samples)) or np.nan))
 
 
 def _assembly(ends: np.ndarray, size: int) -> Callable[[np.ndarray], sparse.csr_array]:
@@ -118,8 +168,7 @@ def _assembly(ends: np.ndarray, size: int) -> Callable[[np.ndarray], sparse.csr_
 
 
 def _of_capacity(grid: Grid, dynamics: Dynamics, shares: np.ndarray) -> Iterator[sparse.csr_array]:
-    mass = mass_matrix(grid, corner_means(np.broadcast_to(dynamics.capacity, grid.shape), grid.dim))
-    lumping, diagonal = _LUMPING * (mass - sparse.diags_array(mass.sum(axis=1))), dynamics.matrix(grid).diagonal()
+    lumping, diagonal = _LUMPING * dynamics.lumping(grid), dynamics.matrix(grid).diagonal()
     for index, share in enumerate(shares):
         # The samples hold the fit's last step with alternating signs, which these must not follow.
         yield sparse.csr_array((-1) ** (index // 2) * lumping + sparse.diags_array(diagonal * share))

@@ -62,8 +62,8 @@ def reader(data: Measurements, keys: Collection[str], signed: bool = True) -> Ca
 
 
 def with_values(data: Measurements, values: Values) -> Measurements:
-    # The deviations of the input are those of its measurements.
-    kept = {key: array for key, array in data.arrays().items() if key not in DEVIATION_KEYS}
+    # The deviations of the input are those of its measurements, and so are its loads at the ports.
+    kept = {key: array for key, array in data.arrays().items() if key not in (*DEVIATION_KEYS, "port_loads")}
     return measurements_on(data.grid, data.survey, kept | values)
 
 

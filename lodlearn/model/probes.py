@@ -7,6 +7,7 @@ import numpy as np
 
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.mesh.q1 import mean_weights
+from lodlearn.model.boundary import with_parts
 from lodlearn.model.evaluation import interval_radii
 from lodlearn.model.prediction import levels_of
 from lodlearn.model.simulator import Simulator
@@ -62,9 +63,8 @@ def errors_by_kind(predicted: Measurements, kinds: np.ndarray, errors: np.ndarra
 
 def predict_probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
     """With their deviations, if the model has error bars. An unknown scale counts as given by a reference."""
-    parts = {name: getattr(model, name) for name in ("ell", "offset", "dynamics", "posterior")}
     if model.scale == "unknown":
-        model = Simulator(model.grid, model.matrix, scale="reference", **parts)
+        model = with_parts(model, scale="reference")
     data, kinds = probes(model)
     with warnings.catch_warnings(action="ignore"):
         return model.predict(data, uncertainty=model.posterior is not None), kinds

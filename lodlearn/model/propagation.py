@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -11,8 +12,9 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.variation import neighbour_means, squared_variation
 from lodlearn.model.dynamics import Dynamics
+from lodlearn.model.flows import Flows
 from lodlearn.model.oscillation import Layer, amplitude_changes
-from lodlearn.model.posterior import Change, Posterior
+from lodlearn.model.posterior import Change, Posterior, degrees_of_freedom
 from lodlearn.model.prediction import Response, Values, levels_of, reader
 from lodlearn.model.transient import Transient
 
@@ -32,6 +34,7 @@ class Propagation:
     dynamics: Dynamics | None
     layer: Layer
     transient: Transient | None
+    robin: float = 0.0
 
     @property
     def size(self) -> int:
@@ -40,19 +43,34 @@ class Propagation:
         return parts * self.response.fields.size + (0 if self.response.units is None else self.response.units.size)
 
     def variances(self, posterior: Posterior, changes: Iterator[Change], keys: Collection[str]) -> Values:
-        """Of the true values of these keys about the predicted ones."""
+        """Of the true values of these keys, and of the loads at any ports, about the predicted ones."""
         read, respond, count = reader(self.data, keys), self._sensitivity(), 0
-        sums = dict.fromkeys(keys, np.zeros(()))
+        sums = dict.fromkeys([*keys, *["port_loads"] * (self.data.ports is not None)], np.zeros(()))
         while batch := list(islice(changes, max(1, _BATCH_VALUES // self.size))):
-            for response in respond(batch):
-                sums = {key: sums[key] + np.abs(values) ** 2 for key, values in read(response).items()}
+            for change, response in zip(batch, respond(batch), strict=True):
+                own = read(response)
+                if self.data.ports is not None:
+                    own["port_loads"] = self._flows.change(self._centred, change, response)
+                sums = {key: sums[key] + np.abs(values) ** 2 for key, values in own.items()}
             count += len(batch)
-        # The variance of Student's t makes up for the chance in so few samples.
-        variances = {key: total / max(count - 2, count / 2) for key, total in sums.items()}
+        variances = {key: total / degrees_of_freedom(count) for key, total in sums.items()}
         if not (posterior.detail or posterior.load_detail):
             return variances
         details = reader(self.data, keys, signed=False)(Response(self._detail(posterior)))
+        if self.data.ports is not None:
+            details["port_loads"] = self._flows.detail(self._centred, self.robin, posterior.load_detail)
         return {key: own + details[key] for key, own in variances.items()}
+
+    def port_loads(self) -> np.ndarray:
+        return self._flows.of(self._centred)
+
+    @cached_property
+    def _flows(self) -> Flows:
+        return Flows(self.data, self.stiffness, self.dynamics, self.load_factor)
+
+    @cached_property
+    def _centred(self) -> Response:
+        return replace(self.response, fields=self._about_levels(self.response.fields))
 
     def _about_levels(self, fields: np.ndarray) -> np.ndarray:
         """(q, frames, m), with 0 outside the sample."""
@@ -61,7 +79,7 @@ class Propagation:
 
     def _sensitivity(self) -> Callable[[Sequence[Change]], Iterator[Response]]:
         data, response, dynamics = self.data, self.response, self.dynamics
-        fields = self._about_levels(response.fields)
+        fields = self._centred.fields
         if self.transient is not None:
             of_films = self.transient.sensitivity(data, fields, self.load_factor)
             return lambda changes: map(Response, of_films(changes))

@@ -1,13 +1,19 @@
 """The overall size of a matrix, for data that fix it only up to a factor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from lodlearn.mesh.grid import Grid
+from lodlearn.model.posterior import Change
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness
+
+
+def overall_conductivity_of(grid: Grid, matrix: sparse.csr_array) -> float:
+    return overall_conductivity(DirichletElimination(SparseStiffness.from_scipy(grid, matrix)))
 
 
 @torch.no_grad()
@@ -23,6 +29,17 @@ def overall_sensitivity(layer: DirichletElimination) -> Callable[[sparse.csr_arr
     unit, own = _responses(layer)
     adjoint = (layer(load=unit) / (unit * own).sum()).numpy().ravel()
     return lambda change: float(adjoint @ (change @ own.numpy().ravel()))
+
+
+def without_overall_changes(
+    changes: Iterator[Change],
+    layer: DirichletElimination,
+    stiffness: sparse.csr_array,
+    capacity: sparse.csr_array | None,
+) -> Iterator[Change]:
+    """Samples of a model with these matrices, each scaled so that `overall_conductivity` stays as it is."""
+    share = overall_sensitivity(layer)
+    return (change.less_scaling(share(change.stiffness), stiffness, capacity) for change in changes)
 
 
 def _responses(layer: DirichletElimination) -> tuple[Tensor, Tensor]:

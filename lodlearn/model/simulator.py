@@ -1,6 +1,5 @@
 """A trained model, ready for experiments that were never run."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -13,17 +12,24 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lodlearn.data.loads import require_balance
-from lodlearn.data.measurements import Measurements
-from lodlearn.data.placement import on_grid
+from lodlearn.data.measurements import Measurements, has_port_loads
+from lodlearn.data.placement import on_grid, without_ports
 from lodlearn.data.timing import checked_timing
 from lodlearn.diagnosis.examination import examine_evaluation
 from lodlearn.errors import InputError, require_choice, require_flag, require_number
 from lodlearn.io.paths import user_path
 from lodlearn.limits import require_array_size
 from lodlearn.linalg.dense import FactorizationError
+from lodlearn.mesh.completion import completed, is_complete
 from lodlearn.mesh.conductivity import conductivity_tensors, mean_over_directions, unsettled_tensors
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import require_ell
+from lodlearn.model.boundary import (
+    parts_of,
+    warn_of_other_mask,
+    with_boundary,
+    without_robin,
+)
 from lodlearn.model.change import change_between
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
 from lodlearn.model.drives import drive_arrays, drive_measurements
@@ -31,13 +37,22 @@ from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.evaluation import evaluation
 from lodlearn.model.expected_error import NO_POSTERIOR, UNPROBED, deviations, expected_error_note, judged_key
 from lodlearn.model.layer import NO_DYNAMICS, SimulatorLayer
+from lodlearn.model.material import Conduction
 from lodlearn.model.oscillation import amplitudes
 from lodlearn.model.posterior import Change, Posterior
-from lodlearn.model.prediction import Response, Values, keys_of, reader, with_values
+from lodlearn.model.prediction import Response, keys_of, reader, with_values
 from lodlearn.model.propagation import Propagation
-from lodlearn.model.scale import overall_conductivity, overall_sensitivity
-from lodlearn.model.suitability import findings_on_sensors, level_for, posterior_at, premises_of_model, remark_on_error
+from lodlearn.model.scale import overall_conductivity, overall_conductivity_of, without_overall_changes
+from lodlearn.model.suitability import (
+    findings_on_sensors,
+    level_for,
+    posterior_at,
+    premises_of_model,
+    remark_on_error,
+    require_flows,
+)
 from lodlearn.model.transient import Transient, warn_of_assumptions
+from lodlearn.model.unseen import with_guessed_entries
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.settings import warn_of_no_effect
 
@@ -50,13 +65,16 @@ _OTHER_LEVEL = 1.0
 class Simulator:
     """Solves S (u − offset) = b on the free nodes for a load b such as M f, factorising S once.
 
-    `fit` and `load` return one; any symmetric m × m `matrix`, such as an LOD matrix, makes one too.
+    `fit` and `load` return one; any symmetric m × m `matrix`, such as an LOD matrix, makes one too. If it has
+    no entries between Dirichlet nodes, it gets them from the cells there.
 
     Attributes:
         scale: what fixes the size of S: "data", "weak" (data with a faint source), "reference" or "unknown".
         metrics: the contents of metrics.json, if the matrix was trained.
         dynamics: what frequencies and films need beside S; None for a model of steady data.
         posterior: what error bars need, as training left it; None for a model without them.
+        robin: the coefficient h of a loss h (u − offset) through the boundary that is not Dirichlet. `matrix` includes
+            that loss, so change it through `with_boundary`.
     """
 
     def __init__(
@@ -70,6 +88,7 @@ class Simulator:
         metrics: dict[str, Any] | None = None,
         dynamics: Dynamics | None = None,
         posterior: Posterior | None = None,
+        robin: float = 0.0,
     ) -> None:
         require_choice("scale", scale, ("data", "weak", "reference", "unknown"))
         self.grid, self.matrix = grid, checked_matrix(grid, matrix)
@@ -77,6 +96,11 @@ class Simulator:
         self.offset, self.scale, self.metrics = require_number("offset", offset), scale, metrics or {}
         self.dynamics = None if dynamics is None else dynamics.checked(grid)
         self.posterior = None if posterior is None else posterior.checked(grid, self.dynamics)
+        self.robin = require_number("robin", robin, 0)
+        warn_of_other_mask(grid, self.matrix)
+        if not is_complete(grid, self.matrix):
+            self.matrix = completed(grid, self.matrix)
+            self.posterior = self.posterior and with_guessed_entries(self.posterior, grid, self.matrix)
 
     @cached_property
     def _layer(self) -> SimulatorLayer:
@@ -142,10 +166,13 @@ class Simulator:
     ) -> Measurements:
         """The same experiments with `u` and all readings filled in. Only their boundary data and loads are read.
 
+        If they have ports, or else the model has, `port_loads` is filled in too.
+
         Args:
             fields: if false, the result has no `u`, unless the input has one. A large survey needs that.
-            uncertainty: add the deviations `u_std` of the true field and those of new readings, put a sentence on
-                the expected error into `notes`, and warn of unprobed input. "summary" is quicker, and adds no arrays.
+            uncertainty: add the deviations `u_std` and `port_loads_std` of the true values and those of new readings,
+                put a sentence on the expected error into `notes`, and warn of unprobed input. "summary" is quicker,
+                and adds no arrays.
         """
         if not isinstance(measurements, Measurements):
             raise InputError("predict needs Measurements(...) or read_measurements(path).")
@@ -154,15 +181,25 @@ class Simulator:
         if has_bars and self.posterior is None:
             raise InputError(NO_POSTERIOR)
         data = on_grid(measurements, self.grid)
-        factor, keys = self._load_factor(data.has_load(), reference_conductivity), keys_of(data, fields)
+        if data.ports is not None:
+            require_flows(self, reference_conductivity)
+        needs_scale, keys = data.has_load() or data.ports is not None, keys_of(data, fields)
+        factor = self._load_factor(needs_scale, reference_conductivity)
         response = self._steady_response(data, factor) if data.is_steady else self._dynamic_response(data, factor)
         values, notes = reader(data, keys)(response), [NO_POSTERIOR] * is_summary
+        transient = None if data.time is None else self._transient
+        own = Propagation(
+            data, response, factor, self.matrix, self.offset, self.dynamics, self._solve, transient, self.robin
+        )
+        values |= {} if data.ports is None else {"port_loads": own.port_loads()}
         for finding in (moved := findings_on_sensors(self, data)):
             warnings.warn(str(finding), stacklevel=2)
         if self.posterior is not None and keys and (has_bars or is_summary):
             has_reference = self.scale == "reference" or (reference_conductivity is not None and self.scale != "data")
-            variances = self._variances(data, response, factor, has_reference, keys, is_summary)
-            remark = " The reference conductivity counts as exact." * (has_reference and data.has_load())
+            count = max(_SUMMARY_SAMPLES, _SUMMARY_VALUES // own.size) if is_summary else len(self.posterior)
+            changes = self._changes(count, has_reference)
+            variances = own.variances(self.posterior, changes, judged_key(keys) if is_summary else keys)
+            remark = " The reference conductivity counts as exact." * (has_reference and needs_scale)
             remark += remark_on_error(self, moved)
             level = level_for(self, with_values(data, values), _OTHER_LEVEL)
             posterior = posterior_at(self, level) or self.posterior
@@ -180,9 +217,12 @@ class Simulator:
         An experiment without measured values has the error None. With `pair_values`, "median" and "p90" are
         those of the readings' own relative errors. A model with bulk motion fits that load to each experiment,
         and adds "error_without_bulk_motion". One with error bars adds their "coverage", the share of the values
-        inside their 90 % intervals, and the "expected_error". Both include the noise.
+        inside their 90 % intervals, and the "expected_error". Both include the noise. Measured loads at ports have
+        their own "port_load_error" and "port_load_coverage".
         """
         data, shakes = on_grid(data, self.grid), self.dynamics is not None and self.dynamics.bulk_motion
+        # The model may be unable to predict loads, which only matters if there are any to compare.
+        data = data if has_port_loads(data) or self.grid.ports is not None else without_ports(data)
         options: dict[str, Any] = {"fields": not data.is_steady, "uncertainty": self.posterior is not None}
         predict = partial(self.predict, reference_conductivity=reference_conductivity, **options)
         with warnings.catch_warnings():
@@ -217,8 +257,54 @@ class Simulator:
         """
         return change_between(earlier, self)
 
+    def with_boundary(
+        self,
+        dirichlet: ArrayLike | None = None,
+        ports: ArrayLike | None = None,
+        robin: float | None = None,
+        ambient: float | None = None,
+    ) -> "Simulator":
+        """The model of the same sample under other boundary conditions. What is not given stays as it is.
+
+        Its error bars count what the training never saw. Its `metrics` remain those of the training.
+
+        Args:
+            dirichlet, ports: as for `Grid`. The nodes of the ports become Dirichlet nodes. The model's own ports stay
+                only if all their nodes remain Dirichlet nodes.
+            robin: the known coefficient h of a loss h (u − ambient) on all the rest of the boundary; 0 insulates it.
+            ambient: the level that this loss, and any reaction term, pulls towards.
+        """
+        return with_boundary(self, dirichlet, ports, robin, ambient)
+
+    def effective_tensor(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (d, d) tensor of the uniform medium that stores the sample's energy, and its standard deviations.
+
+        That is the energy under linear boundary data on the sample's whole rim, without any loss. If the model's
+        `scale` is unknown, so is that of the tensor. Without error bars, the deviations are NaN.
+        """
+        return Conduction.of(self).effective_tensor()
+
+    def property_map(self, resolution: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The conductivity, or the shear modulus of waves, around each cell, and its standard deviation.
+
+        Both have one value per cell, and NaN outside the sample. The map is positive, and exact for a uniform medium.
+        Without error bars, the deviations are NaN. A nearly singular mode of S, which spoils the map, is warned of.
+
+        Args:
+            resolution: the length that the map averages over; by default two cells.
+        """
+        conduction = Conduction.of(self)
+        result = conduction.property_map(resolution)
+        if (mode := conduction.soft_mode()) is not None:
+            warnings.warn(str(mode), stacklevel=2)
+        return result
+
     def conductivity(self) -> np.ndarray:
-        """(*cells, d, d) effective conductivity tensors, NaN in inactive cells."""
+        """(*cells, d, d) sums of the conductances through each cell, as tensors; NaN in inactive cells.
+
+        They show the directions in which S conducts, but are no material property. One stiff edge rules a cell, values
+        can be negative, and their mean is above the sample's conductivity. See `property_map` and `effective_tensor`.
+        """
         return conductivity_tensors(self.grid, self.matrix)
 
     def conductivity_uncertainty(self) -> np.ndarray:
@@ -230,21 +316,13 @@ class Simulator:
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint that `load` opens."""
-        stored = StoredModel(**{field.name: getattr(self, field.name) for field in dataclasses.fields(StoredModel)})
-        write_checkpoint(user_path(path), stored.to_content())
+        write_checkpoint(user_path(path), StoredModel(**parts_of(self)).to_content())
 
     @cached_property
     def _overall_conductivity(self) -> float:
+        if self.robin:
+            return overall_conductivity_of(self.grid, without_robin(self))
         return overall_conductivity(self._layer.elimination)
-
-    def _variances(
-        self, data: Measurements, response: Response, factor: float, has_reference: bool, keys: list[str], quick: bool
-    ) -> Values:
-        assert self.posterior is not None
-        transient = None if data.time is None else self._transient
-        own = Propagation(data, response, factor, self.matrix, self.offset, self.dynamics, self._solve, transient)
-        count = max(_SUMMARY_SAMPLES, _SUMMARY_VALUES // own.size) if quick else len(self.posterior)
-        return own.variances(self.posterior, self._changes(count, has_reference), judged_key(keys) if quick else keys)
 
     def _changes(self, count: int, has_reference: bool) -> Iterator[Change]:
         """Up to `count` samples. A reference, or a scale that nothing fixes, leaves the overall size as it is."""
@@ -252,9 +330,8 @@ class Simulator:
         changes = self.posterior.changes(self.grid, self.dynamics, count)
         if not has_reference and self.scale != "unknown":
             return changes
-        share = overall_sensitivity(self._layer.elimination)
         capacity = self.dynamics and self.dynamics.matrix(self.grid)
-        return (change.less_scaling(share(change.stiffness), self.matrix, capacity) for change in changes)
+        return without_overall_changes(changes, self._layer.elimination, self.matrix, capacity)
 
     def _solve(self, *arguments: Any, **options: Any) -> np.ndarray:
         try:
@@ -329,8 +406,8 @@ class Simulator:
             )
         elif has_load and self.scale == "weak":
             warnings.warn(
-                "The training data fix the scale of the matrix only weakly, so the response to a source is uncertain. "
-                "Set reference_conductivity if you know it.",
+                "The training data fix the scale of the matrix only weakly, so flows and the response to a source "
+                "are uncertain. Set reference_conductivity if you know it.",
                 stacklevel=3,
             )
         return 1.0

@@ -9,20 +9,32 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.diagnosis.drives import Premises
 from lodlearn.diagnosis.finding import Finding
 from lodlearn.diagnosis.later_use import level_of, moved_sensors
+from lodlearn.errors import InputError
+from lodlearn.mesh.completion import has_row_sums
 from lodlearn.model.posterior import Posterior
 
 if TYPE_CHECKING:
     from lodlearn.model.simulator import Simulator
 
-# Row sums below this share of the diagonal are rounding.
-_ROUNDING = 1e-9
-
 
 def premises_of_model(model: "Simulator") -> Premises:
-    free, dynamics = model.grid.free.ravel(), model.dynamics
-    has_loss = (np.abs(model.matrix.sum(axis=1)) > _ROUNDING * np.abs(model.matrix.diagonal()))[free].any()
+    has_loss, dynamics = has_row_sums(model.matrix, model.grid.free.ravel()), model.dynamics
     has_terms = bool(model.metrics.get("terms") or (dynamics and dynamics.terms))
     return Premises(model.offset if has_loss else None, not (has_terms or (dynamics and dynamics.is_wave)))
+
+
+def require_flows(model: "Simulator", reference_conductivity: float | None) -> None:
+    if model.scale == "unknown" and reference_conductivity is None:
+        raise InputError(
+            "This model cannot predict the loads at ports. Its training data had neither a source nor such loads, "
+            "which fixes the matrix only up to a factor. Set reference_conductivity to the sample's overall "
+            "conductivity, or leave out the ports."
+        )
+    if model.metrics.get("positive_definite") is False:
+        raise InputError(
+            "This model cannot predict the loads at ports. Its matrix is not positive definite, so it says nothing of "
+            "the cells at the boundary. Train it with recipe.definite=true, or leave out the ports."
+        )
 
 
 def level_for(model: "Simulator", data: Measurements, slack: float = 0.0) -> float:

@@ -10,12 +10,26 @@ from scipy.sparse.linalg import splu
 
 from lodlearn.data.frames import boundary_films, completed_frame
 from lodlearn.data.loads import as_rows
-from lodlearn.data.measurements import Measurements
+from lodlearn.data.masks import rim_of
+from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.rates import rate_of_change
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import InputError, real_array, require_number
 from lodlearn.limits import require_array_size, require_memory
-from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import inertia_matrix, mass_matrix, prolongation_matrix, stiffness_matrix
+from lodlearn.mesh.grid import Grid, with_masks
+from lodlearn.mesh.ports import port_sums
+from lodlearn.mesh.probing import Probes
+from lodlearn.mesh.q1 import (
+    cell_volumes,
+    flux_matrix,
+    gradient_matrices,
+    inertia_matrix,
+    kron,
+    linear_fields,
+    mass_matrix,
+    prolongation_matrix,
+    stiffness_matrix,
+)
 from lodlearn.multiscale.media import refine
 
 # Past this many unknowns in 3D, the fill-in of a direct solver costs more than multigrid.
@@ -35,6 +49,8 @@ class FineSolver:
         reaction: c ≥ 0; a number or one per cell of the medium.
         capacity: for diffusion at a frequency or in time; a number or one per cell of the medium.
         density, loss: for waves instead, ρ like a capacity, and η.
+        robin, ambient: h ≥ 0 in a loss h (u − ambient) through the boundary that is not Dirichlet. The reaction
+            pulls towards `ambient` too.
     """
 
     def __init__(
@@ -47,14 +63,22 @@ class FineSolver:
         capacity: ArrayLike | None = None,
         density: ArrayLike | None = None,
         loss: float = 0.0,
+        robin: float = 0.0,
+        ambient: float = 0.0,
     ) -> None:
         self.grid = grid
         fine, coefficient = refine(medium, grid, refinement)
-        self.fine_grid = fine
+        self.fine_grid, self._coefficient, self._ambient = fine, coefficient, require_number("ambient", ambient)
         self._free, self._fixed = np.flatnonzero(fine.free), np.flatnonzero(fine.prescribed)
         require_solver_memory(fine)
         mass, self._prolongation = mass_matrix(fine), prolongation_matrix(grid, fine)
         self._matrix = stiffness_matrix(fine, coefficient) + _reaction_matrix(fine, reaction, refinement, mass)
+        if require_number("robin", robin, 0):
+            if density is not None:
+                raise InputError(
+                    "robin is a loss through the boundary of a diffusing field, not of waves. Leave it out."
+                )
+            self._matrix = self._matrix + robin * flux_matrix(fine)
         self._extension = sparse.diags_array(fine.prescribed.ravel().astype(float)) @ self._prolongation
         self._source_load = mass @ self._prolongation
         self._is_wave, self._loss, self._inertia = density is not None, require_number("loss", loss, 0), None
@@ -80,26 +104,91 @@ class FineSolver:
         The arguments are as in `Measurements`; only the Dirichlet values of `u`, and a film's first frame, are read.
         As in `Simulator.simulate`, a single experiment needs no axis of its own.
         """
+        data, shown = self._experiments(u, f, frequency, time)
+        strides = [1 if fine else a // b for a, b in zip(self.fine_grid.cells, self.grid.cells, strict=True)]
+        kept = np.arange(self.fine_grid.num_nodes).reshape(self.fine_grid.shape)[
+            tuple(slice(None, None, step) for step in strides)
+        ]
+        result = np.empty((*data.leading, *kept.shape), float if data.frequency is None or data.is_steady else complex)
+        for experiments, fields in self._solutions(data):
+            result[experiments] = np.where(self.fine_grid.in_sample.ravel(), fields, np.nan)[..., kept]
+        result += self._levels(data)
+        return result[shown]
+
+    def port_loads(
+        self, u: ArrayLike, f: ArrayLike = 0.0, *, frequency: ArrayLike | None = None, time: ArrayLike | None = None
+    ) -> np.ndarray:
+        """What each port of the grid feeds into the sample in the experiments of `simulate`, along a last axis."""
+        if self.grid.ports is None:
+            raise InputError("This grid has no ports. Give them to the Grid.")
+        (data, shown), sums = self._experiments(u, f, frequency, time), port_sums(self.grid.ports) @ self._extension.T
+        rows = [sums @ self._matrix, sums @ (0 * self._matrix if self._inertia is None else self._inertia)]
+        parts = np.empty(
+            (2, *data.leading, sums.shape[0]), float if data.frequency is None or data.is_steady else complex
+        )
+        for experiments, fields in self._solutions(data):
+            columns = np.nan_to_num(fields).reshape(-1, fields.shape[-1]).T
+            parts[:, experiments] = [(own @ columns).T.reshape(*fields.shape[:-1], -1) for own in rows]
+        forces, rates = parts[0], rate_of_change(data, parts[1])
+        if self._is_wave and not data.is_steady:
+            forces, rates = (
+                forces * (1 + 1j * self._loss * (np.asarray(data.frequency) > 0)[:, None]),
+                rate_of_change(data, rates),
+            )
+        given = (sums @ self._source_load @ as_rows(self.grid, data.f).T).T
+        leading = (*data.f.shape[: -self.grid.dim], 1, 1)[: len(data.leading)]
+        return (forces + rates - given.reshape(*leading, -1))[shown]
+
+    def effective_tensor(self) -> np.ndarray:
+        """The truth for `Simulator.effective_tensor`."""
+        grid = with_masks(self.grid, rim_of(self.grid.active), None)
+        held = FineSolver(grid, self._coefficient)
+        fields = np.nan_to_num(held.simulate(linear_fields(grid), fine=True)).reshape(grid.dim, -1)
+        return fields @ (held._matrix @ fields.T) / cell_volumes(grid).sum()
+
+    def property_map(self, resolution: float | None = None) -> np.ndarray:
+        """The truth for `Simulator.property_map`: the same probes, in the fine medium."""
+        probes, fine = Probes(self.grid, resolution), self.fine_grid
+        owners = [np.arange(a) // (a // b) for a, b in zip(fine.cells, self.grid.cells, strict=True)]
+        sums = kron([sparse.eye_array(own[-1] + 1, format="csr")[:, own] for own in owners])
+        gradients = [sums @ matrix for matrix in gradient_matrices(fine)]
+
+        def compliances(coefficient: ArrayLike) -> np.ndarray:
+            solve = self._steady_solve(stiffness_matrix(fine, coefficient)[self._free][:, self._free])
+            placed = sparse.eye_array(fine.num_nodes, format="csr")[:, self._free]
+            return probes.compliances(gradients, lambda loads: placed @ solve(loads[self._free]))
+
+        unit, own = compliances(1.0), compliances(self._coefficient)
+        is_known = (unit > 0) & (own > 0)
+        return np.exp(probes.on_cells(np.log(unit / own, where=is_known, out=unit)[:, None], is_known))[..., 0]
+
+    def _experiments(
+        self, u: ArrayLike, f: ArrayLike, frequency: ArrayLike | None, time: ArrayLike | None
+    ) -> tuple[Measurements, int | slice]:
+        """With the index that takes the axis of the experiments from the result, if `u` has none."""
         if np.shape(u) == (self.grid.shape if time is None else (np.size(time), *self.grid.shape)):
             frequencies = np.shape(0 if frequency is None else frequency)
             fields = np.repeat(np.asarray(u)[None], math.prod(frequencies), axis=0)
             source = np.asarray(f)[None] if time is not None and np.shape(f) == np.shape(u) else f
-            solutions = self.simulate(fields, source, fine, frequency=frequency, time=time)
-            return solutions if frequencies else solutions[0]
+            return self._experiments(fields, source, frequency, time)[0], slice(None) if frequencies else 0
         if np.shape(u)[1 + (time is not None) :] != self.grid.shape:
             axes = "experiments" if time is None else "experiments, frames"
             raise InputError(f"u has shape {np.shape(u)}, but this grid needs ({axes}, *{self.grid.shape}).")
         data = Measurements(u, f, **self.grid.arguments(), frequency=frequency, time=time)
         if not data.is_steady and self._inertia is None:
             raise InputError("A frequency or a film needs a capacity or a density. Give one to the FineSolver.")
-        strides = [1 if fine else a // b for a, b in zip(self.fine_grid.cells, self.grid.cells, strict=True)]
-        kept = np.arange(self.fine_grid.num_nodes).reshape(self.fine_grid.shape)[
-            tuple(slice(None, None, step) for step in strides)
-        ]
-        result = np.empty((*data.leading, *kept.shape), float if data.frequency is None or data.is_steady else complex)
-        for experiments, fields in self._fields(data) if data.time is None else self._films(data):
-            result[experiments] = np.where(self.fine_grid.in_sample.ravel(), fields, np.nan)[..., kept]
-        return result
+        return data, slice(None)
+
+    def _levels(self, data: Measurements) -> np.ndarray:
+        """What the fields count from, in a shape that broadcasts to them. Amplitudes have no level."""
+        has_level = np.ones(len(data)) if data.frequency is None else data.frequency == 0
+        return self._ambient * has_level.reshape(-1, *[1] * (data.u.ndim - 1))
+
+    def _solutions(self, data: Measurements) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some experiments at a time, with their flat fine fields less the levels."""
+        if self._ambient:
+            data = measurements_on(self.grid, None, data.arrays() | {"u": data.u - self._levels(data)})
+        return self._fields(data) if data.time is None else self._films(data)
 
     def _fields(self, data: Measurements) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         boundary = np.where(self.grid.prescribed, data.u, 0.0).reshape(len(data), -1)
@@ -136,12 +225,14 @@ class FineSolver:
             evolution.films(initial, boundary.reshape(*data.leading, -1), loads, data.time, _STEP_TOLERANCE),
         )
 
+    def _steady_solve(self, block: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+        return _multigrid(block) if self.grid.dim == 3 and block.shape[0] > DIRECT_LIMIT_3D else _direct(block)
+
     def _factorize(self, frequency: float) -> tuple[sparse.csr_array, Callable[[np.ndarray], np.ndarray]]:
         """The free rows of the operator, and the solve with their square part."""
         free = self._free
         if not frequency:
-            block = (rows := self._matrix[free])[:, free]
-            return rows, _multigrid(block) if self.grid.dim == 3 and len(free) > DIRECT_LIMIT_3D else _direct(block)
+            return (rows := self._matrix[free]), self._steady_solve(rows[:, free])
         assert self._inertia is not None
         rate = 2j * math.pi * frequency
         rows = ((1 + 1j * self._loss) * self._matrix + rate ** (1 + self._is_wave) * self._inertia)[free]

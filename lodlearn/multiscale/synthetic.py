@@ -23,7 +23,7 @@ from lodlearn.settings import warn_of_no_effect
 
 # Part of the cache key: raise it whenever the same arguments would give other fields.
 _CACHE_VERSION = 1
-_BATCH, _USUAL_LOSS, _USUAL_SENSORS = 32, 0.1, 200
+_BATCH, _USUAL_LOSS, _USUAL_SENSORS, _USUAL_LOAD_NOISE = 32, 0.1, 200, 0.01
 
 
 def generate(
@@ -45,8 +45,13 @@ def generate(
     capacity: ArrayLike | None = None,
     density: ArrayLike | None = None,
     loss: float | None = None,
+    robin: float = 0.0,
+    ambient: float = 0.0,
+    load_noise: float = _USUAL_LOAD_NOISE,
 ) -> Measurements:
     """Measure `medium` on the coarse `grid`; see `FineSolver` for `medium`, `refinement` and `reaction`.
+
+    Each port of the grid is a contact: its nodes have one value, and its load is measured.
 
     Args:
         experiments: the number of experiments with independent U(−1, 1) values on the Dirichlet nodes;
@@ -58,6 +63,8 @@ def generate(
         frequency, time: make oscillating experiments at each of these frequencies, or films that start from 0.
             Either has smooth random boundary data, and by default 6 experiments.
         capacity, density, loss: see `FineSolver`; a density makes waves. The capacity is 1 and the loss 0.1 by default.
+        robin, ambient: see `FineSolver`. Boundary data, first frames and multiplicative noise count from `ambient`.
+        load_noise: like `noise`, for the loads at the ports.
     """
     require_choice("noise_kind", noise_kind, ("multiplicative", "additive"))
     require_choice("observe", observe, ("nodes", "cells", "sensors"))
@@ -71,20 +78,33 @@ def generate(
         boundary, timing = smooth_drives(grid, experiments, hertz, times, random)
     else:
         boundary, timing = _boundary_data(grid, experiments, random), {}
+    boundary = _on_contacts(grid, boundary, are_hats=experiments is None and not material)
     source = checked_source(grid, field_values("f", f, hertz), boundary.shape[: -grid.dim])
     points = _sensor_positions(grid, require_integer("sensors", sensors, 1), random) if observe == "sensors" else None
     reaction = real_array("reaction", reaction) if np.ndim(reaction) else reaction
     problem = (grid, real_array("The medium", medium), refinement, reaction, boundary, source, observe, points)
-    options = material | timing
+    options = material | timing | _surroundings(robin)
     exact = _observe(*problem, **options) if cache is None else _observe_cached(Path(cache), *problem, **options)
 
-    measured = np.isfinite(exact) & (grid.free if observe == "nodes" else True)
-    amplitude = exact if noise_kind == "multiplicative" else np.sqrt(np.mean(np.abs(exact[measured]) ** 2))
-    draws = random.uniform(-1, 1, exact.shape)
-    if np.iscomplexobj(exact):
-        oscillates = timing["frequency"].reshape(-1, *[1] * (exact.ndim - 1)) > 0
-        draws = np.where(oscillates, (draws + 1j * random.uniform(-1, 1, exact.shape)) / np.sqrt(2), draws)
-    noisy, setup = exact + measured * noise * amplitude * draws, grid.arguments() | timing
+    def with_noise(values: np.ndarray, size: float, counted: np.ndarray | bool = True) -> np.ndarray:
+        measured = np.isfinite(values) & counted
+        amplitude = values if noise_kind == "multiplicative" else np.sqrt(np.mean(np.abs(values[measured]) ** 2))
+        draws = random.uniform(-1, 1, values.shape)
+        if np.iscomplexobj(values):
+            oscillates = timing["frequency"].reshape(-1, *[1] * (values.ndim - 1)) > 0
+            draws = np.where(oscillates, (draws + 1j * random.uniform(-1, 1, values.shape)) / np.sqrt(2), draws)
+        return values + measured * size * amplitude * draws
+
+    noisy, setup = with_noise(exact, noise, grid.free if observe == "nodes" else True), grid.arguments() | timing
+    if grid.ports is not None:
+        problem = (*problem[:-2], "ports", None)
+        loads = _observe(*problem, **options) if cache is None else _observe_cached(Path(cache), *problem, **options)
+        setup["port_loads"] = with_noise(loads, require_number("load_noise", load_noise, 0))
+    elif load_noise != _USUAL_LOAD_NOISE:
+        warn_of_no_effect(["load_noise"], "without ports")
+    if require_number("ambient", ambient):
+        levels = ambient * (timing.get("frequency", np.zeros(1)) == 0)
+        noisy, boundary = (own + levels.reshape(-1, *[1] * (own.ndim - 1)) for own in (noisy, boundary))
     if "density" in material:
         setup["density"] = _block_means(material["density"], grid) if material["density"].ndim else material["density"]
     if observe == "nodes":
@@ -94,7 +114,14 @@ def generate(
 
 
 def exact_fields(
-    experiments: Measurements, medium: np.ndarray, refinement: int, reaction: float, cache: Path | None, **material: Any
+    experiments: Measurements,
+    medium: np.ndarray,
+    refinement: int,
+    reaction: float,
+    cache: Path | None,
+    robin: float = 0.0,
+    ambient: float = 0.0,
+    **material: Any,
 ) -> np.ndarray:
     """At the coarse nodes, for steady or oscillating experiments. `material` is as for `generate`."""
     grid, frequency = experiments.grid, experiments.frequency
@@ -109,6 +136,7 @@ def exact_fields(
         None,
     )
     options = _material(frequency is not None, **material) | ({} if frequency is None else {"frequency": frequency})
+    options |= _surroundings(robin, ambient)
     return _observe(*problem, **options) if cache is None else _observe_cached(cache, *problem, **options)
 
 
@@ -124,6 +152,23 @@ def _material(is_dynamic: bool, capacity: Any, density: Any, loss: float | None)
         "density": real_array("density", density),
         "loss": _USUAL_LOSS if loss is None else loss,
     }
+
+
+def _surroundings(robin: float, ambient: float = 0.0) -> dict[str, float]:
+    """Only what is set, so that the cache still knows the problems without it."""
+    return {name: value for name, value in {"robin": robin, "ambient": ambient}.items() if value}
+
+
+def _on_contacts(grid: Grid, boundary: np.ndarray, are_hats: bool) -> np.ndarray:
+    """The boundary data with the value of each port's first node on all its nodes. A port then needs only one hat."""
+    if grid.ports is None:
+        return boundary
+    labels, firsts = np.unique(grid.ports, return_index=True)
+    origins = np.where(
+        grid.ports > 0, firsts[np.searchsorted(labels, grid.ports)], np.arange(grid.num_nodes).reshape(grid.shape)
+    )
+    boundary = boundary.reshape(*boundary.shape[: -grid.dim], -1)[..., origins]
+    return boundary[boundary.reshape(len(boundary), -1).any(axis=1)] if are_hats else boundary
 
 
 def _drive_only(grid: Grid, boundary: np.ndarray) -> np.ndarray:
@@ -170,6 +215,8 @@ def _observe(
     solver = FineSolver(grid, medium, refinement, reaction, **material)
     if observe == "nodes":
         return solver.simulate(boundary, source, frequency=frequency, time=time)
+    if observe == "ports":
+        return solver.port_loads(boundary, source, frequency=frequency, time=time)
     fine, batches = solver.fine_grid, []
     operator = cell_average_matrix(fine) if points is None else interpolation_matrix(fine, points)
     for start in range(0, len(boundary), _BATCH):

@@ -52,6 +52,14 @@ class Operator:
             load[:, columns] -= corner_product(entries_at(self._summands, group), drive.boundary[:, columns])
         return torch.cat([self.factor.solve(load), drive.boundary])
 
+    def lifted(self, boundary: Tensor) -> list[Tensor]:
+        """At each rate, the fields on the solved nodes for these boundary data and no load."""
+        corner_product = self._stiffness.structure.corner_product
+        return [
+            factor.solve(-corner_product(entries_at(self._summands, group), boundary))
+            for group, factor in enumerate(self.factor.factors)
+        ]
+
     def operands(self, fields: Tensor) -> list[Tensor]:
         """What each derivative acts on, for the fields of the drive."""
         return [derivative.operand(fields, self.factor.groups, self.states) for derivative in self.derivatives]

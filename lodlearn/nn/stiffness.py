@@ -9,6 +9,7 @@ from lodlearn.errors import InputError, require_flag
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.factorization import Factor, factorize
 from lodlearn.linalg.sparse import SymmetricStructure
+from lodlearn.mesh.completion import completed, is_complete, without_row_sums
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.parametrization import Learned, Parametrization, entries_in_edge_form
@@ -35,6 +36,8 @@ class SparseStiffness(Learned):
     """
 
     positive = False
+    # What a given matrix has between Dirichlet nodes beyond the entries that `completed` gives it.
+    _surplus: sparse.csr_array | None = None
 
     def __init__(self, grid: Grid, ell: int = 0, positive: bool = False) -> None:
         pattern, positive = Pattern(grid, ell), require_flag("positive", positive)
@@ -69,7 +72,8 @@ class SparseStiffness(Learned):
     def from_scipy(cls, grid: Grid, matrix: sparse.sparray, ell: int | None = None) -> "SparseStiffness":
         """Take the entries of a symmetric m × m matrix; by default on the narrowest pattern that holds them.
 
-        Entries between two Dirichlet nodes are dropped. Any other entry outside the pattern is an error.
+        Entries between two Dirichlet nodes are no weights, but `to_scipy` gives them back. Any other entry outside the
+        pattern is an error.
         """
         matrix = checked_matrix(grid, matrix)
         entries, free = matrix.tocoo(), grid.unknown.ravel()
@@ -83,6 +87,9 @@ class SparseStiffness(Learned):
                 stiffness.weights.data.copy_(
                     torch.from_numpy(stiffness.pattern.entries_of(matrix)[: len(stiffness.weights)])
                 )
+                if is_complete(grid, matrix):
+                    held = sparse.diags_array(grid.prescribed.ravel().astype(float))
+                    stiffness._surplus = held @ (matrix - stiffness.to_scipy()) @ held
                 return stiffness
         raise InputError(
             f"The matrix has entries outside the pattern of ℓ = {candidate}: it couples nodes {reach} cells apart. "
@@ -90,12 +97,12 @@ class SparseStiffness(Learned):
         )
 
     def to_scipy(self) -> sparse.csr_array:
-        """The m × m matrix, nodes in C order."""
+        """The m × m matrix, nodes in C order. Its entries between Dirichlet nodes follow from the cells there."""
         matrix = self.pattern.matrix_of(self().detach().cpu().double().numpy())
-        if self.parametrization.num_edges is None:
-            return matrix
-        # The edge form also defines the diagonal of the Dirichlet nodes.
-        return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1) * ~self.grid.unknown.ravel()))
+        if self.grid.floating:
+            return without_row_sums(matrix)
+        matrix = completed(self.grid, matrix)
+        return matrix if self._surplus is None else sparse.csr_array(matrix + self._surplus)
 
     def widen(self, ell: int) -> "SparseStiffness":
         """A new module with the same matrix on a pattern at least as wide. If `positive`, new edges start small."""

@@ -1,6 +1,7 @@
 """The terms of K(s) = Σ aₖ(s, θ) Mₖ(θ), the matrix that the amplitudes of e^{st} obey.
 
-A steady field has S alone, diffusion has S + s C, and waves have (1 + iη)(ν / ν₀)^p S + s² ρM.
+A steady field has S alone, diffusion has S + s C, and waves have (1 + iη)(ν / ν₀)^p S + s² ρM. A loss through the
+boundary adds h B.
 """
 
 import math
@@ -33,7 +34,7 @@ class Summand:
         coefficients: (g,) factors on that matrix; None for 1.
         sums: its row sums at the solved nodes, which set the level of a floating sample; None if they are 0 there.
         derivatives: one for each part of the term that is learned.
-        stores: whether the matrix is a capacity, which turns the `states` of a drive into a load.
+        stores: see `FittedTerm.stores`.
     """
 
     entries: Tensor
@@ -75,7 +76,13 @@ def _log_frequencies(rates: Tensor, reference_frequency: float) -> Tensor:
 
 
 class FittedTerm(Term, ABC):
-    """A term with its derivatives. The built-in ones have them in closed form; `AutogradTerm` serves all others."""
+    """A term with its derivatives. The built-in ones have them in closed form; `AutogradTerm` serves all others.
+
+    Attributes:
+        stores: whether the matrix is a capacity, which turns the `states` of a drive into a load.
+    """
+
+    stores = False
 
     @abstractmethod
     def learned(self) -> list[Learned]:
@@ -84,6 +91,14 @@ class FittedTerm(Term, ABC):
     @abstractmethod
     def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
         """The term with the weights that it has now, on the pattern of `stiffness`."""
+
+    def boundary_sums(self, stiffness: SparseStiffness, entries: Tensor) -> Tensor:
+        """The row sums of its matrix at the Dirichlet nodes. Per volume, they are those of the nearest free node."""
+        structure, count = stiffness.structure, stiffness.pattern.num_edges
+        sums = entries.new_zeros(structure.size).index_add(0, structure.rows, entries)
+        sums = sums.index_add(0, structure.columns[:count], entries[:count])
+        nearest, ratios = (torch.from_numpy(each).to(entries.device) for each in stiffness.pattern.stand_ins)
+        return ratios * sums[nearest]
 
 
 class Modulus(Learned):
@@ -123,6 +138,13 @@ class Stiffness(FittedTerm):
     def learned(self) -> list[Learned]:
         return [self.stiffness] if self.modulus is None else [self.stiffness, self.modulus]
 
+    def boundary_sums(self, stiffness: SparseStiffness, entries: Tensor) -> Tensor:
+        # Without the edge form, the row sums of the free nodes are noise and no reaction.
+        form = stiffness.parametrization
+        if form.num_edges is None or len(form.centre) == form.num_edges:
+            return entries.new_zeros(len(stiffness.pattern.boundary_nodes))
+        return super().boundary_sums(stiffness, entries)
+
     def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
         entries = self.matrix(stiffness)
         if self.modulus is None:
@@ -135,6 +157,8 @@ class Stiffness(FittedTerm):
 
 class Capacity(Learned, FittedTerm):
     """s C. The coefficients of its weights are the diagonal of C at the solved nodes."""
+
+    stores = True
 
     def __init__(self, parametrization: Parametrization) -> None:
         super().__init__(parametrization, parametrization.zero_weights())
@@ -152,7 +176,7 @@ class Capacity(Learned, FittedTerm):
         if not ((diagonal := self.coefficients()) > 0).all():
             raise FactorizationError("The capacity is not positive.")
         derivatives = (InDiagonal(self, rates),)
-        return Summand(self.matrix(stiffness), self.coefficient(rates), diagonal, derivatives, stores=True)
+        return Summand(self.matrix(stiffness), self.coefficient(rates), diagonal, derivatives, self.stores)
 
 
 class Inertia(FittedTerm):
@@ -161,7 +185,9 @@ class Inertia(FittedTerm):
     def __init__(self, pattern: Pattern, mass: sparse.csr_array) -> None:
         super().__init__()
         self._entries = torch.from_numpy(pattern.entries_of(mass))
-        self._sums = torch.from_numpy(mass.sum(axis=1)[pattern.solved_nodes])
+        self._sums, self._boundary_sums = (
+            torch.from_numpy(mass.sum(axis=1)[nodes]) for nodes in (pattern.solved_nodes, pattern.boundary_nodes)
+        )
 
     def matrix(self, stiffness: SparseStiffness) -> Tensor:
         return self._entries.to(stiffness.weights.device)
@@ -174,6 +200,36 @@ class Inertia(FittedTerm):
 
     def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
         return Summand(self.matrix(stiffness), self.coefficient(rates), self._sums.to(rates.device))
+
+    def boundary_sums(self, stiffness: SparseStiffness, entries: Tensor) -> Tensor:
+        return self._boundary_sums.to(entries)
+
+
+class BoundaryLoss(Learned, FittedTerm):
+    """h B, for the diagonal matrix B of each node's area on the boundary that is not Dirichlet.
+
+    Its one weight scales h from `first`, and `width` is the standard deviation of the logarithm of h.
+    """
+
+    def __init__(self, pattern: Pattern, first: float, width: float) -> None:
+        centre, areas = torch.tensor([first], dtype=torch.float64), torch.from_numpy(pattern.space.exposed_areas)
+        form = Parametrization(centre, torch.full_like(centre, width), centre > 0)
+        super().__init__(form, form.zero_weights())
+        self._entries = diagonal_entries(pattern, areas[pattern.free_nodes])
+        self._boundary_areas = areas[pattern.boundary_nodes]
+
+    def matrix(self, stiffness: SparseStiffness) -> Tensor:
+        return self.coefficients() * self._entries.to(self.weights)
+
+    def learned(self) -> list[Learned]:
+        return [self]
+
+    def summand(self, stiffness: SparseStiffness, rates: Tensor) -> Summand:
+        derivative = InCoefficient(self, stiffness, self._entries.to(self.weights), torch.ones_like(rates)[None])
+        return Summand(self.matrix(stiffness), derivatives=(derivative,))
+
+    def boundary_sums(self, stiffness: SparseStiffness, entries: Tensor) -> Tensor:
+        return self.coefficients() * self._boundary_areas.to(entries)
 
 
 class Equation:

@@ -76,7 +76,7 @@ class AutogradResiduals:
 
 
 class Penalty(Protocol):
-    """Half a sum of squares that depends on the parameters alone. A `Prior` is one."""
+    """Half a sum of squares, such as a `Prior`, that is added to a problem wherever its loss is finite."""
 
     def value(self, parameters: Tensor) -> float:
         """At these flattened parameters; infinity where they are not admissible."""
@@ -100,7 +100,8 @@ class Penalized:
         self._problem, self._penalty, self._parameters, self._units = problem, penalty, parameters, units
 
     def loss(self) -> float:
-        return self._problem.loss() + self._penalty.value(self._point())
+        loss = self._problem.loss()
+        return loss + self._penalty.value(self._point()) if math.isfinite(loss) else loss
 
     def gradient(self) -> Tensor:
         return self._problem.gradient() + self._penalty.gradient(self._point())

@@ -17,11 +17,13 @@ from lodlearn.data.summary import summarize
 from lodlearn.errors import InputError
 from lodlearn.inference.coverage import readings_and_coverage
 from lodlearn.mesh.conductivity import mean_over_directions
+from lodlearn.mesh.probing import usual_resolution
 from lodlearn.model.evaluation import with_bulk_motion
+from lodlearn.model.material import Conduction
 from lodlearn.model.probes import predict_probes, probe_profiles
 from lodlearn.model.simulator import Simulator
 from lodlearn.model.transient import sketched_films
-from lodlearn.report import dynamic_figures, error_figures, figures, reading_figures
+from lodlearn.report import dynamic_figures, error_figures, figures, material_figures, reading_figures
 from lodlearn.training.change_metrics import CLEAR_CHANGE
 
 _STYLE = """
@@ -49,16 +51,19 @@ def report_page(simulator: Simulator, data: Measurements, name: str, start: Simu
     )
     units = "up to an unknown factor" if simulator.scale == "unknown" else "in the units of the data"
     doubts = None if simulator.posterior is None else simulator.conductivity_uncertainty()
+    change = [] if start is None else [_on_change(simulator, start)]
+    material, mapped = _on_material(simulator, units)
     sections = [
         f"<h1>lodlearn run {escape(name)}</h1>",
         f"<h2>Findings</h2>{_list(metrics['verdict'][:found], 'findings')}" * bool(found),
         f"<h2>Verdict</h2>{_list(metrics['verdict'][found:], 'verdict')}",
         f"<h2>Data</h2>{_list(summarize(data), 'data')}",
-        *([] if start is None else [_on_change(simulator, start)]),
+        *change,
+        *material,
         *(
             _on_readings(plain, data, units, metrics["readings"], doubts)
             if metrics.get("readings")
-            else _on_fields(plain, data, units, doubts)
+            else _on_fields(plain, data, units, doubts, mapped)
         ),
         *([] if simulator.posterior is None else _on_error_bars(simulator, data)),
         _section(
@@ -84,6 +89,31 @@ def report_page(simulator: Simulator, data: Measurements, name: str, start: Simu
     )
 
 
+def _on_material(model: Simulator, units: str) -> tuple[list[str], np.ndarray | None]:
+    """The sections, and the map if there is one. A survey has its sections through the ground instead."""
+    name = "shear modulus" if model.dynamics is not None and model.dynamics.is_wave else "conductivity"
+    sections = []
+    if effective := model.metrics.get("effective"):
+        sections.append(
+            f"<h2>Effective tensor</h2><p>The {name} of the uniform medium that stores the same energy as the sample "
+            f"under linear boundary data, {units}.</p>{material_figures.tensor_table(effective)}"
+        )
+    if model.grid.site is not None:
+        return sections, None
+    try:
+        values, deviations = Conduction.of(model).property_map(None)
+    except InputError as error:
+        return [*sections, f"<p>There is no map. {escape(str(error))}</p>"], None
+    explanation = f"Averaged over about {usual_resolution(model.grid):.3g}, which is two cells, {units}. " + (
+        "Without error bars, there is no telling where the data determine it."
+        if model.posterior is None
+        else "It is grey outside the sample, and where the data do not determine it: where its standard deviation "
+        f"exceeds {material_figures.UNDETERMINED:.0%}."
+    )
+    figure = material_figures.map_figure(model.grid, values, deviations, name)
+    return [*sections, _section(f"Map of the {name}", explanation, figure)], values
+
+
 def _on_change(model: Simulator, start: Simulator) -> str:
     explanation = (
         "The natural logarithm of each node's total conductance over that in the model which this run started from: "
@@ -102,12 +132,15 @@ def _shown_experiments(data: Measurements) -> np.ndarray:
     return numbers[figures.spread_choice(len(numbers), 3)]
 
 
-def _on_fields(model: Simulator, data: Measurements, units: str, doubts: np.ndarray | None) -> list[str]:
+def _on_fields(
+    model: Simulator, data: Measurements, units: str, doubts: np.ndarray | None, mapped: np.ndarray | None
+) -> list[str]:
+    """`mapped` is the property map."""
     shown, tensors = _shown_experiments(data), model.conductivity()
     conductivity = _section(
         "Effective conductivity" if model.dynamics is None or not model.dynamics.is_wave else "Effective modulus",
-        f"The tensor that S stands for in each cell, {units}. Grey cells are inactive or not positive. "
-        "Structure finer than a cell shows only as its average effect.",
+        f"The sum of the conductances of S in each cell, {units}. It shows in which directions S conducts. One stiff "
+        "edge rules a cell, so take the material's values from the map above. Grey cells are inactive or not positive.",
         figures.conductivity_figure(model.grid, tensors),
     )
     if doubts is not None:
@@ -115,7 +148,8 @@ def _on_fields(model: Simulator, data: Measurements, units: str, doubts: np.ndar
         conductivity += _section(*_ON_DOUBTS, dynamic_figures.maps_figure(model.grid, shares))
     measured = selected(data, shown)
     if model.dynamics is not None:
-        return [conductivity, *_on_dynamics(model, measured, shown, tensors, units)]
+        moduli = tensors if mapped is None else mapped[..., None, None]
+        return [conductivity, *_on_dynamics(model, measured, shown, moduli, units)]
     comparison = _section(
         "Measured and predicted fields, and residuals",
         "These experiments took part in the final fit. Residuals with a visible pattern are model error; "

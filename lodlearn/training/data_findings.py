@@ -32,7 +32,7 @@ def examined(
 
 
 def premises_of(recipe: Recipe) -> Premises:
-    ambient = recipe.ambient if recipe.reaction or recipe.terms else None
+    ambient = recipe.ambient if recipe.has_ambient else None
     return Premises(ambient, recipe.equation != "wave" and not recipe.terms)
 
 

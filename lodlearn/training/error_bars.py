@@ -13,6 +13,7 @@ from lodlearn.inference.forms import node_sums
 from lodlearn.inference.laplace import Laplace, predictive_variances
 from lodlearn.inference.noise import Noise
 from lodlearn.inference.own_terms import OwnTerms
+from lodlearn.inference.port_weighting import BORROWED_VALUES
 from lodlearn.model.posterior import Posterior
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.sampling import final_weights, laplace_of
@@ -69,7 +70,9 @@ def _for_fields(fitting: Fitting, own: OwnTerms) -> Uncertainty:
     coherence = weighting.coherence(predictions, weights)
     # Errors that neighbours share do not average out.
     widening = 1 / (1 - min(max(coherence, 0.0), _LARGEST_COHERENCE))
-    found = laplace_of(fitting, experiments.measured, widening * _share_of_noise(fitting, squares, trusted))
+    of_fields = widening * _share_of_noise(fitting, squares, trusted)
+    of_ports = _widening_of_ports(fitting, of_fields)
+    found = laplace_of(fitting, experiments.measured, of_fields, of_ports)
     of_samples = predictive_variances(fitting.problem.misfit, found.samples[:_FEW_SAMPLES])
     # The fit has taken up the rest of each value's error.
     left = 1 - (of_samples * weights / widening).clamp_(max=_LARGEST_LEVERAGE)
@@ -84,7 +87,7 @@ def _for_fields(fitting: Fitting, own: OwnTerms) -> Uncertainty:
         stated = experiments.probe(of_samples / left + of_detail + weighting.variance(noise, predictions)) ** 0.5
         size = float(np.sqrt(np.mean(experiments.probe_values**2))) or 1.0
         check = Check((unseen - experiments.probe_values) / size, stated / size)
-    posterior = replace(posterior, detail=detail, load_detail=_LOAD_DETAIL)
+    posterior = replace(posterior, detail=detail, load_detail=_LOAD_DETAIL, port_noise=_port_noise(fitting, of_ports))
     unrepresented = experiments.sum(of_detail * trusted) / (error or 1.0)
     return Uncertainty(posterior, check, _deviations(fitting, found), unrepresented, coherence)
 
@@ -97,6 +100,28 @@ def _share_of_noise(fitting: Fitting, squares: Tensor, mask: Tensor) -> float:
     weighting, total = fitting.setup.weighting, fitting.setup.experiments.sum
     standardised = squares / weighting.variance(fitting.assessment.spread, fitting.problem.predictions())
     return 1.0 if weighting.noise_is_given else min(1.0, total(standardised * mask) / total(mask)) ** 0.5
+
+
+def _widening_of_ports(fitting: Fitting, of_fields: float) -> float:
+    """The factor on a variance that was estimated from fitted loads, which lack what the fit has taken up."""
+    ports, experiments = fitting.problem.ports, fitting.setup.experiments
+    if ports is None or ports.loads.variances is not None:
+        return 1.0
+    samples, jacobian = (
+        laplace_of(fitting, experiments.measured, of_fields, rough=_FEW_SAMPLES).samples,
+        ports.jacobian(),
+    )
+    leverage = float(np.mean([experiments.sum(ports.weights * jacobian.product(own).square()) for own in samples]))
+    count = experiments.sum(ports.loads.measured)
+    return (count + BORROWED_VALUES) / (max(count - leverage, 0) + BORROWED_VALUES)
+
+
+def _port_noise(fitting: Fitting, widening: float) -> tuple[float, float, float]:
+    """That of a new measurement, in the user's units."""
+    if fitting.assessment.ports is None:
+        return 0.0, 0.0, 0.0
+    noise, units = fitting.assessment.ports.noise.times(widening**0.5), fitting.setup.experiments.units
+    return noise.absolute * units.field * units.stiffness, noise.relative, noise.zero * units.field * units.stiffness
 
 
 def _noise_and_detail(fitting: Fitting, squares: Tensor, mask: Tensor) -> tuple[Noise, float, Tensor]:
@@ -138,8 +163,8 @@ def _deviations(fitting: Fitting, found: Laplace) -> tuple[Tensor, ...]:
 
 
 def _posterior(fitting: Fitting, own: OwnTerms, found: Laplace, noise: Noise, usual_error: float) -> Posterior:
-    samples = found.departures()
-    arrays = _of_stiffness(fitting, own, samples) | sampled_dynamics(fitting.problem.equation, samples)
+    samples, unit = found.departures(), fitting.setup.experiments.units.stiffness
+    arrays = _of_stiffness(fitting, own, samples) | sampled_dynamics(fitting.problem.equation, samples, unit)
     earlier = None if fitting.setup.start is None else fitting.setup.start.posterior
     arrays |= {"terms": own.table_changes(samples), "extends": None if earlier is None else earlier.fingerprint()}
     return Posterior(**arrays, noise=_in_user_units(fitting, noise), usual_error=usual_error)

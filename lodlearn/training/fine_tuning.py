@@ -4,7 +4,6 @@ import math
 import warnings
 from dataclasses import replace
 from itertools import cycle, islice
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,15 +12,15 @@ from torch import Tensor
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.placement import on_grid
 from lodlearn.errors import InputError
+from lodlearn.mesh.completion import ROUNDING
 from lodlearn.mesh.space import Space
+from lodlearn.model.boundary import with_parts, without_robin
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.simulator import Simulator
 from lodlearn.nn.random_field import Covariance
 from lodlearn.nn.terms import Equation
 from lodlearn.training.recipe import AUTO, Recipe
 
-# Row sums below this share of the diagonal are rounding.
-_ROUNDING = 1e-10
 # The correlation length of a change in cells, and the share of its deviation that each edge has on its own. The errors
 # vary by about a tenth for lengths from 1.5 to 4 and shares up to a quarter, so only the deviation is searched.
 _CHANGE_LENGTH, _OWN_SHARE = 2.0, 0.1
@@ -38,6 +37,8 @@ def inherited(data: Measurements, recipe: Recipe, start: Simulator) -> tuple[Mea
             f"The start has ℓ = {start.ell}, and ell={recipe.ell} would cut it. Leave ell out, or raise it."
         )
     recipe, dynamics = replace(recipe, ell=start.ell if recipe.ell == AUTO else recipe.ell), start.dynamics
+    if start.robin:
+        recipe = replace(recipe, robin=True, ambient=recipe.ambient or start.offset)
     if _has_reaction(start, recipe):
         recipe = replace(recipe, reaction=True, ambient=recipe.ambient or start.offset)
     elif recipe.reaction and (recipe.log_stage or recipe.edge_form):
@@ -69,22 +70,22 @@ def _has_reaction(start: Simulator, recipe: Recipe) -> bool:
     if start.grid.floating:
         return False
     free = start.grid.free.ravel()
-    shares = start.matrix.sum(axis=1)[free] / np.abs(start.matrix.diagonal()[free])
-    if shares.min() < -_ROUNDING and (recipe.log_stage or recipe.edge_form):
+    shares = without_robin(start).sum(axis=1)[free] / np.abs(start.matrix.diagonal()[free])
+    if shares.min() < -ROUNDING and (recipe.log_stage or recipe.edge_form):
         warnings.warn(
             "Some rows of the start have a negative sum, as after recipe=paper. The fit takes over its off-diagonal "
             "entries only. To keep the rest, set log_stage=false and edge_form=false.",
             stacklevel=2,
         )
-    return bool(shares.max() > _ROUNDING and shares.min() >= -_ROUNDING)
+    return bool(shares.max() > ROUNDING and shares.min() >= -ROUNDING)
 
 
 def rescaled(start: Simulator, factor: float) -> Simulator:
     """For a model whose data did not fix its scale, and which is therefore of diffusion or steady."""
     dynamics = start.dynamics and replace(start.dynamics, capacity=factor * start.dynamics.capacity)
     posterior = start.posterior and start.posterior.following(factor, 1)
-    details: dict[str, Any] = {"ell": start.ell, "offset": start.offset, "scale": start.scale}
-    return Simulator(start.grid, factor * start.matrix, dynamics=dynamics, posterior=posterior, **details)
+    parts = {"matrix": factor * start.matrix, "robin": factor * start.robin}
+    return with_parts(start, dynamics=dynamics, posterior=posterior, **parts)
 
 
 def inherited_dynamics(earlier: Dynamics, uniform: Dynamics) -> Dynamics:
@@ -110,10 +111,11 @@ def inherited_errors(start: Simulator, equation: Equation, count: int) -> Tensor
     stiffness, form, pattern = equation.stiffness, equation.stiffness.parametrization, equation.stiffness.pattern
     # From the start's units and conductances to the present ones, by the free ends of each entry.
     ratios = stiffness()[pattern.num_edges :].cpu().numpy() / start.matrix.diagonal()[pattern.free_nodes]
+    ratios = np.append(ratios, ratios[pattern.stand_ins[0]])
     other_ends = np.where(pattern.columns < pattern.num_free, pattern.columns, pattern.rows)
     factors, slopes = np.sqrt(np.abs(ratios[pattern.rows] * ratios[other_ends])), form.slopes(stiffness.weights)
     errors = slopes.new_zeros(count, sum(map(len, equation.parameters())))
-    changes = start.posterior.changes(start.grid, start.dynamics, count)
+    changes = replace(start.posterior, robin=None).changes(start.grid, start.dynamics, count)
     for row, change in zip(errors, islice(cycle(changes), count), strict=True):
         own = pattern.entries_of(change.stiffness)
         if form.num_edges is not None:

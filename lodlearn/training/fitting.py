@@ -19,7 +19,7 @@ from lodlearn.optim.first_order import first_order_step
 from lodlearn.optim.gauss_newton import GaussNewton, StepReport
 from lodlearn.training.data_findings import culprits_among
 from lodlearn.training.problem import StageProblem, stage_problem
-from lodlearn.training.records import assess, stage_evidence, stage_record, step_record
+from lodlearn.training.records import assess, port_weights, stage_evidence, stage_record, step_record
 from lodlearn.training.residual_findings import culprits_of, is_close
 from lodlearn.training.schedule import following_stage
 from lodlearn.training.setup import Setup
@@ -93,6 +93,9 @@ def advance(fitting: Fitting, optimizer: Any = None) -> Fitting:
     mask = setup.weighting.admitted(problem.mask(), state.total_steps)
     weights = setup.weighting.weights(problem.predictions(), mask, fitting.assessment.trust, spread)
     problem.misfit.reweight(weights, _half_batch(setup, state) if recipe.method == "half_batch" else None)
+    if problem.ports is not None:
+        mask = setup.weighting.admitted(problem.port_mask(), state.total_steps)
+        problem.ports.weights = port_weights(setup, problem, fitting.assessment, mask)
     report, stretch = _descend(problem, optimizer or problem.optimizer), state.stretch
     # A smaller S needs smaller corrections, so the prior alone would bias the scale downwards.
     if recipe.prior and problem.stage.is_last and (factor := _best_stretch(setup, problem)) != 1:
@@ -146,7 +149,7 @@ def _best_stretch(setup: Setup, problem: StageProblem) -> float:
     recipe = setup.recipe
     if recipe.equation == "wave" or recipe.terms or recipe.gamma or problem.forms[0].field is not None:
         return 1.0
-    slopes = [penalty.along_scaling() for penalty in problem.penalties]
+    slopes = [penalty.along_scaling() for penalty in (problem.ports, *problem.penalties) if penalty is not None]
     return problem.misfit.best_stretch(*map(sum, zip(*slopes, strict=True)))
 
 

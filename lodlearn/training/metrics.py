@@ -14,14 +14,25 @@ from lodlearn.diagnosis.later_use import used_sensors
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.evaluation import REAL_RADIUS
+from lodlearn.model.material import Conduction
 from lodlearn.model.probes import errors_by_kind, predict_probes, probe_frequency, probe_profiles
 from lodlearn.model.simulator import Simulator
+from lodlearn.model.soft_mode import SoftMode
 from lodlearn.model.suitability import trained_sensors
 from lodlearn.nn.random_field import Covariance
 from lodlearn.training.change_metrics import ChangeMetrics
 from lodlearn.training.effort import Effort
 from lodlearn.training.error_bars import Uncertainty
 from lodlearn.training.fitting import Fitting
+from lodlearn.training.material_metrics import (
+    EffectiveMetrics,
+    PortMetrics,
+    RobinMetrics,
+    effective_metrics,
+    port_metrics,
+    robin_metrics,
+)
+from lodlearn.training.records import noise_level
 from lodlearn.training.residual_findings import final_findings
 from lodlearn.training.state import HeldOut, StageRecord, StepRecord
 from lodlearn.training.term_metrics import TermMetrics
@@ -29,6 +40,8 @@ from lodlearn.training.term_metrics import TermMetrics
 # Norm of the response to the source, in standard deviations of the noise. The other unknowns absorb
 # most of that signal, so below this value the scale of S can be off by tens of percent.
 _CLEAR_SOURCE_SIGNAL = 100.0
+# The same for the loads at ports, whose signal nothing else absorbs.
+_CLEAR_PORT_SIGNAL = 10.0
 
 
 @dataclass(frozen=True)
@@ -128,6 +141,10 @@ class Metrics:
     validation_error: float | None = None
     terms: list[TermMetrics] = field(default_factory=list)
     change: ChangeMetrics | None = None
+    ports: PortMetrics | None = None
+    effective: EffectiveMetrics | None = None
+    robin: RobinMetrics | None = None
+    soft_mode: SoftMode | None = None
 
     def to_plain(self) -> dict[str, Any]:
         findings = [finding.to_plain() for finding in self.findings]
@@ -142,6 +159,7 @@ def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
     response = problem.misfit.load_response() if complete else setup.constant.load_response
     # The density fixes the scale of waves.
     signal = math.inf if setup.recipe.equation == "wave" else _signal(fitting, response)
+    signal += _port_signal(fitting) * (_CLEAR_SOURCE_SIGNAL / _CLEAR_PORT_SIGNAL) ** 2
     findings = list(setup.findings)
     if complete and problem.finished:
         findings = final_findings(setup, problem, assessment, state.stages[-1], response)
@@ -168,6 +186,7 @@ def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
         history=list(state.history),
         readings=_reading_metrics(fitting, trial),
         validation_error=state.history[-1].validation_error,
+        ports=port_metrics(fitting),
     )
 
 
@@ -211,12 +230,30 @@ def with_error_bars(metrics: Metrics, model: Simulator, uncertainty: Uncertainty
     return replace(metrics, expected_error=expected, error_bars=bars)
 
 
+def with_material(metrics: Metrics, model: Simulator) -> Metrics:
+    metrics = replace(metrics, robin=robin_metrics(model))
+    if metrics.positive_definite is False:
+        return metrics
+    conduction = Conduction.of(model)
+    effective = None if model.scale == "unknown" else effective_metrics(conduction)
+    return replace(metrics, effective=effective, soft_mode=conduction.soft_mode())
+
+
 def _signal(fitting: Fitting, response: torch.Tensor) -> float:
     """The sum of its squares in variances of the noise, which does not grow because frames are redundant."""
     setup, beliefs = fitting.setup, fitting.problem.stage.beliefs
     spread = fitting.assessment.spread.times(beliefs.redundancy**-0.5 if beliefs else 1)
     variance = setup.weighting.variance(spread, fitting.problem.predictions())
     return setup.experiments.sum(response**2 * setup.experiments.measured / variance)
+
+
+@torch.no_grad()
+def _port_signal(fitting: Fitting) -> float:
+    """That of the loads at the ports in the logarithm of the size of S."""
+    ports, assessment = fitting.problem.ports, fitting.assessment.ports
+    if ports is None or assessment is None:
+        return 0.0
+    return fitting.setup.experiments.sum(ports.scale_response() ** 2 * ports.loads.measured / assessment.variances)
 
 
 def _capacity_signal(fitting: Fitting) -> float:
@@ -229,9 +266,7 @@ def _capacity_signal(fitting: Fitting) -> float:
 def _noise_metrics(fitting: Fitting) -> NoiseMetrics:
     experiments, noise, units = fitting.setup.experiments, fitting.assessment.noise, fitting.setup.experiments.units
     variance = fitting.setup.weighting.variance(noise, fitting.problem.predictions())
-    # The harmonics of a film are scaled to the noise of one frame.
-    sized = experiments if experiments.film_sizes is None else replace(experiments, values=experiments.film_sizes)
-    level = sized.relative_error(variance, experiments.measured * fitting.assessment.trust)
+    level = noise_level(fitting.setup, fitting.problem, fitting.assessment)
     zero = units.offset + noise.zero * units.field
     if fitting.setup.weighting.stated is not None:
         mean = experiments.sum(variance * experiments.measured) / experiments.sum(experiments.measured)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lodlearn.data.measurements import Measurements
+from lodlearn.data.measurements import Measurements, has_port_loads
 from lodlearn.errors import InputError
 from lodlearn.inference.equations import TermOptions
 from lodlearn.inference.evidence import first_beliefs
@@ -28,6 +28,12 @@ _VALUES_PER_LOAD = 20
 
 
 def require_suitable_equation(data: Measurements, recipe: Recipe) -> None:
+    if recipe.robin and (data.grid.floating or not Space(data.grid).exposed_areas.any()):
+        raise InputError(
+            "model.robin needs a boundary of which some nodes are Dirichlet nodes and others lose to the surroundings, "
+            f"but {'no' if data.grid.floating else 'every'} node there is a Dirichlet node. Mark those that are held "
+            "in data.dirichlet."
+        )
     if recipe.equation == "wave":
         if data.time is not None:
             raise InputError(
@@ -40,6 +46,11 @@ def require_suitable_equation(data: Measurements, recipe: Recipe) -> None:
             )
         if recipe.dispersion and len(_frequencies(data)) < 2:
             raise InputError("model.dispersion needs two frequencies or more. Add one, or leave that key out.")
+        if has_port_loads(data) and (data.density is None or recipe.bulk_motion):
+            raise InputError(
+                "The loads at the ports of waves need their density, and exclude model.bulk_motion, which is a load "
+                "that nobody measured. Give data.density, and leave out model.bulk_motion."
+            )
         if data.density is None and data.has_load():
             warnings.warn(
                 "These waves have a load but no density, so it is taken to be 1. Any other density changes the "
@@ -77,6 +88,7 @@ def first_terms(data: Measurements, recipe: Recipe, experiments: Experiments, sp
         return TermOptions(None if data.is_steady or experiments.readings else roughness)
     counts = experiments.measured.sum(dim=0)
     can_shake = int(counts[counts > 0].min()) >= 2 * _VALUES_PER_LOAD * space.smooth_loads.shape[1]
+    can_shake &= experiments.ports is None
     can_tell = experiments.has_holdout and recipe.log_stage
     return TermOptions(
         dispersive=can_tell and len(_frequencies(data)) > 1 if recipe.dispersion is None else recipe.dispersion,

@@ -1,6 +1,7 @@
 """The minimisation that a stage stands for, rebuilt from the setup and the state alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +16,7 @@ from lodlearn.inference.equations import equation_about, term_priors
 from lodlearn.inference.forms import coefficients_of, correlated_form, log_form, signed_form
 from lodlearn.inference.misfit import Misfit, Preconditioning
 from lodlearn.inference.penalties import EntryPenalty, own_penalty, reference_pull
+from lodlearn.inference.port_misfit import PortMisfit
 from lodlearn.inference.preconditioning import ByTiles, InDataSpace
 from lodlearn.inference.priors import smoothness_prior
 from lodlearn.nn.parametrization import Parametrization
@@ -23,7 +25,7 @@ from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.nn.terms import Equation
 from lodlearn.optim.first_order import ITERATIONS
 from lodlearn.optim.gauss_newton import LogarithmicGaussNewton
-from lodlearn.optim.least_squares import LeastSquares, Penalized
+from lodlearn.optim.least_squares import LeastSquares, Penalized, Penalty
 from lodlearn.optim.prior import Prior
 from lodlearn.training.effort import Effort
 from lodlearn.training.fine_tuning import change_covariance
@@ -43,8 +45,9 @@ class StageProblem:
     Attributes:
         chosen: once `finished`, the trial that the final model repeats.
         forms: the parametrisation of each learned part before `FitState.stretch`.
+        ports: the misfit of the loads at the ports, if any were measured.
         penalties: the pull of γ and the user's own, as far as the recipe has them.
-        objective: the misfit with its priors and these penalties.
+        objective: both misfits with their priors and these penalties.
     """
 
     stage: Stage
@@ -53,6 +56,7 @@ class StageProblem:
     chosen: StageRecord | None
     forms: list[Parametrization]
     misfit: Misfit
+    ports: PortMisfit | None
     penalties: list[EntryPenalty]
     objective: LeastSquares
     optimizer: torch.optim.Optimizer
@@ -78,6 +82,11 @@ class StageProblem:
         experiments = self.misfit.experiments
         return experiments.measured if self.stage.all_data else experiments.fitted
 
+    def port_mask(self) -> Tensor:
+        """The loads that this stage fits: all but those of the held-out experiments."""
+        assert self.ports is not None
+        return self.ports.loads.measured & (self.stage.all_data | ~self.misfit.experiments.held_out)
+
 
 def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     """For a state that has a running stage, or else has finished."""
@@ -90,7 +99,14 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     for term in setup.own_terms:
         term.reparametrize(term.parametrization, term.parametrization.zero_weights())
     equation = equation_about(
-        stiffness, setup.dynamics, stage.terms, unit, covariance, own=setup.own_terms, is_known=is_known
+        stiffness,
+        setup.dynamics,
+        stage.terms,
+        unit,
+        covariance,
+        own=setup.own_terms,
+        is_known=is_known,
+        robin=setup.robin,
     )
     forms = [part.parametrization for part in equation.learned]
     _stretch(equation, forms, state.stretch)
@@ -113,9 +129,9 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     if state.optimizer is not None:
         optimizer.load_state_dict(state.optimizer)
     chosen = state.stages[stage.rival] if finished and stage.rival is not None and setup.plan.has_holdout else None
-    penalties = _penalties(setup, stiffness)
-    objective = _objective(setup, stage, misfit, penalties)
-    return StageProblem(stage, effort, finished, chosen, forms, misfit, penalties, objective, optimizer)
+    ports, penalties = None if setup.experiments.ports is None else PortMisfit(misfit), _penalties(setup, stiffness)
+    objective = _objective(setup, stage, misfit, penalties if ports is None else [ports, *penalties])
+    return StageProblem(stage, effort, finished, chosen, forms, misfit, ports, penalties, objective, optimizer)
 
 
 def _penalties(setup: Setup, stiffness: SparseStiffness) -> list[EntryPenalty]:
@@ -213,7 +229,7 @@ def _misfit(setup: Setup, stage: Stage, effort: Effort, equation: Equation, marg
     )
 
 
-def _objective(setup: Setup, stage: Stage, misfit: Misfit, penalties: list[EntryPenalty]) -> LeastSquares:
+def _objective(setup: Setup, stage: Stage, misfit: Misfit, penalties: Sequence[Penalty]) -> LeastSquares:
     stiffness = misfit.stiffness
     objective: LeastSquares = misfit
     if setup.recipe.prior:

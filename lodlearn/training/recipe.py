@@ -20,7 +20,10 @@ METHODS = ("gauss_newton", "half_batch", "adam", "lbfgs")
 EQUATIONS = ("diffusion", "wave")
 EFFORTS = (AUTO, "quick", "thorough")
 STARTS = ("constant", "unit", "random")
-_MODEL_KEYS = ("ell", "reaction", "ambient", "reference_conductivity", "equation", "dispersion", "bulk_motion", "terms")
+_MODEL_KEYS = (
+    *("ell", "reaction", "robin", "ambient", "reference_conductivity"),
+    *("equation", "dispersion", "bulk_motion", "terms"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +32,7 @@ class Recipe:
 
     ell: int | str = AUTO
     reaction: bool = False
+    robin: bool = False
     ambient: float = 0.0
     reference_conductivity: float | None = None
     equation: str = "diffusion"
@@ -83,6 +87,8 @@ class Recipe:
         require_choice("effort", self.effort, EFFORTS)
         if self.equation != "wave" and (self.dispersion or self.bulk_motion):
             raise InputError("dispersion and bulk_motion belong to waves. Set equation=wave, or leave them out.")
+        if self.equation == "wave" and self.robin:
+            raise InputError("robin is a loss through the boundary of a diffusing field, not of waves. Leave it out.")
         object.__setattr__(self, "start", _checked_start(self.start))
         object.__setattr__(self, "terms", _checked_terms(self.terms))
         if self.penalty is not None and not callable(self.penalty):
@@ -112,6 +118,11 @@ class Recipe:
             raise InputError("gamma pulls towards a reference matrix; give one as `reference`.")
         if self.noise_is_given and not self.weighted:
             raise InputError("A given noise level only sets the weights; use it with weighted=true.")
+
+    @property
+    def has_ambient(self) -> bool:
+        """Whether a term pulls the field towards `ambient`."""
+        return bool(self.reaction or self.robin or self.terms)
 
     @property
     def noise_is_given(self) -> bool:

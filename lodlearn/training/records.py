@@ -8,6 +8,7 @@ from torch import Tensor
 from lodlearn.inference.evidence import Beliefs, Evidence, evidence_of
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.noise import Noise, robust_loss
+from lodlearn.inference.port_weighting import assess_ports
 from lodlearn.inference.weighting import Assessment
 from lodlearn.optim.gauss_newton import StepReport
 from lodlearn.training.problem import StageProblem
@@ -16,6 +17,7 @@ from lodlearn.training.setup import Setup
 from lodlearn.training.state import FitState, HeldOut, StageRecord, StepRecord
 
 
+@torch.no_grad()
 def assess(setup: Setup, state: FitState, problem: StageProblem, step: int) -> Assessment:
     trials, beliefs = [record for record in state.stages if not record.stage.all_data], problem.stage.beliefs
     if beliefs is not None:
@@ -26,7 +28,30 @@ def assess(setup: Setup, state: FitState, problem: StageProblem, step: int) -> A
     else:
         noise = setup.weighting.noise(problem.predictions(), step)
     assessment = setup.weighting.assess(problem.predictions(), problem.mask(), noise)
+    if problem.ports is not None:
+        level = noise_level(setup, problem, assessment)
+        given = setup.experiments, problem.ports.predictions(), problem.port_mask(), level, setup.recipe.robust
+        assessment = replace(assessment, ports=assess_ports(*given))
     return replace(assessment, spread=assessment.spread.times(beliefs.redundancy**0.5)) if beliefs else assessment
+
+
+def noise_level(setup: Setup, problem: StageProblem, assessment: Assessment) -> float:
+    """The noise of the values, relative to their size."""
+    experiments, variance = setup.experiments, setup.weighting.variance(assessment.noise, problem.predictions())
+    # The harmonics of a film are scaled to the noise of one frame.
+    sized = experiments if experiments.film_sizes is None else replace(experiments, values=experiments.film_sizes)
+    return sized.relative_error(variance, experiments.measured * assessment.trust)
+
+
+def port_weights(setup: Setup, problem: StageProblem, assessment: Assessment, mask: Tensor) -> Tensor:
+    """Those of the loads in `mask`."""
+    assert assessment.ports is not None
+    weights = assessment.ports.trust * mask / assessment.ports.variances
+    if setup.recipe.weighted or setup.recipe.prior:
+        return weights
+    # The values have the weight 1 then, in place of their inverse variance.
+    total, variance = setup.experiments.sum, setup.weighting.variance(assessment.spread, problem.predictions())
+    return weights * total(variance * problem.mask()) / total(problem.mask())
 
 
 def step_record(

@@ -30,11 +30,12 @@ _GAUSS_NEWTON: Need = (lambda setup: setup.recipe.method in ("gauss_newton", "ha
 # A setting without an entry is an error, so a new one cannot be forgotten.
 NEEDS: dict[str, tuple[Need, ...]] = {
     **dict.fromkeys(("ell", "reaction", "equation", "terms", "method", "effort", "start", "rescale", "definite"), ()),
+    "robin": (),
     **dict.fromkeys(("log_stage", "signed_stage", "prior", "gamma", "penalty", "weighted", "robust"), ()),
     **dict.fromkeys(("noise_relative", "noise_absolute", "max_steps", "tolerance"), ()),
     # Only the finished fit shows whether the data fix the scale, and `run` warns then.
     "reference_conductivity": (),
-    "ambient": ((lambda setup: setup.recipe.reaction or setup.recipe.terms, "without model.reaction or model.terms"),),
+    "ambient": ((lambda setup: setup.recipe.has_ambient, "without model.reaction, model.robin or model.terms"),),
     **dict.fromkeys(("dispersion", "bulk_motion"), (_WAVES,)),
     "seed": ((_draws_at_random, "on this fit, in which nothing is drawn at random"),),
     "edge_form": (_SIGNED, (lambda setup: not setup.data.grid.floating, "in a floating sample, whose rows sum to 0")),

@@ -15,6 +15,7 @@ from lodlearn.optim.prior import Prior
 from lodlearn.training.fine_tuning import inherited_errors
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.recipe import AUTO
+from lodlearn.training.records import port_weights
 
 # Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
 _RESTRAINED_ROUGHNESS, _READINGS_ROUGHNESS = 0.4, 1.0
@@ -38,14 +39,26 @@ def final_weights(fitting: Fitting, mask: Tensor) -> Tensor:
     return fitting.setup.weighting.weights(fitting.problem.predictions(), mask, trust, spread)
 
 
-def laplace_of(fitting: Fitting, mask: Tensor, widening: float = 1.0) -> Laplace:
-    """From the values in `mask`, with the variance of their noise times `widening`."""
+def laplace_of(
+    fitting: Fitting, mask: Tensor, widening: float = 1.0, of_ports: float = 1.0, rough: int | None = None
+) -> Laplace:
+    """From the values in `mask` and any loads at ports, with their variances times `widening` and `of_ports`.
+
+    Args:
+        rough: a limit on both the number of samples and the products for each.
+    """
     setup, problem, wanted = fitting.setup, fitting.problem, fitting.setup.recipe.posterior_samples
     problem.misfit.reweight(final_weights(fitting, mask))
     variances = widening * setup.weighting.variance(final_spread(fitting), problem.predictions())
     count, steps = problem.effort.samples if wanted == AUTO else int(wanted), problem.effort.sample_steps
+    count, steps, ports, further = min(count, rough or count), min(steps, rough or steps), problem.ports, None
+    if ports is not None and fitting.assessment.ports is not None:
+        ports.weights = port_weights(setup, problem, fitting.assessment, ports.loads.measured)
+        point = flatten(problem.misfit.parameters).detach()
+        further = ports.gradient(point), ports.curvature(point, of_ports * fitting.assessment.ports.variances)
     inherited = None if setup.start is None else inherited_errors(setup.start, problem.equation, count)
-    return laplace(problem.misfit, *posterior_prior(fitting), variances, count, steps, setup.recipe.seed, inherited)
+    prior, scaling = posterior_prior(fitting)
+    return laplace(problem.misfit, prior, scaling, variances, count, steps, setup.recipe.seed, inherited, further)
 
 
 def posterior_prior(fitting: Fitting) -> tuple[Prior, Tensor | None]:

@@ -19,12 +19,13 @@ from lodlearn.inference.field_weighting import FieldWeighting
 from lodlearn.inference.preparation import prepare_experiments
 from lodlearn.inference.reading_weighting import ReadingWeighting
 from lodlearn.inference.share import Share
-from lodlearn.inference.uniform_start import UniformFit, fit_diffusion, fit_steady, unit_matrix
+from lodlearn.inference.uniform_start import UniformFit, fit_diffusion, fit_steady, scaled_to_port_loads, unit_matrix
 from lodlearn.inference.wave_start import fit_waves
 from lodlearn.inference.weighting import Weighting, WeightOptions
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.variation import neighbour_means
+from lodlearn.model.boundary import without_robin
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.simulator import Simulator
 from lodlearn.nn.autograd_term import AutogradTerm
@@ -84,6 +85,7 @@ class Setup:
     Attributes:
         first_effort: that of a fit which starts here. A resumed one keeps its own, in `FitState.effort`.
         initial, dynamics: the first matrix in the user's units, and what stands beside it if the fields change in time.
+        robin: the first coefficient of a loss through the boundary, or None without that term.
         start: the earlier model that these come from, if any.
         own_terms: the user's. All stages share them, and each sets their weights.
         findings: what is wrong with the data. `data` lack the values that these have set aside.
@@ -99,6 +101,7 @@ class Setup:
     constant: UniformFit
     initial: sparse.csr_array
     dynamics: Dynamics | None
+    robin: float | None
     patterns: Patterns
     start: Simulator | None
     own_terms: list[AutogradTerm]
@@ -139,12 +142,14 @@ def set_up(
         findings = examine_uniform_fit(data, beside_uniform(data, local.pattern, experiments, constant), findings)
     if recipe.robust and len(culprits) < min(len(found := culprits_among(findings)), MOST_SET_ASIDE):
         return again(found)
+    if experiments.ports is not None and not is_wave:
+        constant = scaled_to_port_loads(constant, local, experiments, recipe.reaction)
     if recipe.prior and not experiments.shows_nodes and not listed:
         recipe = restrained(recipe)
 
-    if start is not None and start.scale == "unknown" and data.has_load():
+    if start is not None and start.scale == "unknown" and (data.has_load() or experiments.ports is not None):
         start = rescaled(start, _size(constant.matrix, data.grid) / _size(start.matrix, data.grid))
-    initial = _initial_matrix(local.pattern, recipe, experiments, constant) if start is None else start.matrix
+    initial = _initial_matrix(local.pattern, recipe, experiments, constant) if start is None else without_robin(start)
     size, dynamics = _size(initial, data.grid), constant.dynamics
     if dynamics is not None and start is not None and start.dynamics is not None:
         dynamics = inherited_dynamics(start.dynamics, dynamics)
@@ -168,12 +173,20 @@ def set_up(
             stiffness = patterns.stiffness(ell)
             entries = torch.from_numpy(stiffness.pattern.entries_of(initial)).to(device)
             require_usable_penalty(recipe.penalty, stiffness, entries)
-    parts = experiments, weighting, constant, initial, dynamics, patterns, start, own_terms
+    robin = _first_robin(local.pattern, size, start) if recipe.robin else None
+    parts = experiments, weighting, constant, initial, dynamics, robin, patterns, start, own_terms
     return Setup(data, recipe, plan, effort, *parts, tuple(findings), again)
 
 
 def _size(matrix: sparse.csr_array, grid: Grid) -> float:
     return float(np.abs(matrix.diagonal())[grid.free.ravel()].mean())
+
+
+def _first_robin(pattern: Pattern, size: float, start: Simulator | None) -> float:
+    """That of the start, or else one that loses about as much as a matrix of this size conducts through the sample."""
+    if start is not None and start.robin:
+        return start.robin
+    return size / _size(pattern.space.stiffness(), pattern.grid) / pattern.space.length
 
 
 def _uniform_fit(

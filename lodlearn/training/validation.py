@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.data.placement import on_grid
+from lodlearn.data.placement import on_grid, without_ports
 from lodlearn.diagnosis.later_use import level_of
 from lodlearn.errors import InputError
 from lodlearn.inference.preparation import usual_offset
+from lodlearn.model.boundary import with_parts
 from lodlearn.model.evaluation import evaluation
 from lodlearn.model.simulator import Simulator
 from lodlearn.training.fitting import Fitting
@@ -34,11 +35,12 @@ class Validation:
         except InputError as error:
             raise InputError(f"The validation data do not suit the training data. {error}") from error
         offset = 0.0 if data.grid.floating else usual_offset(setup.data, setup.patterns.stiffness(0).pattern)
-        return cls(data, level_of(data, offset))
+        # Only the fields are scored.
+        return cls(without_ports(data), level_of(data, offset))
 
     def error(self, model: Simulator) -> float:
         shakes = model.dynamics is not None and model.dynamics.bulk_motion
-        predict = partial(model.predict, fields=not self.data.is_steady)
+        predict = partial(with_parts(model, grid=self.data.grid).predict, fields=not self.data.is_steady)
         try:
             # The doubts of a half-trained model would come again with every step.
             with warnings.catch_warnings(action="ignore"):

@@ -4,6 +4,7 @@ from lodlearn.diagnosis.finding import in_words
 from lodlearn.model.expected_error import NO_POSTERIOR, percent
 from lodlearn.model.probes import KINDS
 from lodlearn.training.change_metrics import ChangeMetrics
+from lodlearn.training.material_metrics import PortMetrics, RobinMetrics
 from lodlearn.training.metrics import DynamicMetrics, ErrorBarMetrics, Metrics
 from lodlearn.training.recipe import AUTO, Recipe
 from lodlearn.training.term_metrics import TermMetrics
@@ -77,6 +78,8 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
             "unknown": "The data do not fix the scale of S, as f = 0: a source needs a reference conductivity.",
         }[metrics.scale]
     )
+    lines += _on_ports(metrics.ports) + _on_effective(metrics) + _on_robin(metrics.robin, metrics.scale)
+    lines += [str(metrics.soft_mode)] * (metrics.soft_mode is not None)
     lines += [_on_term(term, metrics.scale) for term in metrics.terms if term.parameters]
     if metrics.change and metrics.change.share is not None:
         lines.append(_on_change(metrics.change))
@@ -99,9 +102,51 @@ def _undermining(metrics: Metrics) -> list[str]:
     return list(dict.fromkeys(finding.cause for finding in metrics.findings if finding.undermines))
 
 
+def _on_ports(ports: PortMetrics | None) -> list[str]:
+    if ports is None:
+        return []
+    outliers = f"; {ports.outliers} of them count as outliers" * bool(ports.outliers)
+    return [
+        f"The loads at the ports are fitted to {ports.misfit:.2%}, and taken to be good to {ports.noise:.2%}{outliers}."
+    ]
+
+
+def _on_effective(metrics: Metrics) -> list[str]:
+    if (effective := metrics.effective) is None:
+        return []
+    name = "modulus" if metrics.dynamics and metrics.dynamics.capacity is None else "conductivity"
+    names, parts = "xyz"[: len(effective.tensor)], []
+    for axis, letter in enumerate(names):
+        deviation = None if effective.std is None else effective.std[axis][axis]
+        parts.append(f"{_with_deviation(effective.tensor[axis][axis], deviation)} along {letter}")
+    line = f"The effective {name} of the whole sample is {in_words(parts)}."
+    if len(names) > 1:
+        pairs = zip(effective.principal_values, effective.principal_axes, strict=True)
+        principal = [
+            f"{value:.4g} along ({', '.join(f'{round(own, 2) + 0:.2f}' for own in axis)})" for value, axis in pairs
+        ]
+        line += f" Its principal values are {in_words(principal)}."
+    return [line]
+
+
+def _on_robin(robin: RobinMetrics | None, scale: str) -> list[str]:
+    if robin is None:
+        return []
+    return [
+        f"The boundary that is not Dirichlet loses h (u − {robin.ambient:g}), with "
+        f"h = {_with_deviation(robin.coefficient, robin.std)}."
+        + " Its size is known only relative to S."
+        * (scale in ("unknown", "weak"))
+    ]
+
+
+def _with_deviation(value: float, deviation: float | None) -> str:
+    return f"{value:.4g}" + ("" if deviation is None else f" ± {deviation:.2g}")
+
+
 def _on_term(term: TermMetrics, scale: str) -> str:
     numbers = [
-        f"{name} = {value:.4g}" + ("" if term.std is None else f" ± {term.std[name]:.2g}")
+        f"{name} = {_with_deviation(value, None if term.std is None else term.std[name])}"
         for name, value in term.parameters.items()
         if isinstance(value, float)
     ]

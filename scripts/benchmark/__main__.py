@@ -28,6 +28,7 @@ SECTIONS: dict[str, list[Measurement]] = {
     "optimizers": [partial(runs.time_to_error, name) for name in ("gauss_newton", "half_batch", "lbfgs", "adam")],
     "example1": [partial(processes.against_latest_release, Problem("example1", (32, 32), 128), repeats=15)],
     "report": [runs.report],
+    "map": [runs.property_map],
     "large2d": [partial(processes.against_latest_release, Problem("channels", (128, 128), 128), "model.ell=2")],
     "large3d": [partial(processes.against_latest_release, Problem("channels", (24, 24, 24), 64), "model.ell=1")],
     "medium2d": [partial(processes.against_latest_release, Problem("lognormal", (128, 128), 32))],

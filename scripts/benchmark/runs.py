@@ -97,6 +97,17 @@ def report() -> dict[str, Any]:
     return {"problem": "Example 1", "seconds": seconds(lambda: report_page(model, data, "run"), 5, 20)}
 
 
+def property_map() -> dict[str, Any]:
+    """On 128² cells with 32 experiments. The run includes its report, and so the map."""
+    data = lodlearn.generate(Grid((128, 128)), fine_medium((128, 128), "lognormal"), experiments=32, f=5.0, cache=CACHE)
+    fit = lodlearn.fit
+    with tempfile.TemporaryDirectory() as folder:
+        run = seconds(lambda: fit(data, output_dir=folder))
+        model = lodlearn.load(Path(folder, "model.ckpt"))
+    own, tensor = seconds(model.property_map), seconds(model.effective_tensor)
+    return {"ℓ": model.ell, "run s": run, "map s": own, "added": f"{own / (run - own):.1%}", "tensor s": tensor}
+
+
 class _Stopwatch(Callback):
     """Stops at the target, or once nothing is held out any more."""
 

@@ -29,6 +29,7 @@ SYNTHETIC = {
     **{"experiments": 3, "f": 7.0, "noise": 0.2, "noise_kind": "additive", "observe": "cells", "sensors": 9},
     **{"reaction": 2.0, "frequency": [2], "time": "0:0.1:1", "capacity": 3.0, "density": 2.0, "loss": 0.3},
     **{"cache": "elsewhere", "seed": 5},
+    **{"dirichlet": "x==0", "ports": ["x==0", "x==1"], "load_noise": 0.2, "robin": 3.0, "ambient": 7.0},
     **{"survey.layout": "boreholes", "survey.sensors": 7, "survey.readings": 5, "survey.spacing": 3.0},
 }
 DATA = {
@@ -37,6 +38,7 @@ DATA = {
     **{"u_std": 0.3, "frequency": 2.0, "density": 2.0, "imaginary": "data.npz", "phase": "data.npz"},
     **{"phase_unit": "degrees", "phase_offsets": 3, "wrapped": True, "time": 0.5, "time_axis": 0, "surface": 5.0},
     **{"decimal": "comma", "header": True, "encoding": "utf-16", "path": "other.npz", "validation": "other.npz"},
+    **{"ports": ["x==0"], "port_loads": [[1.0]]},
 }
 FIT = {
     **{"method": "half_batch", "model.ell": 2, "model.reaction": True, "model.ambient": 3.0, "model.equation": "wave"},
@@ -51,6 +53,7 @@ FIT = {
 OTHERS = {
     **{"boundary": "y", "source": 3.0, "flux": 2.0, "initial": 2.0, "reference_conductivity": 2.0, "ell": 0},
     **{"variant": "petrov_galerkin", "input": "other.npz", "checkpoint": "other.ckpt", "runs": "."},
+    **{"what": "map", "resolution": 0.7},
     **{"trainer.accelerator": "none", "trainer.devices": 0, "trainer.num_nodes": 2, "trainer.strategy": "fsdp"},
     "trainer.logger": {"_target_": "lightning.pytorch.loggers.CSVLogger", "save_dir": "logs"},
     "trainer.callbacks": {"_target_": "lightning.pytorch.callbacks.ModelCheckpoint", "dirpath": "kept"},
@@ -72,6 +75,8 @@ RUNS = {
     "simulate a file": (("checkpoint=model.ckpt", "input=data.npz", "output=out.npz"), set()),
     "evaluate": (("checkpoint=model.ckpt", "input=data.npz", "output=out.json"), set()),
     "export": (("checkpoint=model.ckpt", "output=out.npz"), set()),
+    "export a map": (("checkpoint=model.ckpt", "what=map", "output=out.npz"), {"what"}),
+    "generate contacts": ((*SMALL, "ports=['y==0','y==1']", "output=out.npz"), set()),
     "compare": (("runs=earlier",), set()),
     "generate fields": ((*SMALL, "output=out.npz"), set()),
     "generate exact fields": ((*SMALL, "noise=0", "medium.kind=laminate", "output=out.npz"), set()),
@@ -182,7 +187,7 @@ def test_only_reading_a_key_uses_it():
     assert list(settings.unused(defaults)) == ["b", "group.d"]
 
 
-def test_simulate_refuses_other_dirichlet_nodes_than_those_of_its_model(cli, inputs):
+def test_simulate_refuses_another_sample_than_that_of_its_model(cli, inputs):
     words = "simulate", f"checkpoint={inputs / 'model.ckpt'}", "boundary=x", "output=out.npz"
-    assert "data.dirichlet has no effect" in cli(*words, "data.dirichlet=x<0.01", fails=True)
+    assert "data.active has no effect" in cli(*words, "data.active=x<0.7", fails=True)
     assert not Path("out.npz").exists()

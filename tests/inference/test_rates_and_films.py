@@ -66,7 +66,7 @@ def test_the_transform_of_a_film_with_uneven_frames_and_gaps_obeys_its_linear_sy
     stiffness = model.matrix[pattern.free_nodes][:, pattern.nodes]
     capacity = model.dynamics.matrix(grid).diagonal()[pattern.free_nodes, None]
     left = stiffness @ np.vstack([columns.values, columns.boundary]) + columns.rates * capacity * columns.values
-    right = columns.loads + capacity * columns.states
+    right = columns.loads[: pattern.num_free] + capacity * columns.states[: pattern.num_free]
     assert len(columns.rates) == 4 and np.abs(left - right).max() < 2e-3 * np.abs(right).max()
 
 

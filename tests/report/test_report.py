@@ -38,7 +38,7 @@ def test_report_is_self_contained_and_keeps_names_as_text(trained):
     page = Page((trained[0] / "report.html").read_text(encoding="utf-8"))
     assert "<b>é & co" in page.text and not page.tags & {"b", "script", "link"}
     assert all(line in page.text for line in json.loads((trained[0] / "metrics.json").read_text())["verdict"])
-    assert len(page.pictures()) == 7 and "Effort: thorough" in page.text
+    assert len(page.pictures()) == 8 and "Effort: thorough" in page.text
 
 
 def mean_conductivity(model):
@@ -48,8 +48,10 @@ def mean_conductivity(model):
 def test_each_figure_shows_the_numbers_that_its_title_promises(trained, figures):
     model, data = lodlearn.load(trained[0] / "model.ckpt"), trained[1]
     report_page(model, data, "run")
-    conductivity, doubts, fields, bands, calibration, convergence, _ = figures
+    mapped, conductivity, doubts, fields, bands, calibration, convergence, _ = figures
     bars = model.metrics["error_bars"]
+    values, deviations = model.property_map()
+    assert paints(mapped, values) and paints(mapped, deviations / values)
     along_x = model.conductivity()[..., 0, 0]
     assert paints(conductivity, along_x) and not paints(conductivity, along_x[::-1])
     assert paints(doubts, model.conductivity_uncertainty() / mean_conductivity(model))
@@ -64,9 +66,9 @@ def test_each_figure_shows_the_numbers_that_its_title_promises(trained, figures)
 def test_report_draws_every_kind_of_data(options, figures):
     data = small_data(**options)[0]
     model = lodlearn.fit(data, recipe="paper", ell=0, max_steps=2)
-    assert len(Page(report_page(model, data, "run")).pictures()) == 4
-    assert paints(figures[0], model.conductivity()[..., 0, 0]) and shows(figures[2], model.metrics["functional"])
-    assert paints(figures[1], model.predict(data).u[8])
+    assert len(Page(report_page(model, data, "run")).pictures()) == 5 and paints(figures[0], model.property_map()[0])
+    assert paints(figures[1], model.conductivity()[..., 0, 0]) and shows(figures[3], model.metrics["functional"])
+    assert paints(figures[2], model.predict(data).u[8])
 
 
 def test_report_of_a_survey(surveyed, figures):
@@ -100,10 +102,10 @@ def test_report_draws_readings_in_every_geometry(cells, figures):
         exact = lodlearn.Simulator(grid, stiffness_matrix(grid)).predict(drives)
         data = lodlearn.Measurements(**exact.arrays() | {"u": np.where(grid.free, np.nan, drives.u)})
     model = lodlearn.fit(data, max_steps=1, tolerance=0, prior=False)
-    assert len(Page(report_page(model, data, "run")).pictures()) == 4
+    assert len(Page(report_page(model, data, "run")).pictures()) == 4 + (data.survey is None)
     predicted = model.predict(data, fields=False)
-    assert shows(figures[1], np.abs(np.append(predicted.pair_values, predicted.sensor_values)))
-    assert shows(figures[2], mean_conductivity(model))
+    assert shows(figures[-3], np.abs(np.append(predicted.pair_values, predicted.sensor_values)))
+    assert shows(figures[-2], mean_conductivity(model))
 
 
 @pytest.mark.parametrize("oscillates", [False, True])
@@ -115,7 +117,7 @@ def test_report_of_readings_in_time_and_at_frequencies(oscillates, figures):
     model = lodlearn.fit(data, posterior_samples=4)
     page, values = Page(report_page(model, data, "run")), data.sensor_values
     assert "Predicted against measured readings" in page.text and "Stated against actual errors" in page.text
-    assert shows(figures[2], mean_conductivity(model)) and shows(
-        figures[5], np.abs(model.predict(data).sensor_values) if oscillates else values
+    assert shows(figures[3], mean_conductivity(model)) and shows(
+        figures[6], np.abs(model.predict(data).sensor_values) if oscillates else values
     )
-    assert shows(figures[4], model.dynamics.maps(model.grid, model.conductivity())["capacity"])
+    assert shows(figures[5], model.dynamics.maps(model.grid, model.conductivity())["capacity"])

@@ -45,7 +45,9 @@ def test_films_in_kelvin_with_uneven_frames_gaps_and_faults_predict_a_frequency(
 
 
 def test_one_wave_per_frequency_finds_modulus_loss_and_sign_without_further_terms():
-    data, between = dynamic_data("wave", WAVE_CELLS), unseen("wave", cells=WAVE_CELLS, frequency=1.8, experiments=3)
+    # With the seed 0, the two trials differ by the very factor that decides on bulk motion, so rounding chooses.
+    data = dynamic_data("wave", WAVE_CELLS, seed=2)
+    between = unseen("wave", cells=WAVE_CELLS, frequency=1.8, experiments=3)
     model = lodlearn.fit(changed(data, u=1e-6 * data.u.conj(), density=1e3), equation="wave", **QUICK)
     assert (model.dynamics.sign, model.dynamics.bulk_motion, model.scale) == (-1, False, "data")
     assert model.dynamics.loss == pytest.approx(0.25, rel=0.15) and abs(model.dynamics.power) < 0.1

@@ -10,13 +10,14 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError, number_array
 from lodlearn.io.assembly.frames import unfolded, warn_unless_one_period
 from lodlearn.io.assembly.geometry import at_centres, before_binning, box_of, completed_from, with_geometry
+from lodlearn.io.assembly.ports import loads_from, ports_on
 from lodlearn.io.assembly.scattered import with_box_for_sensors, with_fields_for_sensors
 from lodlearn.io.assembly.settings import Setting, field_on
 from lodlearn.io.assembly.unwrapping import looks_wrapped, unwrapped
 from lodlearn.io.complex_numbers import half_turn
 from lodlearn.io.contents import metadata
 from lodlearn.io.interpretation.arrangement import Arranged, Arrays
-from lodlearn.mesh.grid import Grid, named_axes, nodes_of
+from lodlearn.mesh.grid import Grid, named_axes, nodes_of, with_masks
 
 
 def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arrays, str, list[str]]:
@@ -27,6 +28,9 @@ def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arr
     if setting.kind == "centres" and "u" in arrays:
         arrays, faces = at_centres(arrays, model)
         notes.append("Without boundary data, the voxel centres are the nodes, and the outer voxels the boundary.")
+    if model is not None and "dirichlet" in setting.fields:
+        # The model's ports need not be among these nodes.
+        model = with_masks(model, model.dirichlet, None)
     if model is not None and setting.bin == 1:
         arrays = completed_from(model, arrays, has_origin)
     elif model is not None and not arrays.keys() & {"x", "extent"}:
@@ -79,13 +83,15 @@ def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, sett
     arrays = dict(arrays)
     for key, given in setting.fields.items():
         places = box
-        if key == "dirichlet" and faces is not None:
+        if key in ("dirichlet", "ports") and faces is not None:
             # The outer voxels stand for the faces of the scan.
             ends = [np.r_[own[0], axis[1:-1], own[-1]] for own, axis in zip(faces, box.axes, strict=True)]
             places = Grid(**named_axes(ends))
         elif key == "u_std" and setting.kind == "cells":
             places = Grid(**named_axes(corner_means(axis, 1) for axis in box.axes))
-        if not setting.takes_from_data(key):
+        if key == "ports":
+            arrays[key] = ports_on(places, given, setting.text, data)
+        elif key != "port_loads" and not setting.takes_from_data(key):
             frames = data.frames
             arrays[key] = values = field_on(
                 places, key, given, setting.text, setting.experiment_axis, frames.time if frames else None, data
@@ -114,6 +120,17 @@ def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, sett
         arrays["dirichlet"] = rim_of(
             np.broadcast_to(True, box.cells) if "active" not in arrays else arrays["active"] != 0
         )
+    return _with_ports(arrays, box, setting, data)
+
+
+def _with_ports(arrays: Arrays, box: Grid, setting: Setting, data: Arranged) -> Arrays:
+    """The ports of a setting become Dirichlet nodes, and the only ones unless there is a mask of those."""
+    if "ports" in setting.fields:
+        held = np.asarray(arrays.get("dirichlet", 0))
+        arrays["dirichlet"] = np.where(arrays["ports"] > 0, 1, held) if held.shape in ((), box.shape) else held
+    if "port_loads" in setting.fields:
+        count = int(np.max(arrays.get("ports", 0)))
+        arrays["port_loads"] = loads_from(setting.fields["port_loads"], setting.text, count, data)
     return arrays
 
 

@@ -4,7 +4,7 @@ import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -29,7 +29,7 @@ from lodlearn.mesh.grid import Grid
 Field = ArrayLike | str | Path
 """A number, an array, a formula in x, y and z, or the path of a file with the array."""
 
-MASKS = ("dirichlet", "active")
+MASKS = ("dirichlet", "active", "ports")
 _ON_CELLS = ("active", "density", "capacity")
 _FROM_DATA = {"active": "measured", "dirichlet": "rim"}
 
@@ -39,7 +39,7 @@ class Setting:
     """The arguments of `read_measurements`. The values of `u` belong to "nodes", "cells", or voxel "centres"."""
 
     path: str | Path
-    fields: dict[str, Field]
+    fields: dict[str, Any]
     extent: ArrayLike | None
     experiment_axis: int | str | None
     kind: str

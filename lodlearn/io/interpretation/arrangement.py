@@ -26,10 +26,13 @@ from lodlearn.io.tables.gridding import SOURCE_AT_SENSORS
 from lodlearn.io.units import in_hertz, length_factor
 from lodlearn.mesh.grid import AXIS_NAMES, named_axes
 
-TABLES = ("sensor_values", "injections", "pair_values", "sensor_values_std", "pair_values_std")
-SHARED_FIELDS = ("dirichlet", "active", "density")
+TABLES = (
+    *("sensor_values", "injections", "pair_values", "sensor_values_std", "pair_values_std"),
+    *("port_loads", "port_loads_std"),
+)
+SHARED_FIELDS = ("dirichlet", "active", "density", "ports")
 _FIELDS = ("u", "f", "flux", "boundary", "u_std", "cell_averages", "cell_averages_std")
-_MEASURED = ("u", "boundary", "cell_averages", "sensor_values", "pair_values", *PARTS)
+_MEASURED = ("u", "boundary", "cell_averages", "sensor_values", "pair_values", "port_loads", *PARTS)
 _REAL = set(KEYS) - set(VALUE_KEYS)
 _LENGTHS = (*AXIS_NAMES, "extent", "sensor_positions")
 
@@ -120,7 +123,7 @@ def numbers_for(key: str, array: xr.DataArray) -> np.ndarray:
     # A source or a mask may well be written only where it is not 0.
     if about.unwritten is not None and key not in _MEASURED:
         return np.where(np.isnan(values), about.unwritten, values)
-    if key in ("dirichlet", "active") and about.no_data:
+    if key in ("dirichlet", "active", "ports") and about.no_data:
         return np.nan_to_num(values)
     return in_hertz(values, about.unit) if key == "frequency" else values
 

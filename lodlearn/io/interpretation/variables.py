@@ -41,7 +41,7 @@ def with_keys(
     if (
         "flux" not in names
         and not has_grid
-        and not any(found[key] or key in supplied for key in ("dirichlet", "active"))
+        and not any(found[key] or key in supplied for key in ("dirichlet", "active", "ports"))
     ):
         found["flux"] = None
     for key in ("y", "z"):
