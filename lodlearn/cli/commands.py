@@ -98,7 +98,10 @@ def evaluate(settings: Settings) -> None:
     output = None if settings["output"] is None else _output(settings, [".json"])
     model = lodlearn.load(settings["checkpoint"])
     data = measurements_from(settings["input"], settings, model.grid)
-    model = _under_boundary(model, settings, *_other_masks(model, data))
+    dirichlet, ports = _other_masks(model, data)
+    if settings["data"]["ports"] is not None and dirichlet is None and data.port_loads is None:
+        warn_of_no_effect(["data.ports"], "on evaluate without measured loads")
+    model = _under_boundary(model, settings, dirichlet, ports)
     scores = model.evaluate(data, reference_for(settings, data))
     errors = {index: error for index, error in enumerate(scores["errors"]) if error is not None}
     if not errors:

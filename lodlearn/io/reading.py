@@ -190,13 +190,10 @@ def _measurements(contents: Contents, data: Arranged, setting: Setting) -> Measu
     if "boundary" in setting.fields and result.grid.floating:
         warn_of_no_effect(["data.boundary"], "without Dirichlet nodes")
     result.grid.scan = scan = scan_of(data, setting)
-    if model is not None and setting.fields.keys() & {"dirichlet", "ports"} and model.shape == result.grid.shape:
-        model = (
-            model
-            if np.array_equal(model.dirichlet, result.grid.dirichlet)
-            else with_masks(model, result.grid.dirichlet, None)
-        )
     if model is not None:
+        is_asked_for = setting.fields.keys() & {"dirichlet", "ports"} and model.shape == result.grid.shape
+        if is_asked_for and not np.array_equal(model.dirichlet, result.grid.dirichlet):
+            model = with_masks(model, result.grid.dirichlet, None)
         require_grid_of(model, result.grid, data.length_unit, str(setting.path))
         result = on_grid(result, model)
     result.scan = scan

@@ -16,7 +16,7 @@ from lodlearn.errors import InputError, real_array, require_choice, require_inte
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix
+from lodlearn.mesh.q1 import cell_average_matrix, exposed_areas, interpolation_matrix
 from lodlearn.multiscale.drives import smooth_drives
 from lodlearn.multiscale.fine import FineSolver
 from lodlearn.settings import warn_of_no_effect
@@ -71,6 +71,8 @@ def generate(
     require_number("noise", noise, 0)
     if observe != "sensors" and sensors != _USUAL_SENSORS:
         warn_of_no_effect(["sensors"], "without observe=sensors")
+    if robin and not exposed_areas(grid).any():
+        warn_of_no_effect(["robin"], "where the whole boundary is Dirichlet")
     random = np.random.default_rng(require_integer("seed", seed, 0))
     hertz, times = checked_timing(frequency, time)
     material = _material(hertz is not None or times is not None, capacity, density, loss)
