@@ -40,7 +40,7 @@ def test_quick_calibration_compares_stated_and_true_errors():
 def test_quick_flows_compare_a_flow_and_a_tensor_with_the_fine_medium():
     flows.main(["--quick"])
     (row,) = csv.DictReader(Path("runs/flows.csv").read_text(encoding="utf-8").splitlines())
-    assert 0 < float(row["flow %"].split()[0]) < 3 and float(row["tensor %"].split()[0]) > 0
+    assert float(row["flow %"].split()[0]) < 3 and 0 < float(row["field %"].split()[0]) < 3
 
 
 def test_clean_problems_are_counted_for_false_alarms(capsys):

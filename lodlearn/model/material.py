@@ -50,6 +50,8 @@ class Conduction:
 
     @classmethod
     def of(cls, model: "Simulator") -> "Conduction":
+        if model.metrics.get("positive_definite") is False:
+            raise InputError(_NO_MATERIAL)
         posterior = model.posterior and model.posterior.of_conduction()
         return cls(model.grid, without_row_sums(model.matrix), model.ell, posterior, model.scale in ("data", "weak"))
 
