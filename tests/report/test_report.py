@@ -61,16 +61,21 @@ def test_each_figure_shows_the_numbers_that_its_title_promises(trained, figures)
 
 
 @pytest.mark.parametrize(
-    "options", [{"cells": (9,)}, {"cells": (3, 3, 4)}, {"observe": "cells"}, {"observe": "sensors"}]
+    "options", [{"cells": (9,)}, {"cells": (5, 4, 4)}, {"observe": "cells"}, {"observe": "sensors"}]
 )
 def test_report_draws_every_kind_of_data(options, figures):
     data = small_data(**options)[0]
-    model = lodlearn.fit(data, recipe="paper", ell=0, max_steps=2)
-    page, has_map = Page(report_page(model, data, "run")), model.metrics["positive_definite"]
-    assert len(page.pictures()) == 4 + has_map
-    assert paints(figures[0], model.property_map()[0]) if has_map else "There is no map" in page.text
-    assert paints(figures[-4], model.conductivity()[..., 0, 0]) and shows(figures[-2], model.metrics["functional"])
-    assert paints(figures[-3], model.predict(data).u[8])
+    # Two steps from the paper's own start can leave hardly a positive cell to draw.
+    model = lodlearn.fit(data, recipe="paper", start="constant", ell=0, max_steps=2)
+    assert len(Page(report_page(model, data, "run")).pictures()) == 5 and paints(figures[0], model.property_map()[0])
+    assert paints(figures[1], model.conductivity()[..., 0, 0]) and shows(figures[3], model.metrics["functional"])
+    assert paints(figures[2], model.predict(data).u[8])
+
+
+def test_report_of_an_indefinite_model_says_why_it_has_no_map(trained):
+    model = lodlearn.load(trained[0] / "model.ckpt")
+    model.metrics["positive_definite"] = False
+    assert "There is no map. This model's matrix is not positive" in Page(report_page(model, trained[1], "run")).text
 
 
 def test_report_of_a_survey(surveyed, figures):
