@@ -7,6 +7,7 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.misfit import Misfit
 from lodlearn.inference.noise import SMALLEST_DEVIATION
 from lodlearn.inference.solution import Solution
 from lodlearn.mesh.variation import squared_variation
@@ -22,6 +23,22 @@ def observed_variation(means: sparse.csr_array, solution: Solution) -> Tensor:
     assert isinstance(solution.observation, Observation)
     nodal = torch.from_numpy(squared_variation(means, solution.fields.cpu().numpy()))
     return solution.observation.of_variances(nodal.to(solution.fields.device))
+
+
+def direct_share(means: sparse.csr_array, misfit: Misfit, weights: Tensor, further: float) -> float:
+    """How much of the evidence on the scale of S is the response bᵢ / Sᵢᵢ of each node to its own load.
+
+    `means` are in solver order, and `further` is the curvature that other data give a relative change of the scale.
+    """
+    stiffness, experiments, whole = misfit.stiffness, misfit.experiments, misfit.load_response().abs()
+    own, fields = stiffness()[stiffness.pattern.num_edges :].cpu().numpy(), torch.zeros_like(misfit.solution().fields)
+    # A node that is nearly cut off rises on its own, which says nothing of the scale. So its neighbours stand in.
+    around = means[: len(own), : len(own)] + sparse.eye_array(len(own))
+    diagonal = torch.from_numpy(around @ own / around.sum(axis=1)).to(weights)
+    fields[: len(own)] = experiments.drive.load[: len(own)] / diagonal[:, None]
+    # A loss or a capacity can keep a node far below that response.
+    direct = misfit.solution().observation(fields).abs().fmin(whole)
+    return experiments.sum(weights * whole * direct) / (experiments.sum(weights * whole.square()) + further or 1.0)
 
 
 def variance_components(

@@ -13,7 +13,7 @@ from lodlearn.mesh.completion import completed, without_row_sums
 from lodlearn.mesh.ports import port_sums
 from lodlearn.mesh.q1 import flux_matrix
 from lodlearn.model.dynamics import Dynamics, modulus_of
-from lodlearn.model.posterior import Change
+from lodlearn.model.posterior import Change, Posterior
 from lodlearn.model.prediction import Response
 from lodlearn.model.tabulated import TabulatedTerm
 
@@ -36,15 +36,17 @@ class Flows:
     def of(self, response: Response) -> np.ndarray:
         return self._of_model(response) / self._load_factor - self._given
 
-    def detail(self, response: Response, robin: float, load_detail: float) -> np.ndarray:
+    def detail(self, response: Response, robin: float, posterior: Posterior) -> np.ndarray:
         """The variances of the grid's own errors.
 
-        These are what lumping takes from the mass and from the loss through the boundary, and a share of the sources.
+        These are what lumping takes from the mass and from the loss through the boundary, a share of the sources at
+        the ports, and a share of all else for the error of the scale.
         """
         grid = self._data.grid
         of_mass = self._stored(response, None if self._dynamics is None else self._dynamics.lumping(grid))
         of_loss = robin * self._summed(response, without_row_sums(flux_matrix(grid))) if robin else 0.0
-        return np.abs((of_mass + of_loss) / self._load_factor) ** 2 + np.abs(load_detail * self._given) ** 2
+        of_scale, of_sources = posterior.scale_detail * self._of_model(response), posterior.load_detail * self._given
+        return (np.abs(of_mass + of_loss) ** 2 + np.abs(of_scale) ** 2) / self._load_factor**2 + np.abs(of_sources) ** 2
 
     def change(self, response: Response, change: Change, of_change: Response) -> np.ndarray:
         """To first order, under a `change` of the model which changes the fields of `response` by `of_change`."""

@@ -69,7 +69,7 @@ class Conduction:
             return (products + products.T) / 2
 
         samples = np.array([energies(change.stiffness) for change in self._changes()]).reshape(-1, grid.dim, grid.dim)
-        return energies(self.matrix), deviations_of(samples)
+        return (tensor := energies(self.matrix)), np.hypot(deviations_of(samples), self._scale_detail * tensor)
 
     def property_map(self, resolution: float | None) -> tuple[np.ndarray, np.ndarray]:
         """See `Simulator.property_map`."""
@@ -93,7 +93,7 @@ class Conduction:
         unit[~is_known] = own[~is_known] = 1
         logarithms = probes.on_cells(np.column_stack([np.log(unit / own), samples / own[:, None]]), is_known)
         values = np.exp(logarithms[..., 0])
-        return values, values * deviations_of(np.moveaxis(logarithms[..., 1:], -1, 0))
+        return values, values * np.hypot(deviations_of(np.moveaxis(logarithms[..., 1:], -1, 0)), self._scale_detail)
 
     def soft_mode(self) -> SoftMode | None:
         return soft_mode(self.grid, self.matrix, self.solve)
@@ -101,6 +101,10 @@ class Conduction:
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """A `Solve`."""
         return self._solved(load=loads.T.reshape(-1, *self.grid.shape)).T
+
+    @property
+    def _scale_detail(self) -> float:
+        return 0.0 if self.posterior is None else self.posterior.scale_detail
 
     @cached_property
     def _layer(self) -> DirichletElimination:

@@ -46,6 +46,8 @@ class Posterior:
         robin: (k,) changes of the coefficient of the loss through the boundary.
         terms: summands of the changes of `Dynamics.terms`.
         detail, load_detail: a node's own error, as shares of the field's variation there and of (S u)_i / S_ii.
+        scale_detail: the relative error that this detail leaves in the size of S, if sources have fixed that. The
+            fields of such sources are right nevertheless, so it counts only for flows and for the material.
         noise: absolute, relative and zero in a measurement's variance absolute² + relative² |value − zero|².
         port_noise: the same for the modulus of a load at a port; zeros if none was measured.
         usual_error: the expected error for experiments like the training data, relative to their spread.
@@ -61,6 +63,7 @@ class Posterior:
     terms: tuple[TabulatedTerm, ...] = ()
     detail: float = 0.0
     load_detail: float = 0.0
+    scale_detail: float = 0.0
     noise: tuple[float, float, float] = (0.0, 0.0, 0.0)
     port_noise: tuple[float, float, float] = (0.0, 0.0, 0.0)
     usual_error: float = 0.0

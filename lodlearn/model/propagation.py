@@ -54,11 +54,11 @@ class Propagation:
                 sums = {key: sums[key] + np.abs(values) ** 2 for key, values in own.items()}
             count += len(batch)
         variances = {key: total / degrees_of_freedom(count) for key, total in sums.items()}
-        if not (posterior.detail or posterior.load_detail):
+        if not (posterior.detail or posterior.load_detail or posterior.scale_detail):
             return variances
         details = reader(self.data, keys, signed=False)(Response(self._detail(posterior)))
         if self.data.ports is not None:
-            details["port_loads"] = self._flows.detail(self._centred, self.robin, posterior.load_detail)
+            details["port_loads"] = self._flows.detail(self._centred, self.robin, posterior)
         return {key: own + details[key] for key, own in variances.items()}
 
     def port_loads(self) -> np.ndarray:

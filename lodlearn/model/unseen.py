@@ -1,10 +1,11 @@
-"""What no training data show, as further changes in the samples of a posterior.
+"""What no training data show, as further errors in a posterior.
 
-One such thing is the edges between Dirichlet nodes, which are a guess. The other is a boundary where nodes that were
-held are now free, or the other way round: a held boundary is straight between its nodes, and a free one is not, which
-makes the cells there stiffer or softer. Both are the more wrong, the more the sample varies within a cell.
+The edges between Dirichlet nodes are a guess. A held boundary is straight between its nodes and a free one is not, so
+the cells there become stiffer or softer when nodes change from one to the other. And a source lifts the field between
+the nodes, which a fit mistakes for a smaller S. All are the more wrong, the more the sample varies within a cell.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,13 @@ from scipy import sparse
 
 from lodlearn.mesh.grid import Grid, nearest_free
 from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.variation import neighbour_means
 from lodlearn.model.posterior import Posterior
 
 # The doubt that is left in a smooth sample, whose fit still bends the edges at the boundary.
 _LEAST_DOUBT = 0.2
+# So many means over the neighbours reach about three cells.
+_POOLING_ROUNDS = 12
 
 
 def with_guessed_entries(posterior: Posterior, grid: Grid, matrix: sparse.csr_array) -> Posterior:
@@ -30,9 +34,12 @@ def with_guessed_entries(posterior: Posterior, grid: Grid, matrix: sparse.csr_ar
     ends, conductances = ends[:, is_guess], conductances[is_guess]
     changes, stand_ins = posterior.of_conduction().changes(grid, None, len(posterior)), nearest[ends]
     shares = np.array([change.stiffness.diagonal()[stand_ins] for change in changes]) / matrix.diagonal()[stand_ins]
+    variance, random = _relative_variance(grid, matrix), np.random.default_rng(0)
     # Of all directions, only that along the boundary is a guess.
-    own = _random_shares(_relative_variance(grid, matrix) / grid.dim, held, ends, len(posterior), 0)
-    return posterior.plus(ends, conductances * (shares.mean(axis=1) + own))
+    own = _doubt(variance / grid.dim) * _random_shares(held, ends, len(posterior), random)
+    # A path or a gap that no free node shows may lie along any edge, however weak its guess is.
+    hidden = _doubt(variance) * _usual_conductances(grid, matrix, ends) * random.normal(size=own.shape)
+    return posterior.plus(ends, conductances * (shares.mean(axis=1) + own) + hidden)
 
 
 def with_changed_roles(posterior: Posterior, grid: Grid, matrix: sparse.csr_array, changed: np.ndarray) -> Posterior:
@@ -40,8 +47,17 @@ def with_changed_roles(posterior: Posterior, grid: Grid, matrix: sparse.csr_arra
     if not changed.any():
         return posterior
     ends, conductances = _edges_at(matrix, changed.ravel())
-    shares = _random_shares(_relative_variance(grid, matrix), changed.ravel(), ends, len(posterior), 1)
-    return posterior.plus(ends, conductances * shares)
+    shares = _random_shares(changed.ravel(), ends, len(posterior), np.random.default_rng(1))
+    return posterior.plus(ends, _doubt(_relative_variance(grid, matrix)) * conductances * shares)
+
+
+def with_scale_from_sources(posterior: Posterior, grid: Grid, matrix: sparse.csr_array, direct: float) -> Posterior:
+    """`direct` is the share of the evidence on the scale that is the response of each node to its own load."""
+    return replace(posterior, scale_detail=direct * _doubt(_relative_variance(grid, matrix) / grid.dim))
+
+
+def _doubt(variance: float) -> float:
+    return math.hypot(variance, _LEAST_DOUBT)
 
 
 def _edges_at(matrix: sparse.csr_array, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,15 +67,24 @@ def _edges_at(matrix: sparse.csr_array, nodes: np.ndarray) -> tuple[np.ndarray, 
     return np.stack([edges.row[chosen], edges.col[chosen]]), -edges.data[chosen]
 
 
-def _random_shares(doubt: float, nodes: np.ndarray, ends: np.ndarray, count: int, seed: int) -> np.ndarray:
+def _random_shares(nodes: np.ndarray, ends: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """(count, n) relative changes of edges, each the mean of those of its two `ends`. Only the `nodes` change.
 
     One part is common to all of them, and does not average out along the boundary.
     """
-    random, (used, places) = np.random.default_rng(seed), np.unique(ends, return_inverse=True)
+    used, places = np.unique(ends, return_inverse=True)
     common = random.permutation((-1.0) ** np.arange(count))[:, None]
-    shares = np.hypot(doubt, _LEAST_DOUBT) * nodes[used] * (common + random.normal(size=(count, len(used))))
+    shares = nodes[used] * (common + random.normal(size=(count, len(used))))
     return shares[:, places.reshape(ends.shape)].mean(axis=1)
+
+
+def _usual_conductances(grid: Grid, matrix: sparse.csr_array, ends: np.ndarray) -> np.ndarray:
+    """Those of these edges in a uniform medium that is like the sample around them."""
+    unit, means, nearest = stiffness_matrix(grid), neighbour_means(grid), nearest_free(grid)
+    levels = matrix.diagonal()[nearest] / unit.diagonal()[nearest]
+    for _ in range(_POOLING_ROUNDS):
+        levels = (means @ levels)[nearest]
+    return -unit[tuple(ends)] * levels[ends].mean(axis=0)
 
 
 def _relative_variance(grid: Grid, matrix: sparse.csr_array) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.inference.discrepancy import observed_variation, variance_components
+from lodlearn.inference.discrepancy import direct_share, observed_variation, variance_components
 from lodlearn.inference.equations import sampled_dynamics
 from lodlearn.inference.forms import node_sums
 from lodlearn.inference.laplace import Laplace, predictive_variances
@@ -44,6 +44,7 @@ class Uncertainty:
         unrepresented: the share of the variance on the training data that the posterior's `detail` accounts for.
         coherence: the correlation of neighbouring residuals.
         weight_deviations: those of the weights of each learned part.
+        direct: the `direct_share` of the sources in what fixes the scale.
     """
 
     posterior: Posterior
@@ -51,6 +52,7 @@ class Uncertainty:
     weight_deviations: tuple[Tensor, ...]
     unrepresented: float = 0.0
     coherence: float = 0.0
+    direct: float = 0.0
 
 
 @torch.no_grad()
@@ -89,7 +91,9 @@ def _for_fields(fitting: Fitting, own: OwnTerms) -> Uncertainty:
         check = Check((unseen - experiments.probe_values) / size, stated / size)
     posterior = replace(posterior, detail=detail, load_detail=_LOAD_DETAIL, port_noise=_port_noise(fitting, of_ports))
     unrepresented = experiments.sum(of_detail * trusted) / (error or 1.0)
-    return Uncertainty(posterior, check, _deviations(fitting, found), unrepresented, coherence)
+    of_loads = 0.0 if fitting.problem.ports is None else fitting.problem.ports.along_scaling()[1]
+    direct = direct_share(fitting.setup.patterns.neighbour_means, fitting.problem.misfit, weights, of_loads)
+    return Uncertainty(posterior, check, _deviations(fitting, found), unrepresented, coherence, direct)
 
 
 def _share_of_noise(fitting: Fitting, squares: Tensor, mask: Tensor) -> float:

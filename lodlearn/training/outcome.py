@@ -13,7 +13,7 @@ from lodlearn.model.checkpoint import StoredModel
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.scale import overall_conductivity_of
 from lodlearn.model.simulator import Simulator
-from lodlearn.model.unseen import with_guessed_entries
+from lodlearn.model.unseen import with_guessed_entries, with_scale_from_sources
 from lodlearn.training.change_metrics import change_metrics
 from lodlearn.training.error_bars import uncertainty_of
 from lodlearn.training.fitting import Fitting
@@ -58,6 +58,8 @@ def model_of(fitting: Fitting, complete: bool) -> StoredModel:
     model = StoredModel(grid, matrix, metrics.ell, offset, metrics.scale, {}, dynamics, robin=robin)
     if uncertainty is not None:
         posterior = uncertainty.posterior.following(factor or 1.0, dynamics.sign if dynamics else 1)
+        if factor is None:
+            posterior = with_scale_from_sources(posterior, grid, matrix, uncertainty.direct)
         model = replace(model, posterior=with_guessed_entries(posterior, grid, matrix))
     if complete:
         simulator = Simulator(**vars(model))
