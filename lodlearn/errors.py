@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+NO_ROBIN_FOR_WAVES = "robin is a loss through the boundary of a diffusing field, not of waves. Leave it out."
+
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""

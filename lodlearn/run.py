@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.data.placement import on_grid
+from lodlearn.data.placement import on_grid, with_surroundings
 from lodlearn.diagnosis.finding import Finding
 from lodlearn.errors import InputError, require_flag
 from lodlearn.io.atomic import PARTIAL_PREFIX, atomic_path
@@ -63,15 +63,17 @@ def fit(
     """
     given = {"f": f, "extent": extent, "dirichlet": dirichlet, "active": active}
     arrays: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    recipe = Recipe.named(recipe, **settings)
+    surroundings: dict[str, Any] = {"floating": False} if recipe.has_loss else {}
     if isinstance(u, Measurements):
         if arrays and u.survey is not None:
             raise InputError(f"A survey brings its own grid and currents. Leave out {', '.join(arrays)}.")
-        data = Measurements(**u.arrays() | arrays) if arrays else u
+        data = Measurements(**u.arrays() | arrays | surroundings) if arrays else u
     else:
-        data = Measurements(u, **arrays)
+        data = Measurements(u, **arrays | surroundings)
     options = {"output_dir": output_dir, "resume": resume, "overwrite": overwrite, "progress": progress}
     datamodule = MeasurementsDataModule(data, validation)
-    return run(datamodule, Recipe.named(recipe, **settings), RunContext(), trainer=trainer or {}, **options)
+    return run(datamodule, recipe, RunContext(), trainer=trainer or {}, **options)
 
 
 def run(
@@ -149,6 +151,7 @@ def _write_results(folder: Path, simulator: Simulator, data: Measurements, recip
     if (start := earlier_model(recipe)) is not None:
         data = on_grid(data, start.grid)
     # The report shows what was fitted.
+    data = with_surroundings(data) if recipe.has_loss else data
     if set_aside := [Finding.from_plain(own) for own in simulator.metrics.get("findings", ()) if own["set_aside"]]:
         with warnings.catch_warnings(action="ignore"):
             notes, data = data.notes, examined(data, recipe, culprits_among(set_aside))[0]

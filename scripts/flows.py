@@ -1,6 +1,6 @@
 """How well flows, effective tensors, other boundaries and Robin coefficients come out, and how their bars hold.
 
-Run as: python -m scripts.flows [--seeds N] [--quick]
+Run as: python -m scripts.flows [--seeds N] [--fresh-media] [--quick]
 """
 
 import argparse
@@ -45,12 +45,12 @@ def measured(rig: str, medium: np.ndarray, cells: int, seed: int, robin: float =
     return lodlearn.Measurements(u, source, **grid.arguments(), port_loads=loads)
 
 
-def errors_of(cells: int, problem: tuple[tuple[str, int], str, int]) -> dict[str, Any]:
+def errors_of(cells: int, is_fresh: bool, problem: tuple[tuple[str, int], str, int]) -> dict[str, Any]:
     """In percent, for the experiment with 1 on one face, 0 on the opposite one, and insulated sides."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     ((kind, contrast), rig, seed), faces = problem, between_faces(cells)
-    medium = lodlearn.random_medium(kind, (5 * cells,) * 2, contrast)
+    medium = lodlearn.random_medium(kind, (5 * cells,) * 2, contrast, seed=(1 + seed) * is_fresh)
     model, truth = lodlearn.fit(measured(rig, medium, cells, seed)), FineSolver(faces, medium)
     plan = lodlearn.Measurements(1 - faces.coordinates()[:1], **faces.arguments())
     predicted = model.with_boundary(faces.dirichlet, faces.ports).predict(plan, uncertainty=True)
@@ -64,6 +64,7 @@ def errors_of(cells: int, problem: tuple[tuple[str, int], str, int]) -> dict[str
         "medium": f"{kind} {contrast}",
         "rig": rig,
         "flow": 100 * abs(predicted.port_loads[0, 0] / flow - 1),
+        "flow stated": 100 * predicted.port_loads_std[0, 0] / flow,
         "flow inside": abs(predicted.port_loads[0, 0] - flow) <= REAL_RADIUS * predicted.port_loads_std[0, 0],
         "tensor": 100 * np.linalg.norm(effective["tensor"] - tensor) / np.linalg.norm(tensor),
         "tensor inside": np.abs(effective["tensor"] - tensor) <= REAL_RADIUS * np.array(effective["std"]),
@@ -79,6 +80,7 @@ def summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         **{key: runs[0][key] for key in ("medium", "rig")},
         "flow %": f"{values['flow'].mean():.2f} / {values['flow'].max():.2f}",
+        "flow stated %": f"{values['flow stated'].mean():.2f}",
         "flow inside": int(values["flow inside"].sum()),
         "tensor %": f"{values['tensor'].mean():.2f} / {values['tensor'].max():.2f}",
         "tensor inside": int(values["tensor inside"].sum(axis=0).min()),
@@ -94,9 +96,12 @@ def robin_errors(cells: int) -> list[dict[str, Any]]:
     for (kind, contrast), biot in itertools.product(MEDIA, (0.3, 3.0)):
         medium = lodlearn.random_medium(kind, (5 * cells,) * 2, contrast)
         robin = biot * np.trace(FineSolver(Grid((cells, cells)), medium).effective_tensor()) / 2
-        found = lodlearn.fit(measured(RIGS[1], medium, cells, 0, robin), robin=True).metrics["robin"]
-        errors = {"error %": 100 * (found["coefficient"] / robin - 1), "stated %": 100 * found["std"] / robin}
-        rows.append({"medium": f"{kind} {contrast}", "Biot number": biot, **errors})
+        rows.append({"medium": f"{kind} {contrast}", "Biot number": biot})
+        for rig in RIGS[:2]:
+            found = lodlearn.fit(measured(rig, medium, cells, 0, robin), robin=True).metrics["robin"]
+            rows[-1][f"{rig}: error %"] = (
+                f"{100 * (found['coefficient'] / robin - 1):.1f} ± {100 * found['std'] / robin:.1f}"
+            )
     return rows
 
 
@@ -119,18 +124,20 @@ def halves(cells: int) -> list[dict[str, Any]]:
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=30, help="draws of the boundary data and the noise")
+    parser.add_argument("--fresh-media", action="store_true", help="draw each medium anew with every seed")
     parser.add_argument("--quick", action="store_true", help="one small problem, to see that the script runs")
     arguments = parser.parse_args(words)
     if arguments.quick:
-        rows = [summary([errors_of(6, (MEDIA[0], RIGS[0], 0))])]
+        rows = [summary([errors_of(6, False, (MEDIA[0], RIGS[0], 0))])]
     else:
         rows = []
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
             for rig, medium in itertools.product(RIGS, MEDIA):
                 problems = [(medium, rig, seed) for seed in range(arguments.seeds)]
-                rows.append(summary(list(pool.map(partial(errors_of, 20), problems))))
+                rows.append(summary(list(pool.map(partial(errors_of, 20, arguments.fresh_media), problems))))
                 print(*rows[-1].values(), sep=" | ", flush=True)
-        print("", markdown(robin_errors(20)), markdown(halves(20)), "", sep="\n\n")
+        if not arguments.fresh_media:
+            print("", markdown(robin_errors(20)), markdown(halves(20)), "", sep="\n\n")
     write_csv(Path("runs/flows.csv"), rows)
     print(markdown(rows))
 

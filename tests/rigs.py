@@ -47,6 +47,7 @@ class Reference:
         mass = skfem.BilinearForm(lambda u, v, w: u * v)
         sides = mesh.facets_satisfying(lambda x: np.isclose(x[1], 0) | np.isclose(x[1], extent[1]))
         self.mass, self.sides = mass.assemble(basis), mass.assemble(skfem.FacetBasis(mesh, basis.elem, facets=sides))
+        self.whole_rim = mass.assemble(skfem.FacetBasis(mesh, basis.elem))
         self.rim, self.faces = mesh.boundary_nodes(), [np.isclose(mesh.p[0], end) for end in (0, extent[0])]
 
     def loads(self, values=(1.0, 0.0), source=0.0, robin=0.0, mass=0.0, modulus=1.0):
@@ -55,6 +56,11 @@ class Reference:
         boundary = (values @ np.array(self.faces, float)).astype(operator.dtype)
         field = skfem.solve(*skfem.condense(operator, given.astype(operator.dtype), boundary, D=held))
         return np.array(self.faces) @ (operator @ field - given)
+
+    def cooled_field(self, source, robin):
+        """(N₁, N₂) values for a function of x and y as the source, with a loss all round and no node held."""
+        field = skfem.solve(self.stiffness + robin * self.whole_rim, self.mass @ source(*self.points))
+        return field[np.lexsort(self.points[::-1])].reshape(-1, len(np.unique(self.points[1])))
 
     def effective_tensor(self):
         fields = np.stack([skfem.solve(*skfem.condense(self.stiffness, x=x.copy(), D=self.rim)) for x in self.points])

@@ -21,6 +21,7 @@ variables:
   ports: null
   port_loads: null
   port_loads_std: null
+  floating: null
   frequency: null
   density: null
   time: null
@@ -49,6 +50,7 @@ flux: null
 boundary: null
 dirichlet: null
 active: null
+floating: true  # false if a sample without Dirichlet nodes loses to its surroundings
 ports: null  # a formula or file for each, or a file of labels
 port_loads: null  # a list or a file, with a row per experiment
 u_std: null

@@ -29,6 +29,7 @@ from lodlearn.io.writing import (
     write_matrices,
     write_measurements,
 )
+from lodlearn.mesh.completion import has_row_sums
 from lodlearn.mesh.probing import usual_resolution
 from lodlearn.settings import Settings, warn_of_no_effect
 
@@ -61,9 +62,8 @@ def simulate(settings: Given) -> None:
         changes = drives_from(settings, model.grid)
         measured = [f"data.{key}" for key in ("u_std", "port_loads") if settings["data"][key] is not None]
         warn_of_no_effect(measured, "on simulate, which reads no measured values")
-        data = measurements_from(
-            path, settings, model.grid, **changes, frequency=settings["frequency"], time=settings["time"]
-        )
+        changes |= {"frequency": settings["frequency"], "time": settings["time"]}
+        data = measurements_from(path, settings, model.grid, _has_loss(model, settings), **changes)
         model = _under_boundary(model, settings, *_other_masks(model, data))
         reference, fields = reference_for(settings, data), ending(output) not in SURVEY
         result, scan = model.predict(data, reference, fields=fields, uncertainty=uncertainty), data.scan
@@ -88,6 +88,10 @@ def _under_boundary(
     return model if all(own is None for own in changes) else model.with_boundary(*changes)
 
 
+def _has_loss(model: "Simulator", settings: Settings) -> bool:
+    return bool(settings["robin"]) or has_row_sums(model.matrix, model.grid.free.ravel())
+
+
 def _other_masks(model: "Simulator", data: "Measurements") -> tuple[np.ndarray | None, np.ndarray | None]:
     """Those of data that a setting has given other Dirichlet nodes than the model."""
     is_same = np.array_equal(data.grid.prescribed, model.grid.prescribed)
@@ -97,7 +101,7 @@ def _other_masks(model: "Simulator", data: "Measurements") -> tuple[np.ndarray |
 def evaluate(settings: Settings) -> None:
     output = None if settings["output"] is None else _output(settings, [".json"])
     model = lodlearn.load(settings["checkpoint"])
-    data = measurements_from(settings["input"], settings, model.grid)
+    data = measurements_from(settings["input"], settings, model.grid, _has_loss(model, settings))
     dirichlet, ports = _other_masks(model, data)
     if settings["data"]["ports"] is not None and dirichlet is None and data.port_loads is None:
         warn_of_no_effect(["data.ports"], "on evaluate without measured loads")

@@ -24,8 +24,8 @@ _PROBE = 2**0.5 - 1
 
 
 def drives_from(settings: Settings, grid: Grid) -> dict[str, Any]:
-    """By their keys in a data file. A floating sample has no node for boundary data."""
-    names = {key: name for key, name in DRIVE_KEYS.items() if key != "boundary" or not grid.floating}
+    """By their keys in a data file. Boundary data need a Dirichlet node."""
+    names = {key: name for key, name in DRIVE_KEYS.items() if key != "boundary" or grid.dirichlet.any()}
     return {key: settings[name] for key, name in names.items() if settings[name] is not None}
 
 
@@ -39,7 +39,8 @@ def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -
     series = (None if settings[key] is None else series_from(key, settings[key]) for key in ("frequency", "time"))
     frequency, frames = checked_timing(*series)
     if not given and settings["initial"] is None:
-        raise InputError('Say what to simulate: input=FILE, or formulas such as boundary="x" source="10*(x>=0.5)".')
+        formulas = 'boundary="x" source="10*(x>=0.5)"' if grid.dirichlet.any() else 'source="x-0.5", as no node is held'
+        raise InputError(f"Say what to simulate: input=FILE, or formulas such as {formulas}.")
     if settings["initial"] is not None and frames is None:
         raise InputError("initial is the first frame of a film. Give the times of the frames, such as time=0:10:600.")
     time = None if frames is None else _resolving_times(grid, given, frames)

@@ -31,13 +31,18 @@ FIELD_ONLY_KEYS = {*GENERATE_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "coarse_cells"
 _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 
 
-def measurements_from(path: str, settings: Settings, grid: Grid | None = None, **changes: Any) -> Measurements:
-    """`changes` come from keys outside the group `data`, and take the place of those in it."""
+def measurements_from(
+    path: str, settings: Settings, grid: Grid | None = None, has_loss: bool = False, **changes: Any
+) -> Measurements:
+    """`changes` come from keys outside the group `data`, and take the place of those in it. So does `has_loss`."""
     options = {key: value for key, value in settings.take("data").items() if key not in ("path", "validation")}
     changes = {key: value for key, value in changes.items() if value is not None}
     replaced = [f"data.{key}" for key in changes if options[key] is not None]
     warn_of_no_effect(replaced, "beside the key without `data.` that says the same")
-    return read_measurements(str(path), grid=grid, **options | changes)
+    data = read_measurements(str(path), grid=grid, **options | changes | ({"floating": False} if has_loss else {}))
+    if not options["floating"] and data.grid.dirichlet.any():
+        warn_of_no_effect(["data.floating"], "on a sample with Dirichlet nodes")
+    return data
 
 
 def masks_from(settings: Settings, grid: Grid) -> tuple[np.ndarray | None, np.ndarray | None]:

@@ -29,6 +29,7 @@ class Data:
     boundary: Field
     dirichlet: Field
     active: Field
+    floating: bool
     ports: Field
     port_loads: Field
     u_std: Field

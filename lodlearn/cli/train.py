@@ -35,7 +35,7 @@ def train(settings: Given) -> None:
     recipe = recipe_from(settings)
     _refuse_unused_keys(settings.typed, is_synthetic=path is None, reads_a_file=bool(path or validation_path))
     grid = None if (start := earlier_model(recipe)) is None else start.grid
-    data = synthetic_from(settings) if path is None else measurements_from(path, settings, grid)
+    data = synthetic_from(settings) if path is None else measurements_from(path, settings, grid, recipe.has_loss)
     validation = None if validation_path is None else measurements_from(validation_path, settings, data.grid)
     if settings["resume"] and settings["output_dir"] is None:
         raise InputError("resume=true needs the output_dir of the run to continue.")

@@ -53,7 +53,8 @@ def require_balance(
         raise InputError(
             f"The loads of experiment {unbalanced[0]} sum to {net[unbalanced[0] % len(net)]:.4g}, but with no "
             "Dirichlet node the sample is floating and they must sum to zero. Balance the currents, or mark the "
-            "earth in `dirichlet`."
+            "earth in `dirichlet`. A sample that loses to its surroundings needs a Robin coefficient or a reaction, "
+            "and its measurements floating=false."
         )
 
 

@@ -18,7 +18,7 @@ from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes, num_ports
 from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
 from lodlearn.mesh.scan import Scan
 
-GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES, "ports")
+GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES, "ports", "floating")
 # The loads at ports are measured too, but depend on the sample itself and not only on its field.
 MEASURED_KEYS = (*KINDS, "port_loads")
 DEVIATION_KEYS = tuple(f"{key}_std" for key in MEASURED_KEYS)
@@ -26,7 +26,7 @@ DEVIATION_KEYS = tuple(f"{key}_std" for key in MEASURED_KEYS)
 KEYS = (
     *("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values"),
     *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values", *DEVIATION_KEYS[:-1]),
-    *("frequency", "density", "time", "ports", "port_loads", "port_loads_std"),
+    *("frequency", "density", "time", "ports", "port_loads", "port_loads_std", "floating"),
 )
 # These are complex beside a frequency, and may have an axis of frames beside times.
 VALUE_KEYS = ("f", "flux", "injections", *MEASURED_KEYS)
@@ -39,7 +39,7 @@ class Measurements:
         u: (q, N₁, …, N_d) nodal values; on the Dirichlet nodes, the boundary data. With x it may be left
             out, and the boundary data are then 0.
         f: the source at the nodes: a number, (N₁, …, N_d), or shaped like `u`.
-        extent, dirichlet, active, x, y, z, ports: see `Grid`.
+        extent, dirichlet, active, x, y, z, ports, floating: see `Grid`.
         cell_averages: (q, N₁−1, …, N_d−1) means over the cells, such as the voxels of a scan.
         sensor_positions: (k, d) points, in the coordinates x, y, z or else measured from the first node.
         sensor_values: (q, k) values at those points.
@@ -97,16 +97,17 @@ class Measurements:
         ports: ArrayLike | None = None,
         port_loads: ArrayLike | None = None,
         port_loads_std: ArrayLike | None = None,
+        floating: ArrayLike = True,
     ) -> None:
         hertz, self.time = checked_timing(frequency, time)
         self.has_u, frames = u is not None, () if self.time is None else (len(self.time),)
         if u is not None:
             self.u = _checked_fields(_measured("u", u, hertz), frames)
             cells = [count - 1 for count in self.u.shape[1 + len(frames) :]]
-            self.grid = grid = Grid(cells, extent, dirichlet, active, x=x, y=y, z=z, ports=ports)
+            self.grid = grid = Grid(cells, extent, dirichlet, active, x=x, y=y, z=z, ports=ports, floating=floating)
             _require_boundary_data(grid, self.u)
         elif x is not None:
-            self.grid = grid = Grid(None, extent, dirichlet, active, x=x, y=y, z=z, ports=ports)
+            self.grid = grid = Grid(None, extent, dirichlet, active, x=x, y=y, z=z, ports=ports, floating=floating)
             count = _count(grid, [injections, pair_values, sensor_values, port_loads], [cell_averages, f, flux], hertz)
             # One field stands for all, as a survey can have thousands of experiments.
             self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *frames, *grid.shape))

@@ -8,7 +8,7 @@ from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.survey import Survey
 from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid, with_masks
+from lodlearn.mesh.grid import Grid, with_loss, with_masks
 
 
 def survey_measurements(survey: Survey, grid: Grid) -> Measurements:
@@ -52,6 +52,11 @@ def on_grid(data: Measurements, grid: Grid) -> Measurements:
         return measurements_on(grid, data.survey, data.arrays())
     arrays = {key: array for key, array in data.arrays().items() if key != "u"}
     return measurements_on(grid, data.survey, arrays | {"sensor_positions": _positions(data.survey, grid)})
+
+
+def with_surroundings(data: Measurements) -> Measurements:
+    """The same measurements of a sample that loses to its surroundings, and so does not float."""
+    return on_grid(data, with_loss(data.grid, True))
 
 
 def without_ports(data: Measurements) -> Measurements:

@@ -71,6 +71,8 @@ def summarize(data: Measurements) -> list[str]:
 def _describe_boundary(data: Measurements) -> str:
     if data.grid.floating:
         return "The sample is floating, so a steady field has zero mean."
+    if not data.grid.dirichlet.any():
+        return "No node is held, so the loss to the surroundings sets the level of the field."
     if not data.has_u:
         return "Boundary data: 0, as there is no u."
     boundary = data.u[..., data.grid.prescribed]

@@ -74,7 +74,7 @@ def one_sided_residuals(data: Measurements, fields: FittedFields, premises: Prem
 def _is_flat(data: Measurements, fields: FittedFields, residuals: np.ndarray) -> bool:
     """The response to a source fades towards the Dirichlet nodes, and an offset does not."""
     grid, present = data.grid, fields.roots > 0
-    if grid.floating:
+    if not grid.dirichlet.any():
         return data.is_steady
     depths = cKDTree(grid.coordinates()[:, grid.prescribed].T).query(fields.points)[0]
     outer, inner = np.quantile(depths[fields.total(present.sum(axis=1) * 1.0) > 0], [0.2, 0.8])

@@ -96,7 +96,7 @@ def boundary_values(data: Measurements) -> np.ndarray:
     """(experiments, frames, Dirichlet nodes), or a single 0 for each frame where no boundary data are given."""
     if data.has_u:
         return frames_of(data, data.u)[..., data.grid.prescribed.ravel()]
-    return np.zeros((len(data), 1 if data.time is None else len(data.time), int(not data.grid.floating)))
+    return np.zeros((len(data), 1 if data.time is None else len(data.time), int(data.grid.dirichlet.any())))
 
 
 def masks_of(data: Measurements, culprit: Culprit) -> Masks:

@@ -50,6 +50,7 @@ def split(
 
     # A boundary hat is the only evidence about its node's edges. Held out, it would measure the prior's
     # guess for them, which the final model never relies on, and always vote for the narrowest prior.
+    boundary = boundary if len(boundary) else np.zeros((1, 1))
     driven = np.broadcast_to(np.abs(boundary - np.median(boundary, axis=0)), (len(boundary), len(held_out)))
     novel = (driven > 10 * driven[:, ~held_out].max(axis=1, keepdims=True) + 1e-3 * driven.max(axis=0)).any(axis=0)
     return Split(held_out, probe, fitted, measured & ~fitted & ~(novel & (size > 0)))

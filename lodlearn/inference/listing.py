@@ -102,7 +102,7 @@ def _basis(data: Measurements, pattern: Pattern, offsets: np.ndarray) -> _Basis:
 
 def _spanning(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(size, r) columns that span these (·, ·, size) vectors, and the (·, ·, r) combinations that give them."""
-    leading, columns = vectors.shape[:2], vectors.reshape(-1, vectors.shape[2]).T
+    leading, columns = vectors.shape[:2], vectors.reshape(len(vectors) * vectors.shape[1], -1).T
     if not columns.any():
         return columns[:, :0], np.zeros((1, 1, 0))
     sizes = np.linalg.norm(columns, axis=0)

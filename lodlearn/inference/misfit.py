@@ -14,6 +14,7 @@ from lodlearn.inference.solution import Solution
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.nn.operator import Operator
+from lodlearn.nn.stiffness import require_definite
 from lodlearn.nn.terms import Equation
 from lodlearn.optim.least_squares import NormalEquations, flatten
 
@@ -169,7 +170,7 @@ class Misfit:
         excess = form.coefficients(weights) - self._margin * form.centre
         if form.num_edges is None or (excess < 0).any():
             self.forget_solution()
-            self.stiffness.factorize(form.to_entries(self.stiffness.structure, excess), True, self._single_precision)
+            require_definite(self.stiffness, form.to_entries(self.stiffness.structure, excess), self._single_precision)
         self._with_margin = weights.detach().clone()
 
     def _solve(self) -> Solution:

@@ -37,7 +37,7 @@ def prepare_experiments(
         listed: lay the data out as a list of readings, and not as fields.
         ambient: the value that a reaction term pulls towards, or None without such a term.
     """
-    if data.is_steady and data.grid.floating and not data.has_load():
+    if data.is_steady and not (data.grid.dirichlet.any() or data.has_load()):
         raise InputError(
             "The sample has no Dirichlet node and no load, so nothing drives its field. "
             "Mark nodes in `dirichlet`, or give injections, a flux or a source."
@@ -51,7 +51,7 @@ def prepare_experiments(
     else:
         layout = column_layout(data, pattern, offset, holdout, seed, is_wave)
     squared_norm = _checked_steady_norm(data, pattern, layout, offset) if data.is_steady else _checked_norm(layout)
-    size = np.quantile(layout.moduli, 0.75) or layout.moduli.max() or np.abs(layout.boundary).max()
+    size = np.quantile(layout.moduli, 0.75) or layout.moduli.max() or np.abs(layout.boundary).max(initial=0)
     return _experiments(layout, Units(offset, float(size) if rescale else 1.0), len(data), squared_norm, spikes)
 
 
@@ -102,9 +102,10 @@ def usual_offset(data: Measurements, pattern: Pattern) -> float:
         steady = boundary_data(data, pattern).real
         steady = steady if data.frequency is None or len(steady) < len(data) else steady[data.frequency == 0]
         return float(np.median(steady)) if steady.size else 0.0
-    first = data.u[:, 0, grid.in_sample if grid.floating else grid.prescribed]
+    is_held = grid.dirichlet.any()
+    first = data.u[:, 0, grid.prescribed if is_held else grid.in_sample]
     if np.isnan(first).all():
-        first = completed_frame(data, 0, 0)[pattern.nodes if grid.floating else pattern.boundary_nodes]
+        first = completed_frame(data, 0, 0)[pattern.boundary_nodes if is_held else pattern.nodes]
     return float(np.nanmedian(first))
 
 
@@ -112,7 +113,8 @@ def _checked_steady_norm(data: Measurements, pattern: Pattern, layout: Layout, o
     """‖data‖² as the paper has it, with the boundary data and the offset."""
     values, boundary = layout.values + offset * layout.levels, boundary_data(data, pattern)
     measured = np.isfinite(values)
-    if np.ptp(np.concatenate([(values + (1 - layout.levels) * boundary.flat[0])[measured], boundary.ravel()])) == 0:
+    level = boundary.flat[0] if boundary.size else offset
+    if np.ptp(np.concatenate([(values + (1 - layout.levels) * level)[measured], boundary.ravel()])) == 0:
         raise InputError(
             f"All values are {values[measured][0]:g}, which says nothing about the sample. "
             "Measure with boundary data that vary, or with a source."

@@ -40,7 +40,7 @@ _EXPLAINED = 0.25
 class UniformFit:
     """The coefficient a (1 without a load), its m × m matrix, its predictions, and the loads' part of them.
 
-    For fields that change in time, also what stands beside it.
+    For fields that change in time, also what stands beside it. `robin` is a loss that is not in the matrix.
     """
 
     conductivity: float
@@ -48,6 +48,18 @@ class UniformFit:
     predictions: Tensor
     load_response: Tensor
     dynamics: Dynamics | None = None
+    robin: float = 0.0
+
+    def with_robin_apart(self, space: Space, reaction: bool) -> "UniformFit":
+        """For a matrix with a multiple of `unit_losses` that include one through the boundary."""
+        own, unit = (each[space.free].sum() for each in (self.matrix.sum(axis=1), unit_losses(space, reaction, True)))
+        robin = float(own / unit) / space.length
+        return replace(self, matrix=sparse.csr_array(self.matrix - space.boundary_loss(robin)), robin=robin)
+
+
+def unit_losses(space: Space, reaction: bool, robin: bool) -> np.ndarray:
+    """The (m,) row sums of these losses, if each takes about as much as a sample of the coefficient 1 conducts."""
+    return reaction * space.volumes / space.length**2 + robin * space.exposed_areas / space.length
 
 
 def unit_matrix(space: Space, experiments: Experiments, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
@@ -57,24 +69,26 @@ def unit_matrix(space: Space, experiments: Experiments, coefficient: ArrayLike =
 
 
 @torch.no_grad()
-def fit_steady(local: SparseStiffness, experiments: Experiments, reaction: bool) -> UniformFit:
-    space = local.pattern.space
-    unit, lumped = unit_matrix(space, experiments), sparse.diags_array(space.volumes)
+def fit_steady(local: SparseStiffness, experiments: Experiments, losses: np.ndarray) -> UniformFit:
+    """With the best multiple of these `unit_losses`."""
+    unit, reaction = unit_matrix(local.pattern.space, experiments), bool(losses.any())
 
     def trial(ratio: float) -> tuple[float, UniformFit]:
-        matrix = sparse.csr_array(unit + ratio * lumped)
+        matrix = sparse.csr_array(unit + sparse.diags_array(ratio * losses))
         misfit, inverse, unloaded, response = _best_scale(uniform_misfit(local, experiments, matrix, reaction), 1)
         return misfit, UniformFit(1 / inverse, matrix / inverse, unloaded + inverse * response, inverse * response)
 
-    ratios = np.logspace(-1, 4, 16) / space.length**2 if reaction else [0.0]
+    # Without Dirichlet nodes even a faint loss shows, as it sets the level.
+    faintest = -1 if len(local.pattern.boundary_nodes) else -4
+    ratios = np.logspace(faintest, 4, 3 * (4 - faintest) + 1) if reaction else [0.0]
     return min(map(trial, ratios), key=lambda fit: fit[0])[1]
 
 
 @torch.no_grad()
-def fit_diffusion(local: SparseStiffness, experiments: Experiments, reaction: bool, is_film: bool) -> UniformFit:
-    """With the sign of iωt that the data have."""
+def fit_diffusion(local: SparseStiffness, experiments: Experiments, losses: np.ndarray, is_film: bool) -> UniformFit:
+    """With the sign of iωt that the data have, and the best multiple of these `unit_losses`."""
     space, sizes = local.pattern.space, experiments.drive.rates.abs()
-    unit = unit_matrix(space, experiments) + sparse.diags_array(3 * reaction * space.volumes / space.length**2)
+    unit, reaction = unit_matrix(space, experiments) + sparse.diags_array(3 * losses), bool(losses.any())
     slowest, fastest, trials = float(sizes[sizes > 0].min()), float(sizes.max()), []
     # From a lag of a hundredth of a radian to a wave that dies within a cell.
     lowest, highest = 0.3 / space.length**2 / fastest, 3 / space.smallest_cell**2 / slowest

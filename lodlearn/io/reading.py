@@ -30,7 +30,7 @@ from lodlearn.io.surveys.reading import SurveySetting, read_surveys
 from lodlearn.io.surveys.recognition import survey_files
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.io.units import METRES
-from lodlearn.mesh.grid import Grid, with_masks
+from lodlearn.mesh.grid import Grid, with_loss, with_masks
 from lodlearn.settings import warn_of_no_effect
 
 
@@ -67,6 +67,7 @@ def read_measurements(
     length_unit: str | None = None,
     ports: Ports | None = None,
     port_loads: Field | None = None,
+    floating: bool = True,
 ) -> Measurements:
     """Read a file, folder or glob in any format of docs/formats.md. An argument replaces what the file says.
 
@@ -98,6 +99,7 @@ def read_measurements(
         ports: a list with a formula or a file of a mask for each port, or labels. Their nodes become Dirichlet nodes,
             and the only ones unless the file, `dirichlet` or `grid` has others.
         port_loads: what each port feeds in, with a row for each experiment, or for each frame of each film in turn.
+        floating: false if a sample without Dirichlet nodes loses to its surroundings, so that loads need not balance.
     """
     require_choice("values", values, ("nodal", "voxel"))
     names = {key: str(name) for key, name in (variables or {}).items() if name is not None}
@@ -172,28 +174,29 @@ def read_measurements(
     if data.u is None:
         idle = _set({"experiment_axis": experiment_axis, "values": None if values == "nodal" else values})
         warn_of_no_effect([f"data.{key}" for key in idle], f"on {path}, which holds no fields")
-    result = _measurements(contents, data, setting)
+    result = _measurements(contents, data, setting, require_flag("floating", floating))
     text.warn_of_unused("data", path)
     return result
 
 
-def _measurements(contents: Contents, data: Arranged, setting: Setting) -> Measurements:
+def _measurements(contents: Contents, data: Arranged, setting: Setting, floating: bool) -> Measurements:
     if setting.wrapped and data.u is None:
         raise InputError(f"wrapped describes the images in u, and {setting.path} has none. Leave it out.")
     arrays, origin, notes = assembled(data, setting, contents.is_scattered)
-    result, model = Measurements(**arrays), setting.model
+    result, model = Measurements(**arrays | ({} if floating else {"floating": False})), setting.model
     has_phases = setting.wrapped or (not data.frames and any(map(np.iscomplexobj, arrays.values())))
     if setting.phase_unit is not None and not has_phases:
         warnings.warn(
             "data.phase_unit has no effect here. For a scanner's wrapped phases, set data.wrapped=true.", stacklevel=3
         )
-    if "boundary" in setting.fields and result.grid.floating:
+    if "boundary" in setting.fields and not result.grid.dirichlet.any():
         warn_of_no_effect(["data.boundary"], "without Dirichlet nodes")
     result.grid.scan = scan = scan_of(data, setting)
     if model is not None:
         is_asked_for = setting.fields.keys() & {"dirichlet", "ports"} and model.shape == result.grid.shape
         if is_asked_for and not np.array_equal(model.dirichlet, result.grid.dirichlet):
             model = with_masks(model, result.grid.dirichlet, None)
+        model = model if floating else with_loss(model, True)
         require_grid_of(model, result.grid, data.length_unit, str(setting.path))
         result = on_grid(result, model)
     result.scan = scan

@@ -153,6 +153,7 @@ def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) ->
         "f": kind != ".csv" and data.has_source(),
         "flux": data.flux is not None,
         "dirichlet": (grid.dirichlet != outer_boundary(grid.shape)).any(),
+        "floating": "floating" in grid.arguments(),
         "active": not grid.active.all(),
         **{key: not data.is_steady and getattr(data, key) is not None for key in ("frequency", "density", "time")},
     }

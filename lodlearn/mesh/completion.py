@@ -1,7 +1,7 @@
 """The entries of a matrix between Dirichlet nodes. No field depends on them, but flows and energies do.
 
-Each cell at those nodes gets the tensor that the learned edges give at its free corners, with the anisotropy of the
-cells around it. The missing edges are those of its Q1 matrix. Along straight sides, that is exact for a constant
+Each cell at those nodes gets a tensor of the size that the learned edges give at its corners, with the anisotropy of
+the cells around it. The missing edges are those of its Q1 matrix. Along straight sides, that is exact for a constant
 tensor.
 """
 
@@ -34,7 +34,7 @@ def is_complete(grid: Grid, matrix: sparse.csr_array) -> bool:
     block = matrix[held][:, held]
     if not len(held) or sparse.triu(block, 1).count_nonzero():
         return True
-    return bool(block.diagonal().any()) and not len(_cells_along_held_edges(grid))
+    return bool(block.diagonal().any()) and not len(_cells_with_held_corners(grid, 2))
 
 
 def uncoupled_boundary_node(grid: Grid, matrix: sparse.csr_array) -> int | None:
@@ -67,6 +67,11 @@ def has_row_sums(matrix: sparse.csr_array, nodes: np.ndarray) -> bool:
     return bool((np.abs(matrix.sum(axis=1)) > ROUNDING * np.abs(matrix.diagonal()))[nodes].any())
 
 
+def has_gains(matrix: sparse.csr_array) -> bool:
+    """Whether a row has a negative sum, which no loss gives it."""
+    return bool((matrix.sum(axis=1) < -ROUNDING * np.abs(matrix.diagonal())).any())
+
+
 def stand_ins(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """For a term per volume: the free node whose value each node takes, and the ratio of their volumes."""
     nearest, volumes = nearest_free(grid), node_volumes(grid)
@@ -83,35 +88,48 @@ def _row_sums_of_held(grid: Grid, matrix: sparse.csr_array) -> np.ndarray:
     return ratios * sums[nearest]
 
 
-def _cells_along_held_edges(grid: Grid) -> np.ndarray:
-    return np.flatnonzero(grid.active.ravel() & (grid.prescribed.ravel()[grid.cell_nodes].sum(axis=1) > 1))
-
-
-def _with_pooled_anisotropy(grid: Grid, cells: np.ndarray, tensors: np.ndarray) -> np.ndarray:
-    """A cell that one channel crosses seems far more anisotropic than it is, and Q1 would give it a negative edge."""
-    sizes, shapes = np.einsum("caa->c", tensors)[:, None, None], np.zeros((grid.active.size, grid.dim, grid.dim))
-    shapes[cells] = tensors / np.where(sizes > 0, sizes, 1)
-    reach = (*[_POOLED_CELLS] * grid.dim, 0, 0)
-    pooled = ndimage.gaussian_filter(shapes.reshape(*grid.cells, grid.dim, grid.dim), reach).reshape(shapes.shape)[
-        cells
-    ]
-    return pooled * sizes / np.maximum(np.einsum("caa->c", pooled), 1e-300)[:, None, None]
+def _cells_with_held_corners(grid: Grid, fewest: int) -> np.ndarray:
+    return np.flatnonzero(grid.active.ravel() & (grid.prescribed.ravel()[grid.cell_nodes].sum(axis=1) >= fewest))
 
 
 def _guessed_edges(grid: Grid, matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two nodes and the conductance of what each cell adds to the edges that are missing."""
-    cells, held = _cells_along_held_edges(grid), grid.prescribed.ravel()
+    cells, held, nearest = _cells_with_held_corners(grid, 1), grid.prescribed.ravel(), nearest_free(grid)
     if not len(cells) or not grid.free.any():
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-    nodes = grid.cell_nodes[cells]
+    nodes, (one, other) = grid.cell_nodes[cells], np.triu_indices(2**grid.dim, 1)
     # A cell without a free corner goes by the free nodes that are closest to it.
     counts = ~held[nodes] | held[nodes].all(axis=1, keepdims=True)
-    used, places = np.unique(nearest_free(grid)[nodes], return_inverse=True)
+    used, places = np.unique(nearest[nodes], return_inverse=True)
     at_corners = nodal_tensors(grid, matrix, used)[places.reshape(nodes.shape)]
-    values, axes = np.linalg.eigh(np.einsum("ck,ckab->cab", counts / counts.sum(axis=1, keepdims=True), at_corners))
-    tensors = _with_pooled_anisotropy(grid, cells, axes * np.maximum(values, 0)[:, None] @ axes.mT)
-    elements = tensor_elements(grid, tensors, cells)
-    one, other = np.triu_indices(nodes.shape[1], 1)
-    first, second = nodes[:, one].ravel(), nodes[:, other].ravel()
-    is_missing = held[first] & held[second] & (matrix[first, second] == 0)
-    return first[is_missing], second[is_missing], -elements[:, one, other].ravel()[is_missing]
+    values, axes = np.linalg.eigh(np.einsum("ck,ckab->cab", counts, at_corners))
+    values = np.maximum(values, 0)
+    shapes = _pooled_anisotropy(grid, cells, axes * values[:, None] @ axes.mT)
+    first, second, of_shapes = nodes[:, one], nodes[:, other], -tensor_elements(grid, shapes, cells)[:, one, other]
+    is_missing = held[first] & held[second] & (matrix[first.ravel(), second.ravel()] == 0).reshape(first.shape)
+    # A free corner may lie in a small grain, so the edges that lead inwards from the held corners count as well.
+    known = edge_matrix(first[~is_missing], second[~is_missing], of_shapes[~is_missing], grid.num_nodes)
+    found, expected = (grid.dim * _inward_parts(grid, own, nearest)[nodes].sum(axis=1) for own in (matrix, known))
+    sizes = (values.sum(axis=1) + np.maximum(found, 0)) / (counts.sum(axis=1) + np.maximum(expected, 0))
+    return first[is_missing], second[is_missing], (sizes[:, None] * of_shapes)[is_missing]
+
+
+def _pooled_anisotropy(grid: Grid, cells: np.ndarray, tensors: np.ndarray) -> np.ndarray:
+    """Tensors of trace 1. A cell that one channel crosses seems far more anisotropic than it is."""
+
+    def with_unit_trace(own: np.ndarray) -> np.ndarray:
+        return own / np.maximum(np.einsum("caa->c", own), 1e-300)[:, None, None]
+
+    shapes = np.zeros((*grid.cells, grid.dim, grid.dim))
+    places = np.unravel_index(cells, grid.cells)
+    shapes[places] = with_unit_trace(tensors)
+    return with_unit_trace(ndimage.gaussian_filter(shapes, (*[_POOLED_CELLS] * grid.dim, 0, 0))[places])
+
+
+def _inward_parts(grid: Grid, matrix: sparse.csr_array, nearest: np.ndarray) -> np.ndarray:
+    """(m,) conductivities of the held nodes in the direction of their `nearest` free one, and 0 at all others."""
+    held, result = np.flatnonzero(grid.prescribed), np.zeros(grid.num_nodes)
+    steps = grid.positions(nearest[held]) - grid.positions(held)
+    directions = steps / np.linalg.norm(steps, axis=1, keepdims=True)
+    result[held] = np.einsum("na,nab,nb->n", directions, nodal_tensors(grid, matrix, held), directions)
+    return result

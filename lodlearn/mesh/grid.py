@@ -29,13 +29,16 @@ class Grid:
         cells: number of cells along each axis; not needed with x.
         extent: side lengths; ones by default.
         dirichlet: (N₁, …, N_d) mask of the nodes where u is prescribed; the outer boundary by default.
-            The rest of the boundary is no-flux. Without any Dirichlet node the sample is `floating`.
+            The rest of the boundary is no-flux. Without any Dirichlet node the sample is usually `floating`.
         active: (N₁−1, …, N_d−1) mask of the cells that belong to the sample; all by default.
         x, y, z: increasing node coordinates with any spacing, in place of `extent`.
         ports: (N₁, …, N_d) labels 1, 2, … on the Dirichlet nodes of each contact or face, and 0 elsewhere; or one
             mask per port. The total load at a port can be measured and predicted.
+        floating: false for a sample without Dirichlet nodes that loses to its surroundings, by a Robin coefficient or
+            a reaction. Its loads then need not balance.
 
     Attributes:
+        floating: whether the sample has neither a Dirichlet node nor such a loss.
         ports: those labels, or None.
         axes: the node coordinates along each axis.
         spacing: the mean width of a cell along each axis.
@@ -62,6 +65,7 @@ class Grid:
         y: ArrayLike | None = None,
         z: ArrayLike | None = None,
         ports: ArrayLike | None = None,
+        floating: ArrayLike = True,
     ) -> None:
         axes = _checked_axes(x, y, z)
         if cells is None and axes:
@@ -93,7 +97,7 @@ class Grid:
         self.in_sample = nodes_of(self.active)
         self.free = self.in_sample & ~self.dirichlet
         self.prescribed = self.in_sample & self.dirichlet
-        self.floating = not self.dirichlet.any()
+        self.floating = _flag("floating", floating) and not self.dirichlet.any()
         self.ports = None if ports is None else checked_ports(ports, self.dirichlet, self.in_sample)
         self._require_anchored_regions()
 
@@ -157,7 +161,8 @@ class Grid:
         """The keyword arguments that describe this grid to `Measurements` and to a data file."""
         box = named_axes(self.axes) if self.has_axes else {"extent": self.extent}
         ports = {} if self.ports is None else {"ports": self.ports}
-        return box | {"dirichlet": self.dirichlet, "active": self.active} | ports
+        loses = {} if self.floating or self.dirichlet.any() else {"floating": np.array(False)}
+        return box | {"dirichlet": self.dirichlet, "active": self.active} | ports | loses
 
     def require_same(self, name: str, other: "Grid") -> None:
         """Refuse `other`, which the message calls `name`, unless it is the grid of this model. Ports may differ."""
@@ -188,7 +193,7 @@ class Grid:
         anchored = np.zeros(count + 1, bool)
         for corner in self.corner_slices():
             anchored[regions[self.dirichlet[corner]]] = True
-        if not anchored[1:].all() and not (self.floating and count == 1):
+        if not anchored[1:].all() and (self.dirichlet.any() or count > 1):
             cell = np.argwhere(self.active & ~anchored[regions])[0]
             raise InputError(
                 f"The region around cell {tuple(cell.tolist())} has no Dirichlet node, so its field is not "
@@ -201,7 +206,16 @@ class Grid:
 
 def with_masks(grid: Grid, dirichlet: ArrayLike, ports: ArrayLike | None) -> Grid:
     """The same sample with these Dirichlet nodes and ports."""
-    other = Grid(grid.cells, **grid.arguments() | {"dirichlet": dirichlet, "ports": ports})
+    return _changed(grid, dirichlet=dirichlet, ports=ports)
+
+
+def with_loss(grid: Grid, has_loss: bool) -> Grid:
+    """The same sample, with or without a loss to its surroundings. That only matters if it has no Dirichlet node."""
+    return grid if grid.dirichlet.any() or grid.floating != has_loss else _changed(grid, floating=not has_loss)
+
+
+def _changed(grid: Grid, **arguments: Any) -> Grid:
+    other = Grid(grid.cells, **grid.arguments() | arguments)
     other.site, other.scan = grid.site, grid.scan
     return other
 
@@ -268,6 +282,13 @@ def _require_fitting_axes(axes: list[np.ndarray], shape: tuple[int, ...], extent
         )
     if extent is not None:
         raise InputError("The coordinates x, y, z stand in place of extent. Give one or the other.")
+
+
+def _flag(name: str, given: ArrayLike) -> bool:
+    """A file holds it as an array of one number."""
+    if (values := real_array(name, given)).size != 1 or values.item() not in (0, 1):
+        raise InputError(f"{name} must be true or false, but is {given!r}.")
+    return bool(values.item())
 
 
 def _mask(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

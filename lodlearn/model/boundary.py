@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lodlearn.errors import InputError, real_array, require_number
+from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, real_array, require_number
 from lodlearn.linalg.dense import FactorizationError
-from lodlearn.mesh.completion import has_row_sums, uncoupled_boundary_node
-from lodlearn.mesh.grid import Grid, with_masks
+from lodlearn.mesh.completion import has_gains, has_row_sums, uncoupled_boundary_node
+from lodlearn.mesh.grid import Grid, with_loss, with_masks
 from lodlearn.mesh.ports import port_labels
 from lodlearn.mesh.q1 import exposed_areas, robin_matrix
 from lodlearn.model.checkpoint import StoredModel
@@ -54,10 +54,11 @@ def with_boundary(
     coefficient = model.robin if robin is None else _checked_robin(model, grid, robin)
     matrix = matrix + robin_matrix(grid, coefficient)
     has_loss = has_row_sums(matrix, grid.in_sample.ravel())
-    if grid.floating and (has_loss or coefficient):
+    grid = with_loss(grid, has_loss)
+    if frees_nodes and not (grid.dirichlet.any() or coefficient) and has_gains(matrix):
         raise InputError(
-            "A sample without any Dirichlet node counts as insulated, so it cannot have a Robin coefficient or a "
-            "reaction term. Keep at least one Dirichlet node."
+            "The rows of this model's matrix do not sum to zero, as after recipe=paper, so without a Dirichlet node "
+            "their noise would set the level of a field. Keep one, or train with recipe.edge_form=true."
         )
     if frees_nodes and model.metrics.get("positive_definite") is not False:
         _require_definite(SparseStiffness.from_scipy(grid, matrix, model.ell))
@@ -100,7 +101,7 @@ def _checked_robin(model: "Simulator", grid: Grid, robin: float) -> float:
     if not require_number("robin", robin, 0):
         return 0.0
     if model.dynamics is not None and model.dynamics.is_wave:
-        raise InputError("robin is a loss through the boundary of a diffusing field, not of waves. Leave it out.")
+        raise InputError(NO_ROBIN_FOR_WAVES)
     if model.scale == "unknown":
         raise InputError(
             "The training data fix this model's matrix only up to a factor, so a Robin coefficient has no meaning "

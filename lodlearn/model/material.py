@@ -15,7 +15,7 @@ from lodlearn.data.masks import rim_of
 from lodlearn.errors import InputError
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.completion import without_row_sums
-from lodlearn.mesh.grid import Grid, with_masks
+from lodlearn.mesh.grid import Grid, with_loss, with_masks
 from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.probing import Probes
 from lodlearn.mesh.q1 import cell_volumes, gradient_matrices, linear_fields, stiffness_matrix
@@ -53,7 +53,13 @@ class Conduction:
         if model.metrics.get("positive_definite") is False:
             raise InputError(_NO_MATERIAL)
         posterior = model.posterior and model.posterior.of_conduction()
-        return cls(model.grid, without_row_sums(model.matrix), model.ell, posterior, model.scale in ("data", "weak"))
+        return cls(
+            with_loss(model.grid, False),
+            without_row_sums(model.matrix),
+            model.ell,
+            posterior,
+            model.scale in ("data", "weak"),
+        )
 
     def effective_tensor(self) -> tuple[np.ndarray, np.ndarray]:
         """See `Simulator.effective_tensor`. The fields minimise the energy, so their own change does not count."""

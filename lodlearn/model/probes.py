@@ -40,8 +40,10 @@ def probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
     u = np.vstack([smooth, random.uniform(-1, 1, smooth.shape), 0 * smooth])
     f = np.vstack([0 * smooth, 0 * smooth, sources])
     kinds = np.repeat(list(KINDS), _PER_KIND)
+    if not grid.dirichlet.any():
+        u, f, kinds = u[-_PER_KIND:], sources, kinds[-_PER_KIND:]
     if grid.floating:
-        u, f, kinds = 0 * sources, sources - (sources @ mean_weights(grid))[:, None], kinds[-_PER_KIND:]
+        f -= (f @ mean_weights(grid))[:, None]
     else:
         # In any units, such sources give fields that stand well clear of the offset's rounding.
         f *= np.abs(model.matrix.diagonal()[grid.free.ravel()]).mean() / grid.extent.prod() * grid.num_nodes

@@ -6,13 +6,16 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.completion import has_row_sums
+from lodlearn.mesh.grid import Grid, with_loss
+from lodlearn.mesh.q1 import mean_weights
 from lodlearn.model.posterior import Change
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness
 
 
 def overall_conductivity_of(grid: Grid, matrix: sparse.csr_array) -> float:
+    grid = with_loss(grid, has_row_sums(matrix, grid.free.ravel()))
     return overall_conductivity(DirichletElimination(SparseStiffness.from_scipy(grid, matrix)))
 
 
@@ -44,6 +47,7 @@ def without_overall_changes(
 
 def _responses(layer: DirichletElimination) -> tuple[Tensor, Tensor]:
     grid = layer.stiffness.grid
-    # A floating sample does not respond to a uniform source, so it gets one that rises along x.
-    source = torch.from_numpy(grid.coordinates()[0]) if grid.floating else 1.0
-    return DirichletElimination(SparseStiffness(grid))(None, source), layer(None, source)
+    # Without Dirichlet nodes a uniform source says nothing of the conductivity, so it gets one that rises along x.
+    along = grid.coordinates()[0]
+    source = 1.0 if grid.dirichlet.any() else torch.from_numpy(along - along.ravel() @ mean_weights(grid))
+    return DirichletElimination(SparseStiffness(with_loss(grid, False)))(None, source), layer(None, source)

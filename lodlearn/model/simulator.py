@@ -24,12 +24,7 @@ from lodlearn.mesh.completion import completed, is_complete
 from lodlearn.mesh.conductivity import conductivity_tensors, mean_over_directions, unsettled_tensors
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import require_ell
-from lodlearn.model.boundary import (
-    parts_of,
-    warn_of_other_mask,
-    with_boundary,
-    without_robin,
-)
+from lodlearn.model.boundary import parts_of, warn_of_other_mask, with_boundary, without_robin
 from lodlearn.model.change import change_between
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint, write_checkpoint
 from lodlearn.model.drives import drive_arrays, drive_measurements

@@ -37,8 +37,9 @@ def with_guessed_entries(posterior: Posterior, grid: Grid, matrix: sparse.csr_ar
     variance, random = _relative_variance(grid, matrix), np.random.default_rng(0)
     # Of all directions, only that along the boundary is a guess.
     own = _doubt(variance / grid.dim) * _random_shares(held, ends, len(posterior), random)
-    # A path or a gap that no free node shows may lie along any edge, however weak its guess is.
-    hidden = _doubt(variance) * _usual_conductances(grid, matrix, ends) * random.normal(size=own.shape)
+    # A path or a gap that no free node shows may lie along any edge, however weak its guess is. So each also varies
+    # as much as the sample does from node to node.
+    hidden = _doubt(variance**0.5) * _usual_conductances(grid, matrix, ends) * random.normal(size=own.shape)
     return posterior.plus(ends, conductances * (shares.mean(axis=1) + own) + hidden)
 
 

@@ -14,9 +14,9 @@ from lodlearn.data.masks import rim_of
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.rates import rate_of_change
 from lodlearn.data.timing import checked_property
-from lodlearn.errors import InputError, real_array, require_number
+from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, real_array, require_number
 from lodlearn.limits import require_array_size, require_memory
-from lodlearn.mesh.grid import Grid, with_masks
+from lodlearn.mesh.grid import Grid, with_loss, with_masks
 from lodlearn.mesh.ports import port_sums
 from lodlearn.mesh.probing import Probes
 from lodlearn.mesh.q1 import (
@@ -66,7 +66,7 @@ class FineSolver:
         robin: float = 0.0,
         ambient: float = 0.0,
     ) -> None:
-        self.grid = grid
+        self.grid = grid = with_loss(grid, bool(np.any(robin) or np.any(reaction)))
         fine, coefficient = refine(medium, grid, refinement)
         self.fine_grid, self._coefficient, self._ambient = fine, coefficient, require_number("ambient", ambient)
         self._free, self._fixed = np.flatnonzero(fine.free), np.flatnonzero(fine.prescribed)
@@ -75,9 +75,7 @@ class FineSolver:
         self._matrix = stiffness_matrix(fine, coefficient) + _reaction_matrix(fine, reaction, refinement, mass)
         if require_number("robin", robin, 0):
             if density is not None:
-                raise InputError(
-                    "robin is a loss through the boundary of a diffusing field, not of waves. Leave it out."
-                )
+                raise InputError(NO_ROBIN_FOR_WAVES)
             self._matrix = self._matrix + robin * flux_matrix(fine)
         self._extension = sparse.diags_array(fine.prescribed.ravel().astype(float)) @ self._prolongation
         self._source_load = mass @ self._prolongation
@@ -149,14 +147,16 @@ class FineSolver:
     def property_map(self, resolution: float | None = None) -> np.ndarray:
         """The truth for `Simulator.property_map`: the same probes, in the fine medium."""
         probes, fine = Probes(self.grid, resolution), self.fine_grid
+        # A probe feeds in as much as it takes out, so any node may hold a sample that nothing else holds.
+        free = self._free if len(self._fixed) else self._free[1:]
         owners = [np.arange(a) // (a // b) for a, b in zip(fine.cells, self.grid.cells, strict=True)]
         sums = kron([sparse.eye_array(own[-1] + 1, format="csr")[:, own] for own in owners])
         gradients = [sums @ matrix for matrix in gradient_matrices(fine)]
 
         def compliances(coefficient: ArrayLike) -> np.ndarray:
-            solve = self._steady_solve(stiffness_matrix(fine, coefficient)[self._free][:, self._free])
-            placed = sparse.eye_array(fine.num_nodes, format="csr")[:, self._free]
-            return probes.compliances(gradients, lambda loads: placed @ solve(loads[self._free]))
+            solve = self._steady_solve(stiffness_matrix(fine, coefficient)[free][:, free])
+            placed = sparse.eye_array(fine.num_nodes, format="csr")[:, free]
+            return probes.compliances(gradients, lambda loads: placed @ solve(loads[free]))
 
         unit, own = compliances(1.0), compliances(self._coefficient)
         is_known = (unit > 0) & (own > 0)

@@ -66,7 +66,9 @@ def refine(medium: ArrayLike, coarse: Grid, refinement: int = 1) -> tuple[Grid, 
     The fine grid inherits the active cells, and is Dirichlet wherever all surrounding coarse nodes are.
     """
     if coarse.floating:
-        raise InputError("The fine-scale models need a grid with Dirichlet nodes. Mark at least one in `dirichlet`.")
+        raise InputError(
+            "The fine-scale models need a grid with Dirichlet nodes, or a loss. Mark at least one in `dirichlet`."
+        )
     coefficient, dim = real_array("The medium", medium), coarse.dim
     if coefficient.ndim != dim and coefficient.shape[dim:] != (dim, dim):
         raise InputError(
@@ -89,12 +91,12 @@ def refine(medium: ArrayLike, coarse: Grid, refinement: int = 1) -> tuple[Grid, 
         dirichlet = dirichlet.take(nodes // ratio, axis) & dirichlet.take(-(-nodes // ratio), axis)
     _require_positive_definite(coefficient[active], np.argwhere(active) // refinement)
     if not coarse.has_axes:
-        return Grid(cells, coarse.extent, dirichlet, active), coefficient
+        return Grid(cells, coarse.extent, dirichlet, active, floating=False), coefficient
     axes = {
         name: np.interp(np.linspace(0, len(axis) - 1, fine + 1), np.arange(len(axis)), axis)
         for name, axis, fine in zip(AXIS_NAMES, coarse.axes, cells, strict=False)
     }
-    return Grid(cells, None, dirichlet, active, **axes), coefficient
+    return Grid(cells, None, dirichlet, active, **axes, floating=False), coefficient
 
 
 def _require_positive_definite(values: np.ndarray, cells: np.ndarray) -> None:

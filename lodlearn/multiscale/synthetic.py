@@ -12,10 +12,10 @@ from lodlearn.data.loads import checked_source
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.timing import checked_timing, field_values
 from lodlearn.digest import digest
-from lodlearn.errors import InputError, real_array, require_choice, require_integer, require_number
+from lodlearn.errors import InputError, number_array, real_array, require_choice, require_integer, require_number
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.grid import Grid, with_loss
 from lodlearn.mesh.q1 import cell_average_matrix, exposed_areas, interpolation_matrix
 from lodlearn.multiscale.drives import smooth_drives
 from lodlearn.multiscale.fine import FineSolver
@@ -55,7 +55,7 @@ def generate(
 
     Args:
         experiments: the number of experiments with independent U(−1, 1) values on the Dirichlet nodes;
-            by default, one experiment per boundary hat function.
+            by default, one experiment per boundary hat function, or without Dirichlet nodes per source.
         noise: half-width of uniform noise: a fraction of each value (multiplicative) or of the
             root mean square of all values (additive). Boundary data stay exact.
         observe: "nodes", "cells" for averages over the coarse cells, or "sensors" at `sensors` random points.
@@ -73,6 +73,10 @@ def generate(
         warn_of_no_effect(["sensors"], "without observe=sensors")
     if robin and not exposed_areas(grid).any():
         warn_of_no_effect(["robin"], "where the whole boundary is Dirichlet")
+    grid = with_loss(grid, bool(np.any(robin) or np.any(reaction)))
+    if experiments is None and not grid.dirichlet.any():
+        # There are no hats, and only the sources can differ.
+        experiments = len(sources) if (sources := number_array("f", f)).ndim > grid.dim else 1
     random = np.random.default_rng(require_integer("seed", seed, 0))
     hertz, times = checked_timing(frequency, time)
     material = _material(hertz is not None or times is not None, capacity, density, loss)

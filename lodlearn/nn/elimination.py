@@ -186,6 +186,8 @@ class DirichletElimination(WithConstants):
         def solved(group: int, columns: Tensor | slice) -> Tensor:
             own, frequency = matrices[group // len(frequencies)], frequencies[group % len(frequencies)]
             drive = load[:, columns], None if prescribed is None else prescribed[:, columns]
+            if not (frequency or len(self.boundary_nodes)):
+                _require_loss(own.detach(), self.stiffness.pattern.num_edges)
             if material is None:
                 return self._steady(partial(self._eliminate, own), *drive)
             solve = partial(self._harmonic.solve, own, material, frequency)
@@ -250,6 +252,15 @@ def _as_tensor(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     if not dtype.is_complex and (values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)):
         raise InputError("Complex boundary data and loads need a frequency, with a capacity or a density.")
     return torch.as_tensor(values, dtype=dtype, device=device).resolve_conj()
+
+
+def _require_loss(entries: Tensor, num_edges: int) -> None:
+    edges, diagonal = entries[:num_edges], entries[num_edges:]
+    if (2 * edges.sum() + diagonal.sum()).abs() <= 10 * torch.finfo(entries.dtype).eps * diagonal.abs().sum():
+        raise InputError(
+            "The grid has no Dirichlet node and is not floating, but the matrix has no loss that could set the level "
+            "of a steady field. Add one, or leave out floating=False."
+        )
 
 
 def _refuse_injections(*place: int) -> NoReturn:

@@ -147,6 +147,14 @@ class StiffnessView(SparseStiffness):
         self.parametrization, self.weights = _plain(self.pattern, entries)  # type: ignore[assignment]
 
 
+def require_definite(stiffness: SparseStiffness, entries: Tensor, quick: bool = False) -> None:
+    """Raise a `FactorizationError` unless the matrix is positive definite, but for a level that only a loss sets."""
+    if not len(stiffness.pattern.boundary_nodes):
+        # If the rows sum to zero, tying one node to the ground takes away the constant and no other mode.
+        entries = torch.cat([entries[:-1], 2 * entries[-1:]])
+    stiffness.factorize(entries, True, quick)
+
+
 def _plain(pattern: Pattern, entries: Tensor) -> tuple[Parametrization, Tensor]:
     num_edges = pattern.num_edges if pattern.grid.floating else None
     return Parametrization.plain(entries.detach()[:num_edges], num_edges), entries[:num_edges]

@@ -43,9 +43,11 @@ def data_figure(data: Measurements) -> Figure:
     axes[1, 0].draw_field(grid, kinds, "Dirichlet (1) and free (0) nodes", vmin=0, vmax=1)
     values = data.u if data.cell_averages is None else data.cell_averages
     axes[1, 1].draw_field(grid, np.isfinite(values).mean(axis=0), "share of experiments measured", vmin=0, vmax=1)
-    drives = data.spread_loads() if grid.floating else data.u[:, grid.prescribed]
+    name, drives = (
+        ("boundary data", data.u[:, grid.prescribed]) if grid.dirichlet.any() else ("loads", data.spread_loads())
+    )
     axes[1, 2].axes.plot(np.linalg.svd(drives, compute_uv=False), ".")
-    axes[1, 2].entitle(f"singular values of the {'loads' if grid.floating else 'boundary data'}")
+    axes[1, 2].entitle(f"singular values of the {name}")
     axes[1, 2].axes.set_ylim(bottom=0)
     return figure
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lodlearn.data.blocks import KINDS
 from lodlearn.data.measurements import Measurements, observed_places
+from lodlearn.data.placement import with_surroundings
 from lodlearn.diagnosis.drives import Premises
 from lodlearn.diagnosis.examination import examine_data
 from lodlearn.diagnosis.finding import Finding
@@ -26,6 +27,7 @@ def examined(
     """The data that are fitted, the recipe with what it takes over from an earlier model, and the findings."""
     if (start := earlier_model(recipe)) is not None:
         data, recipe = inherited(data, recipe, start)
+    data = with_surroundings(data) if recipe.has_loss else data
     require_suitable_equation(data, recipe)
     data, findings = examine_data(data, premises_of(recipe), recipe.robust, culprits)
     return data, recipe, findings

@@ -20,6 +20,7 @@ from lodlearn.model.simulator import Simulator
 from lodlearn.model.soft_mode import SoftMode
 from lodlearn.model.suitability import trained_sensors
 from lodlearn.nn.random_field import Covariance
+from lodlearn.nn.stiffness import require_definite
 from lodlearn.training.change_metrics import ChangeMetrics
 from lodlearn.training.effort import Effort
 from lodlearn.training.error_bars import Uncertainty
@@ -315,7 +316,7 @@ def _stage_metrics(record: StageRecord) -> StageMetrics:
 
 def _is_definite(fitting: Fitting) -> bool:
     try:
-        fitting.problem.stiffness.factorize(fitting.problem.misfit.solution().operator.entries, definite=True)
+        require_definite(fitting.problem.stiffness, fitting.problem.misfit.solution().operator.entries)
     except FactorizationError:
         return False
     return True

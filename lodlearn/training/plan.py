@@ -28,11 +28,15 @@ _VALUES_PER_LOAD = 20
 
 
 def require_suitable_equation(data: Measurements, recipe: Recipe) -> None:
-    if recipe.robin and (data.grid.floating or not Space(data.grid).exposed_areas.any()):
+    if recipe.robin and not Space(data.grid).exposed_areas.any():
         raise InputError(
-            "model.robin needs a boundary of which some nodes are Dirichlet nodes and others lose to the surroundings, "
-            f"but {'no' if data.grid.floating else 'every'} node there is a Dirichlet node. Mark those that are held "
-            "in data.dirichlet."
+            "model.robin needs a boundary that loses to the surroundings, but every node there is a Dirichlet node. "
+            "Mark only those that are held in data.dirichlet."
+        )
+    if not (data.grid.floating or data.grid.dirichlet.any() or recipe.has_loss):
+        raise InputError(
+            "The sample has no Dirichlet node and is not floating, so it has to lose what is fed in. Set "
+            "model.robin=true for a loss through its boundary, or model.reaction=true for one all over it."
         )
     if recipe.equation == "wave":
         if data.time is not None:

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 from scipy import sparse
 
 import lodlearn
-from lodlearn.errors import InputError, require_choice, require_flag, require_integer, require_number
+from lodlearn.errors import (
+    NO_ROBIN_FOR_WAVES,
+    InputError,
+    require_choice,
+    require_flag,
+    require_integer,
+    require_number,
+)
 from lodlearn.mesh.pattern import require_ell
 
 if TYPE_CHECKING:
@@ -88,7 +95,7 @@ class Recipe:
         if self.equation != "wave" and (self.dispersion or self.bulk_motion):
             raise InputError("dispersion and bulk_motion belong to waves. Set equation=wave, or leave them out.")
         if self.equation == "wave" and self.robin:
-            raise InputError("robin is a loss through the boundary of a diffusing field, not of waves. Leave it out.")
+            raise InputError(NO_ROBIN_FOR_WAVES)
         object.__setattr__(self, "start", _checked_start(self.start))
         object.__setattr__(self, "terms", _checked_terms(self.terms))
         if self.penalty is not None and not callable(self.penalty):
@@ -120,9 +127,14 @@ class Recipe:
             raise InputError("A given noise level only sets the weights; use it with weighted=true.")
 
     @property
+    def has_loss(self) -> bool:
+        """Whether the sample loses to its surroundings, so that it does not float without Dirichlet nodes."""
+        return bool(self.reaction or self.robin)
+
+    @property
     def has_ambient(self) -> bool:
         """Whether a term pulls the field towards `ambient`."""
-        return bool(self.reaction or self.robin or self.terms)
+        return self.has_loss or bool(self.terms)
 
     @property
     def noise_is_given(self) -> bool:

@@ -12,16 +12,23 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.data.readings import is_listed
 from lodlearn.diagnosis.examination import MOST_SET_ASIDE, examine_uniform_fit
 from lodlearn.diagnosis.finding import Finding
-from lodlearn.errors import InputError
 from lodlearn.inference.equations import TermOptions
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.field_weighting import FieldWeighting
 from lodlearn.inference.preparation import prepare_experiments
 from lodlearn.inference.reading_weighting import ReadingWeighting
 from lodlearn.inference.share import Share
-from lodlearn.inference.uniform_start import UniformFit, fit_diffusion, fit_steady, scaled_to_port_loads, unit_matrix
+from lodlearn.inference.uniform_start import (
+    UniformFit,
+    fit_diffusion,
+    fit_steady,
+    scaled_to_port_loads,
+    unit_losses,
+    unit_matrix,
+)
 from lodlearn.inference.wave_start import fit_waves
 from lodlearn.inference.weighting import Weighting, WeightOptions
+from lodlearn.mesh.completion import has_row_sums
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.variation import neighbour_means
@@ -125,10 +132,6 @@ def set_up(
     is_wave, device = recipe.equation == "wave", torch.device(device)
     effort = effort_for(data, recipe, listed, share.count)
     if data.grid.floating:
-        if recipe.reaction:
-            raise InputError(
-                "A floating sample keeps all that is fed in, so it has no reaction term. Mark Dirichlet nodes."
-            )
         # The rows of its matrix have to sum to zero.
         recipe = replace(recipe, edge_form=True)
     local, ambient = SparseStiffness(data.grid, 0), premises_of(recipe).ambient
@@ -143,12 +146,13 @@ def set_up(
     if recipe.robust and len(culprits) < min(len(found := culprits_among(findings)), MOST_SET_ASIDE):
         return again(found)
     if experiments.ports is not None and not is_wave:
-        constant = scaled_to_port_loads(constant, local, experiments, recipe.reaction)
+        constant = scaled_to_port_loads(constant, local, experiments, recipe.has_loss)
     if recipe.prior and not experiments.shows_nodes and not listed:
         recipe = restrained(recipe)
 
     if start is not None and start.scale == "unknown" and (data.has_load() or experiments.ports is not None):
         start = rescaled(start, _size(constant.matrix, data.grid) / _size(start.matrix, data.grid))
+    constant = constant.with_robin_apart(local.pattern.space, recipe.reaction) if recipe.robin else constant
     initial = _initial_matrix(local.pattern, recipe, experiments, constant) if start is None else without_robin(start)
     size, dynamics = _size(initial, data.grid), constant.dynamics
     if dynamics is not None and start is not None and start.dynamics is not None:
@@ -173,7 +177,7 @@ def set_up(
             stiffness = patterns.stiffness(ell)
             entries = torch.from_numpy(stiffness.pattern.entries_of(initial)).to(device)
             require_usable_penalty(recipe.penalty, stiffness, entries)
-    robin = _first_robin(local.pattern, size, start) if recipe.robin else None
+    robin = _first_robin(constant, size, start, data.grid) if recipe.robin else None
     parts = experiments, weighting, constant, initial, dynamics, robin, patterns, start, own_terms
     return Setup(data, recipe, plan, effort, *parts, tuple(findings), again)
 
@@ -182,11 +186,9 @@ def _size(matrix: sparse.csr_array, grid: Grid) -> float:
     return float(np.abs(matrix.diagonal())[grid.free.ravel()].mean())
 
 
-def _first_robin(pattern: Pattern, size: float, start: Simulator | None) -> float:
-    """That of the start, or else one that loses about as much as a matrix of this size conducts through the sample."""
-    if start is not None and start.robin:
-        return start.robin
-    return size / _size(pattern.space.stiffness(), pattern.grid) / pattern.space.length
+def _first_robin(constant: UniformFit, size: float, start: Simulator | None, grid: Grid) -> float:
+    """That of the start, or else that of the uniform medium beside a matrix of this size."""
+    return start.robin if start is not None and start.robin else constant.robin * size / _size(constant.matrix, grid)
 
 
 def _uniform_fit(
@@ -197,10 +199,11 @@ def _uniform_fit(
     experiments: Experiments,
     terms: TermOptions,
 ) -> UniformFit:
+    losses = unit_losses(local.pattern.space, recipe.reaction, recipe.robin)
     if data.is_steady:
-        return fit_steady(local, experiments, recipe.reaction)
+        return fit_steady(local, experiments, losses)
     if recipe.equation != "wave":
-        return fit_diffusion(local, experiments, recipe.reaction, is_film=data.time is not None)
+        return fit_diffusion(local, experiments, losses, is_film=data.time is not None)
     density = 1.0 if data.density is None else data.density
     return fit_waves(
         local,
@@ -217,8 +220,14 @@ def _initial_matrix(
     pattern: Pattern, recipe: Recipe, experiments: Experiments, constant: UniformFit
 ) -> sparse.csr_array:
     if not isinstance(recipe.start, str):
-        return checked_matrix(pattern.grid, recipe.start)
-    if recipe.start == "random":
-        coefficient = np.random.default_rng(recipe.seed).uniform(0.1, 10, pattern.grid.cells)
-        return unit_matrix(pattern.space, experiments, coefficient)
-    return constant.matrix if recipe.start == "constant" else unit_matrix(pattern.space, experiments)
+        matrix = checked_matrix(pattern.grid, recipe.start)
+    elif recipe.start == "constant":
+        return constant.matrix
+    else:
+        is_random, cells = recipe.start == "random", pattern.grid.cells
+        coefficient = np.random.default_rng(recipe.seed).uniform(0.1, 10, cells) if is_random else 1.0
+        matrix = unit_matrix(pattern.space, experiments, coefficient)
+    if len(pattern.boundary_nodes) or not recipe.reaction or has_row_sums(matrix, pattern.space.free):
+        return matrix
+    # Nothing else would set the level of its fields.
+    return sparse.csr_array(matrix + sparse.diags_array(constant.matrix.sum(axis=1)))

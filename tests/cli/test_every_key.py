@@ -38,7 +38,7 @@ DATA = {
     **{"u_std": 0.3, "frequency": 2.0, "density": 2.0, "imaginary": "data.npz", "phase": "data.npz"},
     **{"phase_unit": "degrees", "phase_offsets": 3, "wrapped": True, "time": 0.5, "time_axis": 0, "surface": 5.0},
     **{"decimal": "comma", "header": True, "encoding": "utf-16", "path": "other.npz", "validation": "other.npz"},
-    **{"ports": ["x==0"], "port_loads": [[1.0]]},
+    **{"ports": ["x==0"], "port_loads": [[1.0]], "floating": False},
 }
 FIT = {
     **{"method": "half_batch", "model.ell": 2, "model.reaction": True, "model.ambient": 3.0, "model.equation": "wave"},

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import own_code
 import pytest
+from rigs import contacts, medium_for, relative
 from support import small_data
 
 import lodlearn
@@ -72,6 +73,20 @@ def test_two_ranks_predict_what_one_does(monkeypatch):
     one, two = (model.simulate(data.u, data.f)[:, data.grid.free] for model in (single, shared))
     assert np.linalg.norm(one - two) / np.linalg.norm(one) < 0.05 * single.metrics["noise"]["level"]
     assert shared.evaluate(data)["coverage"] > 0.85
+
+
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_two_ranks_fit_loads_and_a_boundary_loss_as_one_does(monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    data = lodlearn.generate(contacts(), medium_for(contacts()), experiments=9, f=5.0, noise=0.02, robin=3.0)
+    np.savez("data.npz", **data.arrays())
+    settings = "model.ell=0", "model.robin=true", "recipe.max_steps=8", "recipe.posterior_samples=8"
+    run("train", "data.path=data.npz", "output_dir=run", "trainer.devices=2", "trainer.strategy=ddp", *settings)
+    shared, single = lodlearn.load("run/model.ckpt"), lodlearn.fit(data, ell=0, robin=True, max_steps=8)
+    one, two = (model.predict(data, uncertainty=True) for model in (single, shared))
+    assert relative(two.port_loads, one.port_loads) < 1e-3 and relative(two.port_loads_std, one.port_loads_std) < 0.5
+    assert shared.robin == pytest.approx(single.robin, rel=2e-3)
+    assert shared.posterior.scale_detail == pytest.approx(single.posterior.scale_detail, rel=0.1)
 
 
 def test_two_ranks_follow_the_papers_half_batches_once_the_steps_are_solved_exactly(monkeypatch):

@@ -27,6 +27,14 @@ def test_the_matrix_of_a_constant_tensor_is_completed_exactly(dim, seed):
     np.testing.assert_allclose(completed(grid, as_learned(grid, matrix)).toarray(), matrix.toarray(), atol=1e-11)
 
 
+def test_a_node_in_a_tiny_grain_does_not_cut_off_the_corner_behind_it():
+    grid, node = Grid((6, 6)), 8
+    whole = stiffness_matrix(grid)
+    # What went through the node goes round it.
+    bypassed = whole - (1 - 1e-3) * whole[:, [node]] @ whole[[node]] / whole[node, node]
+    assert 0.2 < completed(grid, as_learned(grid, bypassed))[0, 1] / whole[0, 1] < 1
+
+
 def thick_contact():
     dirichlet = np.zeros((7, 6), bool)
     dirichlet[2:5, 1:5] = dirichlet[-1] = True

@@ -113,8 +113,8 @@ def test_another_boundary_gives_the_model_that_was_made_for_it(tmp_path):
 
 def test_what_another_boundary_cannot_be_is_refused_or_warned_of():
     model = Simulator(GRID, MATRIX)
-    with pytest.raises(InputError, match="without any Dirichlet node"):
-        model.with_boundary(np.zeros(GRID.shape), robin=1.0, ambient=0.0)
+    with pytest.raises(InputError, match="their noise would set the level"):
+        Simulator(GRID, MATRIX + sparse.diags_array(0.01 * np.cos(np.arange(63)))).with_boundary(np.zeros(GRID.shape))
     with pytest.raises(InputError, match="robin must be a finite number of at least 0"):
         model.with_boundary(robin=-1.0)
     with pytest.raises(InputError, match=r"dirichlet has shape \(2, 2\)"):
@@ -133,6 +133,19 @@ def test_a_matrix_that_lacks_the_boundary_of_its_new_mask_is_warned_of():
     held = sparse.diags_array(Grid(GRID.cells).dirichlet.ravel().astype(float))
     with pytest.warns(UserWarning, match="learned for other Dirichlet nodes"):
         Simulator(GRID, MATRIX - held @ MATRIX @ held + held * MATRIX.diagonal())
+
+
+@pytest.mark.filterwarnings("ignore:The training data never probed")
+def test_the_bars_allow_for_a_path_along_the_boundary_that_a_grain_hides():
+    faces, medium = between_faces((12, 12), (1.0, 1.0)), np.ones((12, 12))
+    medium[5:7, :3], grid = 1e-3, Grid(faces.cells)
+    whole, held = stiffness_matrix(grid, medium), sparse.diags_array(grid.dirichlet.ravel().astype(float))
+    certain = Posterior(ends=np.array([[14], [15]]), sizes=np.ones(1), conductances=np.zeros((24, 1), np.float16))
+    model = Simulator(grid, whole - held @ whole @ held, posterior=certain).with_boundary(faces.dirichlet)
+    nodes, u = 13 * np.arange(5, 8), 1 - grid.coordinates()[0]
+    truth = Simulator(faces, whole + edge_matrix(nodes[:-1], nodes[1:], np.full(2, 0.1), grid.num_nodes)).simulate(u)
+    errors = np.abs(model.simulate(u) - truth)
+    assert errors.max() > 0.02 and (errors <= 3 * model.uncertainty(u)).all()
 
 
 @pytest.mark.parametrize("version", [1, 4])

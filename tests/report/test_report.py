@@ -47,6 +47,8 @@ def mean_conductivity(model):
 
 def test_each_figure_shows_the_numbers_that_its_title_promises(trained, figures):
     model, data = lodlearn.load(trained[0] / "model.ckpt"), trained[1]
+    # On so coarse a grid, the doubt of the scale would paint all deviations of the map in one colour.
+    model.posterior = replace(model.posterior, scale_detail=0.0)
     report_page(model, data, "run")
     mapped, conductivity, doubts, fields, bands, calibration, convergence, _ = figures
     bars = model.metrics["error_bars"]

@@ -1,5 +1,6 @@
 """Fits with loads at ports or a loss through the boundary, judged against the fine medium."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -192,6 +193,20 @@ def test_a_model_of_four_held_sides_answers_for_two_insulated_ones():
     # The same matrix and samples, but without a word of what has changed.
     unaware = lodlearn.Simulator(faces, model.matrix, posterior=model.posterior).predict(plan, uncertainty=True)
     assert predicted.port_loads_std[0, 0] > 1.2 * unaware.port_loads_std[0, 0]
+
+
+def test_a_flow_whose_scale_comes_from_a_source_is_no_more_certain_than_the_grid_allows():
+    faces, medium = between_faces((8, 8), (1.0, 1.0)), lodlearn.random_medium("channels", (120, 120), 300)
+    grid = Grid(faces.cells, faces.extent, faces.dirichlet)
+    plan, truth = Measurements(1 - grid.coordinates()[:1], **faces.arguments()), Reference(medium, grid.extent).loads()
+    model = lodlearn.fit(lodlearn.generate(grid, medium, experiments=24, f=20.0, noise=0.002), ell=1)
+    predicted = model.predict(plan, uncertainty=True)
+    assert abs(predicted.port_loads[0, 0] - truth[0]) < 1.645 * predicted.port_loads_std[0, 0] < 0.15 * truth[0]
+    # The noise alone would not account for the error, and measured loads leave no such doubt.
+    model.posterior = replace(model.posterior, scale_detail=0.0)
+    unaware = model.predict(plan, uncertainty=True)
+    assert abs(unaware.port_loads[0, 0] - truth[0]) > 3 * unaware.port_loads_std[0, 0]
+    assert fitted().posterior.scale_detail == 0
 
 
 def test_the_map_tells_two_halves_of_a_rough_medium_apart():

@@ -150,7 +150,7 @@ def test_what_cannot_be_fitted_is_refused_or_warned_of():
         ({"pair_values": -arrays["pair_values"]}, {}, "opposite sign"),
         ({"pair_values": None}, {}, "Nothing was measured"),
         ({"injections": None}, {}, "nothing drives"),
-        ({}, {"reaction": True}, "no reaction term"),
+        ({"floating": False}, {}, "has to lose what is fed in"),
     ]:
         with pytest.raises(InputError, match=message):
             lodlearn.fit(Measurements(**arrays | changes), **settings)

@@ -127,7 +127,7 @@ def completed_from(model: Grid, arrays: Arrays, has_origin: bool) -> Arrays:
         if sides.shape == model.extent.shape and np.allclose(sides, model.extent, rtol=1e-5, atol=0):
             arrays = {key: array for key, array in arrays.items() if key not in ("extent", *AXIS_NAMES)}
     if "extent" in arrays or "x" in arrays:
-        own = {key: own[key] for key in MASKS if key in own}
+        own = {key: own[key] for key in (*MASKS, "floating") if key in own}
     if "u" not in arrays and "x" not in own | arrays:
         # Without u, only coordinates can tell the shape of the grid.
         sides = np.ravel(arrays.get("extent", model.extent))
