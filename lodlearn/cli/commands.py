@@ -184,10 +184,12 @@ def export(settings: Settings) -> None:
 
 
 def _export_map(output: Path, model: "Simulator", resolution: float | None) -> None:
+    from lodlearn.model.material import property_name
+
     values, deviations = model.property_map(resolution)
     resolution = resolution or usual_resolution(model.grid)
     written = ", ".join(map(str, write_map(output, model.grid, values, deviations, resolution)))
-    name = "shear modulus" if model.dynamics is not None and model.dynamics.is_wave else "conductivity"
+    name = property_name(model)
     print(
         f"Wrote {written}: the {name} at a resolution of {resolution:.3g}, from {np.nanmin(values):.4g} to "
         f"{np.nanmax(values):.4g}."

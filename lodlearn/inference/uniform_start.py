@@ -59,7 +59,8 @@ class UniformFit:
 
 def unit_losses(space: Space, reaction: bool, robin: bool) -> np.ndarray:
     """The (m,) row sums of these losses, if each takes about as much as a sample of the coefficient 1 conducts."""
-    return reaction * space.volumes / space.length**2 + robin * space.exposed_areas / space.length
+    losses = reaction * space.volumes / space.length**2
+    return losses + space.exposed_areas / space.length if robin else losses
 
 
 def unit_matrix(space: Space, experiments: Experiments, coefficient: ArrayLike = 1.0) -> sparse.csr_array:

@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 
 from lodlearn.mesh.conductivity import nodal_tensors
 from lodlearn.mesh.grid import Grid, nearest_free
-from lodlearn.mesh.q1 import node_volumes, tensor_elements
+from lodlearn.mesh.q1 import lacks_neighbour, node_volumes, tensor_elements
 
 # Row sums below this share of the diagonal are rounding.
 ROUNDING = 1e-10
@@ -39,11 +39,10 @@ def is_complete(grid: Grid, matrix: sparse.csr_array) -> bool:
 
 def uncoupled_boundary_node(grid: Grid, matrix: sparse.csr_array) -> int | None:
     """A free node of a boundary face whose nodes the matrix does not couple at all, if there is one."""
-    inside, free = np.pad(grid.active, 1), grid.free.ravel()
-    corners = grid.cell_nodes.reshape(-1, *[2] * grid.dim)
+    free, corners = grid.free.ravel(), grid.cell_nodes.reshape(-1, *[2] * grid.dim)
     for axis, side in itertools.product(range(grid.dim), (0, 1)) if grid.dim > 1 else ():
-        is_outer = grid.active & ~np.roll(inside, 1 - 2 * side, axis)[(slice(1, -1),) * grid.dim]
-        faces = corners[is_outer.ravel()].take(side, 1 + axis).reshape(-1, 2 ** (grid.dim - 1))
+        is_outer = grid.active.ravel() & lacks_neighbour(grid, axis, side)
+        faces = corners[is_outer].take(side, 1 + axis).reshape(-1, 2 ** (grid.dim - 1))
         if len(faces := faces[free[faces].any(axis=1)]):
             first, second = (faces[:, own].ravel() for own in np.triu_indices(faces.shape[1], 1))
             lone = faces[~matrix[first, second].reshape(len(faces), -1).any(axis=1)]

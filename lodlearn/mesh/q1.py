@@ -103,16 +103,20 @@ def quadratics(grid: Grid) -> np.ndarray:
     return np.stack([a * b for a, b in itertools.combinations_with_replacement(factors, 2)], axis=1)
 
 
+def lacks_neighbour(grid: Grid, axis: int, side: int) -> np.ndarray:
+    """(cells,) mask of those with no active cell beyond their lower (0) or upper (1) side along this axis."""
+    return ~np.roll(np.pad(grid.active, 1), 1 - 2 * side, axis)[(slice(1, -1),) * grid.dim].ravel()
+
+
 def flux_matrix(grid: Grid) -> sparse.csr_array:
     """B[i, j] = ∫ φ_j φ_i over the faces of the sample's boundary that have a free node."""
-    inside, free = np.pad(grid.active, 1), grid.free.ravel()[grid.cell_nodes]
+    free = grid.free.ravel()[grid.cell_nodes]
     elements = np.zeros((grid.active.size, 2**grid.dim, 2**grid.dim))
     for axis, side in itertools.product(range(grid.dim), (0, 1)):
         factors = [_MASS * length for length in grid.spacing]
         factors[axis] = np.diag([1.0 - side, side])
         face = reduce(np.kron, factors)
-        is_outer = ~np.roll(inside, 1 - 2 * side, axis)[(slice(1, -1),) * grid.dim].ravel()
-        chosen = is_outer & free[:, face.diagonal() > 0].any(axis=1)
+        chosen = lacks_neighbour(grid, axis, side) & free[:, face.diagonal() > 0].any(axis=1)
         elements[chosen] += np.delete(grid.stretch()[chosen], axis, axis=1).prod(axis=1)[:, None, None] * face
     matrix = assemble(grid, elements)
     matrix.eliminate_zeros()

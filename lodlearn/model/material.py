@@ -34,6 +34,11 @@ _NO_MATERIAL = (
 )
 
 
+def property_name(model: "Simulator") -> str:
+    """What its map and its effective tensor show."""
+    return "shear modulus" if model.dynamics is not None and model.dynamics.is_wave else "conductivity"
+
+
 @dataclass(frozen=True)
 class Conduction:
     """The part of a model that only conducts, without any loss.

@@ -39,7 +39,7 @@ def with_guessed_entries(posterior: Posterior, grid: Grid, matrix: sparse.csr_ar
     own = _doubt(variance / grid.dim) * _random_shares(held, ends, len(posterior), random)
     # A path or a gap that no free node shows may lie along any edge, however weak its guess is. So each also varies
     # as much as the sample does from node to node.
-    hidden = _doubt(variance**0.5) * _usual_conductances(grid, matrix, ends) * random.normal(size=own.shape)
+    hidden = _doubt(variance**0.5) * _usual_conductances(grid, matrix, ends, nearest) * random.normal(size=own.shape)
     return posterior.plus(ends, conductances * (shares.mean(axis=1) + own) + hidden)
 
 
@@ -79,9 +79,9 @@ def _random_shares(nodes: np.ndarray, ends: np.ndarray, count: int, random: np.r
     return shares[:, places.reshape(ends.shape)].mean(axis=1)
 
 
-def _usual_conductances(grid: Grid, matrix: sparse.csr_array, ends: np.ndarray) -> np.ndarray:
+def _usual_conductances(grid: Grid, matrix: sparse.csr_array, ends: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     """Those of these edges in a uniform medium that is like the sample around them."""
-    unit, means, nearest = stiffness_matrix(grid), neighbour_means(grid), nearest_free(grid)
+    unit, means = stiffness_matrix(grid), neighbour_means(grid)
     levels = matrix.diagonal()[nearest] / unit.diagonal()[nearest]
     for _ in range(_POOLING_ROUNDS):
         levels = (means @ levels)[nearest]

@@ -19,7 +19,7 @@ from lodlearn.inference.coverage import readings_and_coverage
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.probing import usual_resolution
 from lodlearn.model.evaluation import with_bulk_motion
-from lodlearn.model.material import Conduction
+from lodlearn.model.material import Conduction, property_name
 from lodlearn.model.probes import predict_probes, probe_profiles
 from lodlearn.model.simulator import Simulator
 from lodlearn.model.transient import sketched_films
@@ -91,7 +91,7 @@ def report_page(simulator: Simulator, data: Measurements, name: str, start: Simu
 
 def _on_material(model: Simulator, units: str) -> tuple[list[str], np.ndarray | None]:
     """The sections, and the map if there is one. A survey has its sections through the ground instead."""
-    name = "shear modulus" if model.dynamics is not None and model.dynamics.is_wave else "conductivity"
+    name = property_name(model)
     sections = []
     if effective := model.metrics.get("effective"):
         sections.append(
