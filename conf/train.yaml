@@ -17,6 +17,7 @@ model:
   ell: auto
   reaction: false
   robin: false
+  plane: stress  # or strain, for a solid in 2D
   ambient: 0.0
   reference_conductivity: null
   equation: diffusion

@@ -148,8 +148,8 @@ def _write_results(folder: Path, simulator: Simulator, data: Measurements, recip
 
     with atomic_path(folder / "metrics.json") as temporary:
         temporary.write_text(json.dumps(simulator.metrics, indent=1))
-    if (start := earlier_model(recipe)) is not None:
-        data = on_grid(data, start.grid)
+    if (start := earlier_model(recipe)) is not None or data.grid.is_solid:
+        data = on_grid(data, simulator.grid if start is None else start.grid)
     # The report shows what was fitted.
     data = with_surroundings(data) if recipe.has_loss else data
     if set_aside := [Finding.from_plain(own) for own in simulator.metrics.get("findings", ()) if own["set_aside"]]:

@@ -22,6 +22,8 @@ variables:
   port_loads: null
   port_loads_std: null
   floating: null
+  components: null
+  thickness: null
   frequency: null
   density: null
   time: null
@@ -51,6 +53,8 @@ boundary: null
 dirichlet: null
 active: null
 floating: true  # false if a sample without Dirichlet nodes loses to its surroundings
+components: null  # 2 or 3 for the displacements of a solid
+thickness: null  # of a solid in 2D; null: 1
 ports: null  # a formula or file for each, or a file of labels
 port_loads: null  # a list or a file, with a row per experiment
 u_std: null

@@ -14,6 +14,10 @@ reaction: 0.0
 dirichlet: null  # a formula or file; null: the ports, or without any the whole boundary
 ports: null  # contacts, each with one value and a measured load
 load_noise: 0.01
+components: null  # 2 or 3 make a solid, whose medium is Young's modulus
+poisson: null  # null: 0.3
+thickness: null  # null: 1
+plane: stress
 robin: 0.0
 ambient: 0.0
 frequency: null  # a list, in Hz

@@ -23,6 +23,7 @@ from lodlearn.io.writing import (
     FIELD_ENDINGS,
     MAP_ENDINGS,
     MATRIX_ENDINGS,
+    PARAVIEW_ENDINGS,
     deviations_path,
     write_conductivity,
     write_map,
@@ -70,15 +71,28 @@ def simulate(settings: Given) -> None:
     if ending(output) == ".png":
         from lodlearn.report.dynamic_figures import dynamic_fields_figure
         from lodlearn.report.figures import fields_figure
+        from lodlearn.report.solid_figures import displacements_figure
 
-        _save_figure(output, fields_figure(result) if result.is_steady else dynamic_fields_figure(result))
+        draw = fields_figure if result.is_steady else dynamic_fields_figure
+        _save_figure(output, (displacements_figure if result.grid.is_solid else draw)(result))
     else:
-        output = write_measurements(output, result, keep_readings=False, scan=scan)
+        tensors = _tensors(model, result, settings) if ending(output) in PARAVIEW_ENDINGS else None
+        output = write_measurements(output, result, keep_readings=False, scan=scan, on_cells=tensors)
     beside = None if result.u_std is None else deviations_path(output)
     print(f"Wrote {output}{'' if beside is None else f' and {beside}'}: {headline(result)}")
     if np.iscomplexobj(result.u) and model.dynamics is not None and model.dynamics.sign < 0:
         print("Like the training data, the input and the output are amplitudes of e^(−iωt).")
     print(*describe_port_loads(result), *result.notes, sep="\n")
+
+
+def _tensors(model: "Simulator", result: "Measurements", settings: Settings) -> dict[str, np.ndarray] | None:
+    if not (result.grid.is_solid and result.is_steady):
+        return None
+    strains, stresses = model.strains_and_stresses(result.u, settings["reference_conductivity"])
+    if np.isnan(stresses).all():
+        print(f"{_NO_SCALE} For stresses, give Young's modulus as reference_conductivity.")
+        return {"strain": strains}
+    return {"strain": strains, "stress": stresses}
 
 
 def _under_boundary(

@@ -40,22 +40,26 @@ def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -
     frequency, frames = checked_timing(*series)
     if not given and settings["initial"] is None:
         formulas = 'boundary="x" source="10*(x>=0.5)"' if grid.dirichlet.any() else 'source="x-0.5", as no node is held'
+        formulas = f"""boundary='["0.001*x"{",0" * (grid.dim - 1)}]'""" if grid.is_solid else formulas
         raise InputError(f"Say what to simulate: input=FILE, or formulas such as {formulas}.")
     if settings["initial"] is not None and frames is None:
         raise InputError("initial is the first frame of a film. Give the times of the frames, such as time=0:10:600.")
+    if grid.is_solid and frames is not None:
+        raise InputError("A solid has no films. Leave out time; for elastic waves, give a frequency.")
     time = None if frames is None else _resolving_times(grid, given, frames)
     arrays = {
         key: field_on(grid, key, value, time=time) for key, value in ({"boundary": 0.0, "f": 0.0} | given).items()
     }
-    counts = [array.shape[:1] for array in arrays.values() if array.ndim > grid.dim]
+    dim = len(grid.field_shape)
+    counts = [array.shape[:1] for array in arrays.values() if array.ndim > dim]
     try:
         (count,) = np.broadcast_shapes((1,), () if frequency is None else frequency.shape, *counts)
         for key, array in arrays.items():
-            arrays[key] = np.broadcast_to(array, (count, *array.shape[1:])) if array.ndim > grid.dim else array
+            arrays[key] = np.broadcast_to(array, (count, *array.shape[1:])) if array.ndim > dim else array
         boundary = arrays.pop("boundary")
         if time is not None and boundary.ndim == grid.dim + 1:
             boundary = boundary[:, None]
-        u = np.broadcast_to(boundary, (count, *(() if time is None else time.shape), *grid.shape))
+        u = np.broadcast_to(boundary, (count, *(() if time is None else time.shape), *grid.field_shape))
     except ValueError:
         raise InputError(
             f"boundary, source and frequency do not fit each other and the grid of {grid.shape}."

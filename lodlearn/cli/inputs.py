@@ -8,13 +8,13 @@ import numpy as np
 from lodlearn.data.masks import rim_of
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_measurements
-from lodlearn.errors import InputError
+from lodlearn.errors import InputError, require_choice
 from lodlearn.io.assembly.ports import ports_on
 from lodlearn.io.assembly.settings import field_on, series_from
 from lodlearn.io.media import read_medium
 from lodlearn.io.paths import user_path
 from lodlearn.io.reading import read_measurements, text_options
-from lodlearn.mesh.grid import Grid, with_masks
+from lodlearn.mesh.grid import Grid, dirichlet_mask, with_masks, with_ports_held
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.multiscale.drives import USUAL_COUNT
@@ -26,7 +26,10 @@ from lodlearn.settings import Settings, warn_of_no_effect
 GENERATE_KEYS = ("experiments", "noise", "noise_kind", "observe", "sensors", "reaction", "refinement", "load_noise")
 BOUNDARY_KEYS = ("dirichlet", "ports", "robin", "ambient")
 DYNAMIC_KEYS = ("frequency", "time", "capacity", "density", "loss")
-FIELD_ONLY_KEYS = {*GENERATE_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "coarse_cells", "extent", "f"} - {"noise"}
+SOLID_KEYS = ("components", "poisson", "thickness", "plane")
+FIELD_ONLY_KEYS = {*GENERATE_KEYS, *SOLID_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "coarse_cells", "extent", "f"} - {
+    "noise"
+}
 # Cells of a random medium per coarse cell and axis, by dimension, unless medium.cells is given.
 _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 
@@ -50,8 +53,7 @@ def masks_from(settings: Settings, grid: Grid) -> tuple[np.ndarray | None, np.nd
     dirichlet, ports = settings["dirichlet"], settings["ports"]
     if dirichlet is not None:
         dirichlet = rim_of(grid.active) if dirichlet == "rim" else field_on(grid, "dirichlet", dirichlet)
-        if dirichlet.shape != grid.shape:
-            raise InputError(f"dirichlet has shape {dirichlet.shape}, but this grid needs {grid.shape}.")
+        dirichlet = dirichlet_mask(grid, dirichlet)
     return dirichlet, None if ports is None else ports_on(grid, ports)
 
 
@@ -72,8 +74,12 @@ def synthetic_from(settings: Settings) -> Measurements:
     options |= {key: series_from(key, settings[key]) for key in ("frequency", "time") if settings[key] is not None}
     if options.keys() & {"frequency", "time"} or is_noisy or options["experiments"] or options["observe"] == "sensors":
         options["seed"] = settings["seed"]
-    source = field_on(grid, "f", settings["f"], time=options.get("time"))
-    if source.ndim == grid.dim + 2:
+    source = settings["f"]
+    # `generate` gives a single number its direction.
+    source = (
+        np.array(source) if isinstance(source, int | float) else field_on(grid, "f", source, time=options.get("time"))
+    )
+    if source.ndim == len(grid.field_shape) + 2:
         source = np.broadcast_to(source, (settings["experiments"] or USUAL_COUNT, *source.shape[1:]))
     return generate(grid, medium, f=source, **options)
 
@@ -93,9 +99,14 @@ def _known_problem(settings: Settings) -> tuple[Grid, np.ndarray, dict[str, Any]
     options = {
         key: settings[key] for key in ("refinement", "reaction", "robin", "ambient", "loss", "capacity", "density")
     }
+    if settings["components"] is not None:
+        require_choice("plane", settings["plane"], ("stress", "strain"))
+        solid = {key: settings[key] for key in ("components", "thickness")}
+        grid = Grid(grid.cells, grid.extent, **solid, plane_strain=settings["plane"] == "strain")
+        options["poisson"] = settings["poisson"]
     dirichlet, ports = masks_from(settings, grid)
     if ports is not None:
-        dirichlet = np.where(ports > 0, 1, 0 if dirichlet is None else dirichlet)
+        dirichlet = with_ports_held(grid, np.zeros(grid.field_shape, bool) if dirichlet is None else dirichlet, ports)
     grid = grid if dirichlet is None else with_masks(grid, dirichlet, ports)
     for key in ("capacity", "density"):
         if settings[key] is not None:

@@ -30,6 +30,8 @@ class Data:
     dirichlet: Field
     active: Field
     floating: bool
+    components: int | None
+    thickness: float | None
     ports: Field
     port_loads: Field
     u_std: Field
@@ -89,6 +91,10 @@ class Synthetic(KnownMedium):
     dirichlet: Field
     ports: Field
     load_noise: float
+    components: int | None
+    poisson: float | None
+    thickness: float | None
+    plane: str
     robin: float
     ambient: float
     frequency: Field

@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from lodlearn.cli.given import Given
-from lodlearn.cli.inputs import BOUNDARY_KEYS, DYNAMIC_KEYS, GENERATE_KEYS, measurements_from, synthetic_from
+from lodlearn.cli.inputs import (
+    BOUNDARY_KEYS,
+    DYNAMIC_KEYS,
+    GENERATE_KEYS,
+    SOLID_KEYS,
+    measurements_from,
+    synthetic_from,
+)
 from lodlearn.cli.process import import_lightning
 from lodlearn.cli.runs import flat_settings, write_config
 from lodlearn.cli.targets import objects_of
@@ -23,12 +30,15 @@ from lodlearn.report.comparison import read_metrics
 from lodlearn.settings import Settings
 from lodlearn.training.recipe import Recipe, earlier_model
 
-_SYNTHETIC_KEYS = {*GENERATE_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
+_SYNTHETIC_KEYS = {*GENERATE_KEYS, *SOLID_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
 
 
 def train(settings: Given) -> None:
     path, validation_path = settings["data"]["path"], settings["data"]["validation"]
-    if path is None and settings["density"] is not None and "model.equation" not in settings.typed:
+    is_solid = path is None and settings["components"] is not None
+    if is_solid and settings["model"]["plane"] == "strain":
+        settings["plane"] = "strain"
+    if path is None and settings["density"] is not None and not (is_solid or "model.equation" in settings.typed):
         settings["model"]["equation"] = "wave"
     if path is None and settings["model"]["equation"] == "wave" and settings["density"] is None:
         settings["density"] = 1.0
@@ -101,9 +111,19 @@ def _refuse_unused_keys(keys: set[str], is_synthetic: bool, reads_a_file: bool) 
             meant = {
                 **{
                     name: f"data.{name}"
-                    for name in ("extent", "f", "frequency", "time", "density", "dirichlet", "ports")
+                    for name in (
+                        "extent",
+                        "f",
+                        "frequency",
+                        "time",
+                        "density",
+                        "dirichlet",
+                        "ports",
+                        "components",
+                        "thickness",
+                    )
                 },
-                **{name: f"model.{name}" for name in ("reaction", "robin", "ambient")},
+                **{name: f"model.{name}" for name in ("reaction", "robin", "ambient", "plane")},
                 "noise": "recipe.noise_relative",
             }
             remedy = f"Use {meant[key]}." if key in meant else "Leave it out."

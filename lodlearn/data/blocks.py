@@ -66,7 +66,7 @@ class NodalValues(Block):
 
     @property
     def matrix(self) -> sparse.csr_array:
-        return sparse.eye_array(self.data.grid.num_nodes, format="csr")
+        return sparse.eye_array(self.data.grid.size, format="csr")
 
     @property
     def values(self) -> np.ndarray | None:
@@ -84,7 +84,7 @@ class CellAverages(Block):
 
     @property
     def counted(self) -> np.ndarray:
-        return self.data.grid.active
+        return self.data.grid.per_component(self.data.grid.active)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -97,11 +97,11 @@ class SensorBlock(Block):
     @property
     @abstractmethod
     def weights(self) -> sparse.csr_array:
-        """The (r, k) combinations."""
+        """The (r, k) combinations. In a solid, each component counts as a sensor."""
 
     @property
     def counted(self) -> np.ndarray:
-        return np.ones(self.weights.shape[0], bool)
+        return np.ones(self.weights.shape[0], bool).reshape(-1, *self.data.grid.value_shape)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -117,7 +117,7 @@ class SensorValues(SensorBlock):
 
     @cached_property
     def weights(self) -> sparse.csr_array:
-        return sparse.eye_array(self._num_sensors, format="csr")
+        return sparse.eye_array(self._num_sensors * self.data.grid.per_node, format="csr")
 
     @property
     def is_defined(self) -> bool:
@@ -130,7 +130,7 @@ class PairValues(SensorBlock):
     @cached_property
     def weights(self) -> sparse.csr_array:
         assert self.data.sensor_pairs is not None
-        return difference_matrix(self.data.sensor_pairs, self._num_sensors)
+        return difference_matrix(self.data.sensor_pairs, self._num_sensors, self.data.grid.per_node)
 
     @property
     def is_defined(self) -> bool:

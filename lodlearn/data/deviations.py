@@ -7,16 +7,21 @@ from lodlearn.errors import InputError, real_array
 
 
 def checked_deviations(
-    name: str, given: ArrayLike, values: np.ndarray | None, counts: ArrayLike = True, leading: int = 1
+    name: str,
+    given: ArrayLike,
+    values: np.ndarray | None,
+    counts: ArrayLike = True,
+    leading: int = 1,
+    value_shape: tuple[int, ...] = (),
 ) -> np.ndarray:
     """One deviation per value. It has to be a number of at least 0 wherever a value that `counts` was measured.
 
-    The `leading` axes of the values count experiments and frames.
+    The `leading` axes of the values count experiments and frames. A solid may have one deviation per component.
     """
     key, deviations = name.removesuffix("_std"), real_array(name, given)
     if values is None:
         raise InputError(f"{name} are the deviations of {key}, which is not given. Give both, or leave out {name}.")
-    if deviations.size != 1 and deviations.shape not in (values.shape, values.shape[leading:]):
+    if deviations.size != 1 and deviations.shape not in (values.shape, values.shape[leading:], value_shape):
         raise InputError(
             f"{name} has shape {deviations.shape}; it must be a number, {values.shape[leading:]} or {values.shape}."
         )

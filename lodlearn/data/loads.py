@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.errors import InputError, number_array
+from lodlearn.mesh.elasticity import free_motions, rigid_motions
 from lodlearn.mesh.grid import Grid, num_ports
-from lodlearn.mesh.q1 import flux_matrix, mass_matrix
+from lodlearn.mesh.q1 import flux_matrix, injection_matrix, mass_matrix
 
 # Measured currents do not cancel exactly. This share of their total size may be left over.
 _IMBALANCE = 1e-3
@@ -23,7 +24,7 @@ def checked_source(grid: Grid, f: ArrayLike, leading: tuple[int, ...]) -> np.nda
 
 def checked_flux(grid: Grid, flux: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
     """Like `checked_source`, with 0 away from the boundary that is not Dirichlet."""
-    given, on_faces = _nodal("flux", grid, flux, leading), flux_matrix(grid).diagonal().reshape(grid.shape) > 0
+    given, on_faces = _nodal("flux", grid, flux, leading), flux_matrix(grid).diagonal().reshape(grid.field_shape) > 0
     values = np.where(on_faces & (grid.free | np.isfinite(given)), given, 0.0)
     if not np.isfinite(values).all():
         raise InputError("flux has NaN or infinite values on the boundary. Give 0 where nothing flows in.")
@@ -36,9 +37,20 @@ def checked_flux(grid: Grid, flux: ArrayLike, leading: tuple[int, ...]) -> np.nd
 
 
 def require_balance(
-    grid: Grid, f: np.ndarray, flux: np.ndarray | None, injections: np.ndarray | None, is_steady: ArrayLike = True
+    grid: Grid,
+    f: np.ndarray,
+    flux: np.ndarray | None,
+    injections: np.ndarray | None,
+    is_steady: ArrayLike = True,
+    sensor_positions: np.ndarray | None = None,
 ) -> None:
-    """In a floating sample, each steady experiment has to take out what it feeds in."""
+    """In a floating sample, each steady experiment has to take out what it feeds in. A solid has to stay at rest."""
+    if grid.is_solid and (motions := free_motions(grid)).size:
+        loads = mass_matrix(grid) @ as_rows(grid, f).T
+        loads = loads if flux is None else loads + flux_matrix(grid) @ as_rows(grid, flux).T
+        if injections is not None and sensor_positions is not None:
+            loads = loads + injection_matrix(grid, sensor_positions) @ injections.reshape(len(injections), -1).T
+        _require_rest(grid, motions, loads * np.asarray(is_steady))
     if not (grid.floating and np.any(is_steady)):
         return
     net = gross = np.zeros(1)
@@ -58,12 +70,27 @@ def require_balance(
         )
 
 
+def _require_rest(grid: Grid, motions: np.ndarray, loads: np.ndarray) -> None:
+    shares = np.linalg.norm(motions.T @ loads, axis=0) / (np.abs(loads).sum(axis=0) + 1e-300)
+    if not len(unbalanced := np.flatnonzero(shares > _IMBALANCE)):
+        return
+    parts = np.abs(np.linalg.lstsq(rigid_motions(grid), motions @ (motions.T @ loads[:, unbalanced[0]]))[0])
+    motion = f"shift along {'xyz'[parts.argmax()]}" if parts.argmax() < grid.dim else "turn"
+    raise InputError(
+        f"The solid is free to {motion}, and the loads of experiment {unbalanced[0]} drive it that way: "
+        f"{shares[unbalanced[0]]:.1%} of them are not balanced. Hold it against that motion in `dirichlet`, or balance "
+        "the forces and their moments."
+    )
+
+
 def require_load_per_port(grid: Grid, port_loads: ArrayLike, leading: tuple[int, ...]) -> None:
     if grid.ports is None:
         raise InputError("port_loads are the loads at ports, but there are none. Give `ports`, or data.ports.")
-    shape, needed = number_array("port_loads", port_loads).shape, (*leading, num_ports(grid))
+    shape, needed = number_array("port_loads", port_loads).shape, (*leading, num_ports(grid), *grid.value_shape)
     if shape != needed:
-        axes = "experiments, frames, ports" if len(leading) > 1 else "experiments, ports"
+        axes = (
+            "experiments, frames, ports" if len(leading) > 1 else "experiments, ports" + ", components" * grid.is_solid
+        )
         remedy = (
             "Transpose it." if shape == needed[::-1] else "Give one load for each, with NaN where none was measured."
         )
@@ -72,15 +99,22 @@ def require_load_per_port(grid: Grid, port_loads: ArrayLike, leading: tuple[int,
 
 def as_rows(grid: Grid, values: np.ndarray) -> np.ndarray:
     """A number or nodal fields as a (q, m) array, with a single row if all experiments share them."""
-    return np.broadcast_to(values, values.shape or grid.shape).reshape(-1, grid.num_nodes)
+    return np.broadcast_to(values, values.shape or grid.field_shape).reshape(-1, grid.size)
 
 
 def _nodal(name: str, grid: Grid, given: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
     values = number_array(name, given)
     if values.size == 1:
         values = values.reshape(())
-    shapes = [(*leading[:count], *grid.shape) for count in range(len(leading) + 1)]
+    if grid.is_solid and values.shape == () and values:
+        example = [0] * (grid.dim - 1) + [values.item()]
+        raise InputError(f"{name} is one number, but on a solid it has a direction. Give a vector such as {example}.")
+    if grid.is_solid and values.shape == grid.value_shape:
+        values = np.broadcast_to(values, grid.field_shape)
+    shapes = [(*leading[:count], *grid.field_shape) for count in range(len(leading) + 1)]
     if values.shape not in ((), *shapes):
         allowed = f"{', '.join(map(str, shapes[:-1]))} or {shapes[-1]}"
-        raise InputError(f"{name} has shape {values.shape}; it must be a number, {allowed}.")
+        raise InputError(
+            f"{name} has shape {values.shape}; it must be a {'vector' if grid.is_solid else 'number'}, {allowed}."
+        )
     return values

@@ -18,7 +18,8 @@ from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes, num_ports
 from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
 from lodlearn.mesh.scan import Scan
 
-GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES, "ports", "floating")
+SOLID_KEYS = ("components", "thickness", "plane_strain")
+GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES, "ports", "floating", *SOLID_KEYS)
 # The loads at ports are measured too, but depend on the sample itself and not only on its field.
 MEASURED_KEYS = (*KINDS, "port_loads")
 DEVIATION_KEYS = tuple(f"{key}_std" for key in MEASURED_KEYS)
@@ -26,7 +27,7 @@ DEVIATION_KEYS = tuple(f"{key}_std" for key in MEASURED_KEYS)
 KEYS = (
     *("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values"),
     *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values", *DEVIATION_KEYS[:-1]),
-    *("frequency", "density", "time", "ports", "port_loads", "port_loads_std", "floating"),
+    *("frequency", "density", "time", "ports", "port_loads", "port_loads_std", "floating", *SOLID_KEYS),
 )
 # These are complex beside a frequency, and may have an axis of frames beside times.
 VALUE_KEYS = ("f", "flux", "injections", *MEASURED_KEYS)
@@ -56,6 +57,9 @@ class Measurements:
         density: for waves, a number or one per cell.
         time: (T,) increasing times of the frames of films. All values then have the axes (q, T, …), and a load
             without the second is constant. The first frame is the initial state.
+        components, thickness, plane_strain: for a solid; see `Grid`. All values, loads and deviations then have a last
+            axis of d components. `u` is the displacement, `f` a force per volume, `flux` a traction, and `injections`
+            and `port_loads` are forces on the whole thickness. `f` and `flux` may be one vector.
 
     Attributes:
         leading: (q,), or (q, T) for films.
@@ -98,19 +102,30 @@ class Measurements:
         port_loads: ArrayLike | None = None,
         port_loads_std: ArrayLike | None = None,
         floating: ArrayLike = True,
+        components: ArrayLike | None = None,
+        thickness: ArrayLike | None = None,
+        plane_strain: ArrayLike = False,
     ) -> None:
         hertz, self.time = checked_timing(frequency, time)
         self.has_u, frames = u is not None, () if self.time is None else (len(self.time),)
+        options: dict[str, Any] = {"x": x, "y": y, "z": z, "ports": ports, "floating": floating}
+        options |= {"components": components, "thickness": thickness, "plane_strain": plane_strain}
+        if components is not None and frames:
+            raise InputError(
+                "A solid has no films. Leave out the times, and give the frames of a slow test as experiments; or give "
+                "vibrations as amplitudes with their frequency."
+            )
         if u is not None:
-            self.u = _checked_fields(_measured("u", u, hertz), frames)
-            cells = [count - 1 for count in self.u.shape[1 + len(frames) :]]
-            self.grid = grid = Grid(cells, extent, dirichlet, active, x=x, y=y, z=z, ports=ports, floating=floating)
+            self.u = _measured("u", u, hertz)
+            nodal = self.u if components is None else _first_component(self.u, components)
+            cells = [count - 1 for count in _checked_fields(nodal, frames).shape[1 + len(frames) :]]
+            self.grid = grid = Grid(cells, extent, dirichlet, active, **options)
             _require_boundary_data(grid, self.u)
         elif x is not None:
-            self.grid = grid = Grid(None, extent, dirichlet, active, x=x, y=y, z=z, ports=ports, floating=floating)
+            self.grid = grid = Grid(None, extent, dirichlet, active, **options)
             count = _count(grid, [injections, pair_values, sensor_values, port_loads], [cell_averages, f, flux], hertz)
             # One field stands for all, as a survey can have thousands of experiments.
-            self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *frames, *grid.shape))
+            self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *frames, *grid.field_shape))
         else:
             raise InputError("The grid is not known. Give u, or the node coordinates x, y, z.")
         self.leading = leading = (len(self), *frames)
@@ -118,11 +133,12 @@ class Measurements:
         self.density = None if density is None else checked_property("density", density, grid.active)
 
         def optional(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
-            return None if values is None else _measured(name, values, hertz, shape)
+            return None if values is None else _measured(name, values, hertz, (*shape, *grid.value_shape))
 
         def deviations(key: str, given: ArrayLike | None, counts: ArrayLike = True) -> np.ndarray | None:
             values = getattr(self, key) if key != "u" or self.has_u else None
-            return None if given is None else checked_deviations(f"{key}_std", given, values, counts, len(leading))
+            axes = len(leading), grid.value_shape
+            return None if given is None else checked_deviations(f"{key}_std", given, values, counts, *axes)
 
         self.f = checked_source(grid, field_values("f", f, hertz), leading)
         self.flux = None if flux is None else checked_flux(grid, field_values("flux", flux, hertz), leading)
@@ -135,18 +151,19 @@ class Measurements:
         if pair_values is not None and sensor_pairs is None:
             raise InputError("sensor_pairs and pair_values belong together; give both.")
         self.sensor_positions = None if sensor_positions is None else real_array("sensor_positions", sensor_positions)
-        sensors = self.sensor_matrix().shape[0]
+        sensors = self.sensor_matrix().shape[0] // grid.per_node
         self.sensor_values = optional("sensor_values", sensor_values, (*leading, sensors))
-        has_frames = injections is not None and number_array("injections", injections).ndim > 2
+        has_frames = injections is not None and not grid.is_solid and number_array("injections", injections).ndim > 2
         self.injections = optional("injections", injections, (*leading[: 1 + has_frames], sensors))
         if self.injections is not None and np.isnan(self.injections).any():
             raise InputError("injections has NaN values. Give the current at every sensor, with 0 where there is none.")
         self.sensor_pairs = None if sensor_pairs is None else checked_pairs(sensor_pairs, sensors)
         pairs = 0 if self.sensor_pairs is None else len(self.sensor_pairs)
         self.pair_values = optional("pair_values", pair_values, (*leading, pairs))
-        require_balance(grid, self.f, self.flux, self.injections, not frames if hertz is None else hertz == 0)
+        is_steady = not frames if hertz is None else hertz == 0
+        require_balance(grid, self.f, self.flux, self.injections, is_steady, self.sensor_positions)
         self.u_std = deviations("u", u_std, grid.free)
-        self.cell_averages_std = deviations("cell_averages", cell_averages_std, grid.active)
+        self.cell_averages_std = deviations("cell_averages", cell_averages_std, grid.per_component(grid.active))
         self.sensor_values_std = deviations("sensor_values", sensor_values_std)
         self.pair_values_std = deviations("pair_values", pair_values_std)
         if port_loads is not None:
@@ -197,7 +214,7 @@ class Measurements:
     def sensor_matrix(self) -> sparse.csr_array:
         """The (k, m) operator from a nodal field to its values at the sensors."""
         if self.sensor_positions is None:
-            return sparse.csr_array((0, self.grid.num_nodes))
+            return sparse.csr_array((0, self.grid.size))
         return interpolation_matrix(self.grid, self.sensor_positions)
 
     def sensor_readings(self) -> list[tuple[sparse.csr_array, np.ndarray]]:
@@ -255,13 +272,13 @@ def observed_places(data: Measurements, free_nodes: np.ndarray | None) -> dict[s
 def loads_of(data: Measurements, with_injections: bool) -> np.ndarray:
     """See `Measurements.loads`."""
     grid, total = data.grid, np.zeros(())
-    terms = [(data.f, mass_matrix(grid), grid.dim)]
+    terms = [(data.f, mass_matrix(grid), len(grid.field_shape))]
     if data.flux is not None:
-        terms.append((data.flux, flux_matrix(grid), grid.dim))
+        terms.append((data.flux, flux_matrix(grid), len(grid.field_shape)))
     if with_injections and data.injections is not None and data.sensor_positions is not None:
-        terms.append((data.injections, injection_matrix(grid, data.sensor_positions), 1))
+        terms.append((data.injections, injection_matrix(grid, data.sensor_positions), 1 + grid.is_solid))
     for values, matrix, dim in terms:
-        rows = np.broadcast_to(values, values.shape or grid.shape).reshape(-1, matrix.shape[1])
+        rows = np.broadcast_to(values, values.shape or grid.field_shape).reshape(-1, matrix.shape[1])
         leading = (*values.shape[:-dim], 1, 1)[: len(data.leading)]
         total = total + (matrix @ rows.T).T.reshape(*leading, -1)
     return total
@@ -290,15 +307,24 @@ def _checked_fields(fields: np.ndarray, frames: tuple[int, ...]) -> np.ndarray:
     return fields
 
 
+def _first_component(u: np.ndarray, components: ArrayLike) -> np.ndarray:
+    if real_array("components", components).ravel().tolist() != list(u.shape[-1:]) or u.ndim < 3:
+        raise InputError(
+            f"u has shape {u.shape}, but with components={np.asarray(components).tolist()} it must be (experiments, "
+            "N₁, …, N_d, components). Put the components last, or correct their number."
+        )
+    return u[..., 0]
+
+
 def _require_boundary_data(grid: Grid, u: np.ndarray) -> None:
     # The gaps of a film are bridged in time.
-    missing = (np.isnan(u).all(axis=1) if u.ndim > grid.dim + 1 else np.isnan(u)) & grid.prescribed
+    missing = (np.isnan(u).all(axis=1) if u.ndim > grid.dirichlet.ndim + 1 else np.isnan(u)) & grid.prescribed
     if missing.any():
         experiment, *node = np.argwhere(missing)[0].tolist()
         raise InputError(
-            f"The boundary data have {missing.sum()} NaN values, the first at node {tuple(node)} of experiment "
-            f"{experiment}. Give a value on every Dirichlet node, or take such nodes out of `dirichlet`. If the "
-            "sample does not fill the picture, set data.active=measured data.dirichlet=rim."
+            f"The boundary data have {missing.sum()} NaN values, the first at node {tuple(node[: grid.dim])} of "
+            f"experiment {experiment}. Give a value on every Dirichlet node, or take such nodes out of `dirichlet`. "
+            "If the sample does not fill the picture, set data.active=measured data.dirichlet=rim."
         )
 
 
@@ -308,7 +334,7 @@ def _count(
     """The number of experiments, from the first array that has an axis for them."""
     shapes = [
         shape
-        for arrays, ndim in ((tables, 2), (fields, grid.dim + 1), ([frequency], 1))
+        for arrays, ndim in ((tables, 2), (fields, len(grid.field_shape) + 1), ([frequency], 1))
         for array in arrays
         if array is not None and len(shape := number_array("An array", array).shape) >= ndim and math.prod(shape) > 1
     ]

@@ -1,10 +1,11 @@
 """Putting a survey, or any measurements, on a grid."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.measurements import DEVIATION_KEYS, SOLID_KEYS, VALUE_KEYS, Measurements, measurements_on
 from lodlearn.data.survey import Survey
 from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
@@ -45,6 +46,8 @@ def on_grid(data: Measurements, grid: Grid) -> Measurements:
     """
     if data.grid is grid:
         return data
+    if data.grid.is_solid and not (grid.is_solid or data.is_steady):
+        data = components_apart(data)
     if data.survey is None or grid.site is None:
         grid.require_same("The data", data.grid)
         if data.ports is not None and (grid.ports is None or not np.array_equal(data.ports, grid.ports)):
@@ -52,6 +55,32 @@ def on_grid(data: Measurements, grid: Grid) -> Measurements:
         return measurements_on(grid, data.survey, data.arrays())
     arrays = {key: array for key, array in data.arrays().items() if key != "u"}
     return measurements_on(grid, data.survey, arrays | {"sensor_positions": _positions(data.survey, grid)})
+
+
+def components_apart(data: Measurements) -> Measurements:
+    """Each component of a solid's experiments as an experiment on a scalar field. Those of one follow each other."""
+    result = Measurements(**scalar_experiments(data.arrays() | {"u": data.u}))
+    result.notes, result.scan, result.grid.scan = data.notes, data.scan, data.grid.scan
+    return result
+
+
+def scalar_experiments(given: dict[str, Any]) -> dict[str, Any]:
+    """`components_apart` for the arguments of `Measurements`, which may have any number of components."""
+    arrays, shape = {key: np.asarray(own) for key, own in given.items() if key not in SOLID_KEYS}, given["u"].shape
+    held = arrays.get("dirichlet", np.zeros(()))
+    if given.get("thickness", 1) != 1 or (held.shape == shape[1:] and (held != held[..., :1]).any()):
+        raise InputError(
+            "Scalar waves take each component as an experiment of its own, and know neither rollers nor a thickness. "
+            "Leave those out, or leave out model.equation=wave to fit elastic waves."
+        )
+    arrays |= {"dirichlet": held[..., 0]} if held.shape == shape[1:] else {}
+    for key in arrays.keys() & {*VALUE_KEYS, *DEVIATION_KEYS}:
+        if arrays[key].ndim:
+            like = shape if key in ("f", "flux") else arrays[key.removesuffix("_std")].shape
+            arrays[key] = np.moveaxis(np.broadcast_to(arrays[key], like), -1, 1).reshape(-1, *like[1:-1])
+    if np.size(arrays.get("frequency", 0)) > 1:
+        arrays["frequency"] = np.repeat(arrays["frequency"], shape[-1])
+    return arrays
 
 
 def with_surroundings(data: Measurements) -> Measurements:

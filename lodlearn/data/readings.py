@@ -33,7 +33,7 @@ class ReadingList:
 
 def is_listed(data: Measurements) -> bool:
     """Whether the data are readings of an instrument that feeds currents or reads differences, and no more."""
-    is_instrument = data.injections is not None or data.pair_values is not None
+    is_instrument = (data.injections is not None or data.pair_values is not None) and not data.grid.is_solid
     return is_instrument and not data.shows_fields() and not has_port_loads(data)
 
 

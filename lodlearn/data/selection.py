@@ -13,11 +13,21 @@ def selected(data: Measurements, experiments: np.ndarray) -> Measurements:
     """These experiments, without their deviations."""
     arrays = {key: array for key, array in data.arrays().items() if key not in DEVIATION_KEYS}
     for key in arrays.keys() & {*VALUE_KEYS, "frequency"}:
-        if key not in ("f", "flux") or arrays[key].ndim > data.grid.dim:
+        if key not in ("f", "flux") or arrays[key].ndim > len(data.grid.field_shape):
             arrays[key] = arrays[key][experiments]
     if not data.has_u:
         arrays["u"] = data.u[experiments]
     return measurements_on(data.grid, None, arrays)
+
+
+def component_of(data: Measurements, component: int) -> Measurements:
+    """One component of a solid's values as a scalar field, without its loads. A scalar field stays as it is."""
+    if not data.grid.is_solid:
+        return data
+    arrays = {key: getattr(data, key) for key in ("sensor_positions", "sensor_pairs", "frequency")}
+    for key in (*KINDS, "u_std"):
+        arrays[key] = None if (values := getattr(data, key)) is None else values[..., component]
+    return measurements_on(data.grid.parts[component], None, arrays)
 
 
 def thinned(data: Measurements) -> Measurements:

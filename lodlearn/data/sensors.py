@@ -24,7 +24,8 @@ def checked_pairs(sensor_pairs: ArrayLike, count: int) -> np.ndarray:
     return pairs.astype(np.int64)
 
 
-def difference_matrix(pairs: np.ndarray, count: int) -> sparse.csr_array:
-    """(r, count) matrix from the values at the sensors to the first of each pair minus the second."""
-    places = np.repeat(np.arange(len(pairs)), 2), pairs.ravel()
-    return sparse.csr_array((np.tile([1.0, -1.0], len(pairs)), places), shape=(len(pairs), count))
+def difference_matrix(pairs: np.ndarray, count: int, components: int = 1) -> sparse.csr_array:
+    """(r, count) matrix from the values at the sensors to the first of each pair minus the second, by component."""
+    ends = (pairs[:, None] * components + np.arange(components)[:, None]).reshape(-1, 2)
+    places = np.repeat(np.arange(len(ends)), 2), ends.ravel()
+    return sparse.csr_array((np.tile([1.0, -1.0], len(ends)), places), shape=(len(ends), count * components))

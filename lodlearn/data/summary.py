@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from lodlearn.data.deformation import deformation, loadings_of
 from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, has_port_loads
 from lodlearn.data.survey import Survey
+from lodlearn.mesh.elasticity import free_motions
 from lodlearn.mesh.site import Site
 
 _LISTED_PORTS, _LISTED_EXPERIMENTS = 16, 6
@@ -24,7 +26,8 @@ def headline(data: Measurements) -> str:
     elif data.frequency is not None:
         hertz = [f"{value:.4g}" for value in np.unique(data.frequency)]
         what += f" at {', '.join(hertz) if len(hertz) < 7 else f'{hertz[0]} to {hertz[-1]}'} Hz"
-    return f"{what} on a {kind} grid of {nodes} nodes, extent {extent}."
+    solid = f", with {grid.dim} components of displacement" * grid.is_solid
+    return f"{what} on a {kind} grid of {nodes} nodes, extent {extent}{solid}."
 
 
 def summarize(data: Measurements) -> list[str]:
@@ -34,14 +37,18 @@ def summarize(data: Measurements) -> list[str]:
     lines = [
         headline(data),
         *data.notes,
-        f"{grid.free.sum()} free nodes, {grid.prescribed.sum()} Dirichlet nodes, "
+        f"{grid.at_nodes(grid.free).sum()} free nodes, {grid.at_nodes(grid.prescribed).sum()} Dirichlet nodes, "
         f"{(~grid.active).sum()} inactive cells.",
+        *(_describe_solid(data) if grid.is_solid else ()),
         _describe_boundary(data),
         *([] if data.ports is None else [_describe_ports(data.ports)]),
     ]
     for name, values in (
         ("u on free nodes", data.u[..., grid.free] if data.has_u else None),
-        ("Cell averages", None if data.cell_averages is None else data.cell_averages[..., grid.active]),
+        (
+            "Cell averages",
+            None if data.cell_averages is None else data.cell_averages[..., grid.per_component(grid.active)],
+        ),
         ("Sensors", data.sensor_values),
         ("Pairs of sensors", data.pair_values),
         ("Loads at the ports", data.port_loads),
@@ -53,8 +60,11 @@ def summarize(data: Measurements) -> list[str]:
         if (deviations := getattr(data, name)) is not None:
             lines.append(f"Standard deviations {name}: {_range(deviations)}.")
     if data.injections is not None:
-        currents = data.injections.reshape(-1, data.injections.shape[-1])
-        used, rank = currents.any(axis=0), np.linalg.matrix_rank(currents, rtol=1e-6)
+        currents = data.injections.reshape(-1, data.sensor_matrix().shape[0])
+        used, rank = (
+            currents.any(axis=0).reshape(-1, grid.per_node).any(axis=1),
+            np.linalg.matrix_rank(currents, rtol=1e-6),
+        )
         lines.append(
             f"Injections: {_range(data.injections)} at {used.sum()} of {used.size} sensors; {rank} are independent."
         )
@@ -68,11 +78,25 @@ def summarize(data: Measurements) -> list[str]:
     return [*lines, f"Source f: {_range(data.f) if data.has_source() else absent}."]
 
 
+def _describe_solid(data: Measurements) -> list[str]:
+    grid, lines = data.grid, []
+    if grid.dim == 2:
+        lines.append(f"The solid has the thickness {grid.thickness:g}{', and is in plane strain' * grid.plane_strain}.")
+    if rollers := int((grid.at_nodes(grid.free) & grid.at_nodes(grid.prescribed)).sum()):
+        lines.append(f"{rollers} nodes are on rollers, and count as both free and Dirichlet nodes.")
+    if count := free_motions(grid).shape[1]:
+        lines.append(f"It is free to move in {count} way{'s' * (count > 1)}, which the fit takes from each experiment.")
+    if data.shows_fields() and (loadings := len(np.unique(loadings_of(deformation(data))))) < len(data):
+        lines.append(f"The {len(data)} frames are multiples of {loadings} loading{'s' * (loadings > 1)}.")
+    return lines
+
+
 def _describe_boundary(data: Measurements) -> str:
     if data.grid.floating:
         return "The sample is floating, so a steady field has zero mean."
     if not data.grid.dirichlet.any():
-        return "No node is held, so the loss to the surroundings sets the level of the field."
+        loss = ", so the loss to the surroundings sets the level of the field"
+        return f"No node is held{loss * (not data.grid.is_solid)}."
     if not data.has_u:
         return "Boundary data: 0, as there is no u."
     boundary = data.u[..., data.grid.prescribed]
@@ -92,11 +116,15 @@ def describe_port_loads(data: Measurements) -> list[str]:
         return []
     last, lines = np.s_[:, -1] if data.time is not None else np.s_[:], []
     for index, loads in enumerate(data.port_loads[last][:_LISTED_EXPERIMENTS, :_LISTED_PORTS]):
-        bars = [] if data.port_loads_std is None else [f" ± {own:.2g}" for own in data.port_loads_std[last][index]]
-        figures = [f"{load:.4g}{bar}" for load, bar in zip(loads, bars or [""] * len(loads), strict=False)]
+        figures = [f"{load:.4g}" for load in loads.ravel()]
+        if data.port_loads_std is not None:
+            bars = data.port_loads_std[last][index].ravel()
+            figures = [f"{load} ± {bar:.2g}" for load, bar in zip(figures, bars, strict=False)]
+        if data.grid.is_solid:
+            figures = [f"({', '.join(force)})" for force in np.reshape(figures, loads.shape)]
         where = f" in experiment {index}" * (len(data) > 1) + " at the end" * (data.time is not None)
-        lines.append(f"Fed in at the ports{where}: {', '.join(figures)}")
-    has_more = len(data) > _LISTED_EXPERIMENTS or data.port_loads.shape[-1] > _LISTED_PORTS
+        lines.append(f"{'Forces' if data.grid.is_solid else 'Fed in'} at the ports{where}: {', '.join(figures)}")
+    has_more = len(data) > _LISTED_EXPERIMENTS or data.port_loads[last].shape[1] > _LISTED_PORTS
     return lines + ["The others are in port_loads."] * has_more
 
 

@@ -218,7 +218,7 @@ def _has_load(data: Measurements) -> np.ndarray:
     has_load = np.asarray(feeding(data).any(axis=1))
     for load in (data.f, data.flux):
         if load is not None:
-            has_load |= load.reshape(len(data) if load.ndim > data.grid.dim else 1, -1).any(axis=1)
+            has_load |= load.reshape(len(data) if load.ndim > len(data.grid.field_shape) else 1, -1).any(axis=1)
     return has_load
 
 

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from lodlearn.data.deformation import deformation
 from lodlearn.data.measurements import Measurements
-from lodlearn.diagnosis import balance, drives, fields, later_use, recording, uniform
+from lodlearn.diagnosis import balance, drives, fields, later_use, recording, solids, uniform
 from lodlearn.diagnosis.culprits import Misses, bad_experiments, culprits, harmful_sensor
 from lodlearn.diagnosis.drives import Premises
 from lodlearn.diagnosis.finding import Finding, Flaw, Masks, counted_values, masks_of, without
@@ -25,18 +26,17 @@ def examine_data(
         sets_aside: if false, the data stay as they are. Each check still sees them without what the earlier ones found.
         known: findings with a culprit, from the residuals of an earlier attempt.
     """
+    # A displacement has no level, and obeys no maximum principle.
+    of_levels = drives.far_level, drives.floating_level, drives.forgotten_ambient, drives.missing_source
     # Each cause comes before those that it could be mistaken for.
     checks: list[Callable[[Measurements], Flaw | None]] = [
         recording.stuck_sensors,
         recording.bad_frames,
-        partial(drives.undriven_experiments, premises=premises),
+        lambda own: drives.undriven_experiments(deformation(own), premises),
         recording.repeated_experiments,
         recording.repeated_frames,
         recording.clipped_values,
-        *(
-            partial(check, premises=premises)
-            for check in (drives.far_level, drives.floating_level, drives.forgotten_ambient, drives.missing_source)
-        ),
+        *([solids.large_strains] if data.grid.is_solid else (partial(own, premises=premises) for own in of_levels)),
         partial(balance.unbalanced_loads, premises=premises),
         *(partial(_flaw_of, finding) for finding in known[:MOST_SET_ASIDE]),
     ]
@@ -57,6 +57,8 @@ def examine_data(
 
 def examine_uniform_fit(data: Measurements, values: uniform.BesideUniform, earlier: list[Finding]) -> list[Finding]:
     """The `earlier` findings and further ones, of which any culprits are yet to be set aside."""
+    if data.grid.is_solid:
+        return earlier
     findings = _joined(earlier, [uniform.common_offset(data, values), uniform.missing_signs(data, values)])
     return findings if any(map(_explains_residuals, findings)) else findings + uniform.dead_sensors(data, values)
 
@@ -85,7 +87,8 @@ def examine_fitted_fields(
     """`is_settled` says that the residuals are those of the data, and not of a fit that was stopped or held back."""
     if any(map(_explains_residuals, earlier)):
         return earlier
-    one_sided = fields.one_sided_residuals(data, fitted, premises) if is_settled and premises.is_diffusive else None
+    can_tell = is_settled and premises.is_diffusive and not data.grid.is_solid
+    one_sided = fields.one_sided_residuals(data, fitted, premises) if can_tell else None
     return _joined(earlier, [one_sided, fields.unprobed_part(data, fitted)])
 
 

@@ -88,7 +88,7 @@ def _is_flat(data: Measurements, fields: FittedFields, residuals: np.ndarray) ->
 
 def unprobed_part(data: Measurements, fields: FittedFields) -> Finding | None:
     """A part without values, or in which no field varies, neither the model's nor that of a uniform sample."""
-    nodes = data.grid.coordinates()[:, data.grid.free].T
+    nodes = data.grid.coordinates()[:, data.grid.at_nodes(data.grid.free)].T
     is_read = fields.total((fields.roots > 0).sum(axis=1) * 1.0) > 0
     parts = _halved(nodes, int(np.log2(np.clip(is_read.sum() / _FEWEST_PLACES, 1, _PARTS))))
     numbers, weights = parts[cKDTree(nodes).query(fields.points)[1]], np.square(fields.roots)

@@ -8,6 +8,7 @@ import numpy as np
 
 from lodlearn.data.blocks import Block, SensorBlock, measured_blocks
 from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.mesh.grid import value_points
 
 Masks = dict[str, np.ndarray]
 """By the key of a block, a mask that broadcasts to its `frames_of`."""
@@ -122,7 +123,7 @@ def masks_of(data: Measurements, culprit: Culprit) -> Masks:
 
 def feeding(data: Measurements) -> np.ndarray:
     """(experiments, sensors) mask of where a current is fed in."""
-    count = 0 if data.sensor_positions is None else len(data.sensor_positions)
+    count = 0 if data.sensor_positions is None else len(data.sensor_positions) * data.grid.per_node
     if data.injections is None:
         return np.zeros((len(data), count), bool)
     return np.asarray(data.injections.reshape(len(data), -1, count).any(axis=1))
@@ -153,7 +154,7 @@ def named_sensors(data: Measurements, numbers: Sequence[int]) -> str:
     """As the user's file numbers them."""
     if data.survey is not None:
         return named("sensor", [number + 1 for number in numbers])
-    return f"{named('sensor', numbers)} (counted from 0)"
+    return f"{named('sensor', sorted({number // data.grid.per_node for number in numbers}))} (counted from 0)"
 
 
 def named_experiments(data: Measurements, numbers: Sequence[int]) -> str:
@@ -166,11 +167,10 @@ def named_experiments(data: Measurements, numbers: Sequence[int]) -> str:
 def named_places(block: Block, numbers: Sequence[int]) -> str:
     if isinstance(block, SensorBlock):
         return named_sensors(block.data, numbers)
-    indices = np.column_stack(np.unravel_index(numbers, block.counted.shape)).tolist()
-    return f"the {named('node' if block.key == 'u' else 'cell', [tuple(index) for index in indices])}"
+    indices = np.column_stack(np.unravel_index(numbers, block.counted.shape)[: block.data.grid.dim]).tolist()
+    return f"the {named('node' if block.key == 'u' else 'cell', list(dict.fromkeys(map(tuple, indices))))}"
 
 
 def places_of(block: Block) -> np.ndarray:
     """(places, d) coordinates. Those of a pair lie between its sensors."""
-    grid = block.data.grid
-    return abs(block.matrix) @ grid.coordinates().reshape(grid.dim, -1).T / (1 if block.has_level else 2)
+    return abs(block.matrix) @ value_points(block.data.grid) / (1 if block.has_level else 2)

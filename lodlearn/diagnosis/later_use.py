@@ -47,6 +47,8 @@ def level_of(data: Measurements, offset: float, slack: float = 0.0) -> float:
 
     `slack` widens that range on both sides by so many times its width.
     """
+    if data.grid.is_solid:
+        return offset
     steady = slice(None) if data.frequency is None else data.frequency == 0
     tables = [boundary_values(data), *(values for block, values in counted_values(data) if block.has_level)]
     given, *inside = (own[~np.isnan(own)] for own in (table[steady].real for table in tables))

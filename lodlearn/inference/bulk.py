@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.mesh.pattern import Pattern
+from lodlearn.nn.drive import Drive
 from lodlearn.nn.observation import ListedObservation, Observation
 from lodlearn.nn.operator import GroupedFactor
 
@@ -39,6 +40,12 @@ class BulkMotion:
             own *= (rate != 0) / own.abs().amax(dim=0)
             fields.append(torch.cat([own, 1j * own], dim=1))
         return cls(fields, [observation.of_free(own) for own in fields], factor.groups)
+
+    @classmethod
+    def of_free_solid(cls, motions: Tensor, drive: Drive, observation: Observation | ListedObservation) -> "BulkMotion":
+        """These (solved nodes, n) rigid motions, of which a steady experiment may have any multiples."""
+        fields = [motions.to(drive.load) * (rate == 0) for rate in drive.rates]
+        return cls(fields, [observation.of_free(own) for own in fields], drive.groups)
 
     def conjugate(self, observation: Observation | ListedObservation) -> "BulkMotion":
         """With the other sign of i."""

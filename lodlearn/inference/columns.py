@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from lodlearn.data.deformation import loadings_of
 from lodlearn.data.measurements import Measurements, has_port_loads
 from lodlearn.inference.film_transform import film_columns
-from lodlearn.inference.holdout import split, split_columns
+from lodlearn.inference.holdout import split_columns, split_loadings
 from lodlearn.inference.layout import Columns, Layout, PortColumns
 from lodlearn.inference.port_loads import PortLoads
+from lodlearn.mesh.grid import port_sums
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.ports import port_sums
 from lodlearn.nn.observation import ComplexObservation, Observation
 
 
@@ -22,10 +23,15 @@ def column_layout(
     operator, columns = columns_of(data, pattern, offset)
     values, present, levels = columns.values, ~np.isnan(columns.values), operator.sum(axis=1).round()[:, None]
     positions = abs(operator) @ pattern.space.points_in_cells / (2 - levels)
+    if data.grid.is_solid:
+        # One component is no neighbour of another.
+        components = abs(operator) @ (np.arange(data.grid.size) % data.grid.dim)[:, None] / (2 - levels)
+        positions = positions + 4 * (pattern.space.points_in_cells.max() + 1) * components.round()
     reads_node = (operator.max(axis=1).toarray() > 0.95).reshape(-1, 1) & (levels > 0)
     moduli, variances, sizes = np.abs(values), columns.variances, columns.sizes
     if data.is_steady:
-        observation, parts = Observation(pattern, operator), split(present, columns.boundary, holdout, seed)
+        observation = Observation(pattern, operator)
+        parts = split_loadings(present, columns.boundary, loadings_of(data), holdout, seed)
     else:
         values, waves = _parts_of(data, values, columns.rates), columns.rates if is_wave else None
         observation = ComplexObservation(pattern, operator)
@@ -62,8 +68,7 @@ def _parts_of(data: Measurements, values: np.ndarray, rates: np.ndarray) -> np.n
 
 
 def _port_loads(data: Measurements, pattern: Pattern, columns: Columns, ports: PortColumns) -> PortLoads:
-    assert data.ports is not None
-    given = np.broadcast_to(port_sums(data.ports)[:, pattern.nodes] @ columns.loads, ports.values.shape)
+    given = np.broadcast_to(port_sums(data.grid)[:, pattern.nodes] @ columns.loads, ports.values.shape)
     values, parts = ports.values, 1
     if not data.is_steady:
         values, given, parts = _parts_of(data, values, columns.rates), np.vstack([given.real, given.imag]), 2
@@ -93,9 +98,8 @@ def columns_of(data: Measurements, pattern: Pattern, offset: float) -> tuple[spa
     rates, gains = rates_and_gains(data)
     offsets, ports = offset * (rates == 0), None
     if data.port_loads is not None and has_port_loads(data):
-        ports = PortColumns(
-            gains * data.port_loads.T, None if data.port_loads_std is None else data.port_loads_std.T**2
-        )
+        stated_loads = None if data.port_loads_std is None else data.port_loads_std.reshape(len(data), -1).T ** 2
+        ports = PortColumns(gains * data.port_loads.reshape(len(data), -1).T, stated_loads)
     return operator, Columns(
         gains * (values.T - levels[:, None] * offsets),
         gains * (boundary_data(data, pattern).T - offsets * (not data.grid.floating)),

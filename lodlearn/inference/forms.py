@@ -6,9 +6,11 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.errors import InputError
+from lodlearn.mesh.elasticity import mean_moduli, mode_moduli
 from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.random_field import Covariance, conductance_field
 from lodlearn.nn.stiffness import SparseStiffness
+from lodlearn.nn.strain_basis import StrainBasis
 
 # Standard deviations of a log conductance or capacity, and of a log reaction coefficient.
 LOG_WIDTH, REACTION_WIDTH = 3.0, 1.0
@@ -19,9 +21,17 @@ _LOG_FLOOR = 0.3
 _DECAY = {1: 0.35, 2: 0.35, 3: 0.1}
 
 
-def coefficients_of(stiffness: SparseStiffness, matrix: sparse.sparray, edge_form: bool, reaction: bool) -> Tensor:
-    """The coefficients that give `matrix`, as far as the form can represent it."""
-    pattern = stiffness.pattern
+Centre = sparse.sparray | Tensor
+"""A matrix, or the coefficients of a solid, which do not follow from its matrix."""
+
+
+def coefficients_of(stiffness: SparseStiffness, matrix: Centre, edge_form: bool, reaction: bool) -> Tensor:
+    """The coefficients that give `matrix`, as far as the form can represent it. A solid's matrix counts as uniform."""
+    pattern, grid = stiffness.pattern, stiffness.grid
+    if isinstance(matrix, Tensor):
+        return matrix.to(stiffness.weights)
+    if grid.is_solid:
+        return torch.from_numpy(mode_moduli(grid, *mean_moduli(grid, matrix))).to(stiffness.weights)
     entries = torch.from_numpy(pattern.entries_of(matrix)).to(stiffness.weights)
     if not edge_form:
         return entries
@@ -33,9 +43,11 @@ def coefficients_of(stiffness: SparseStiffness, matrix: sparse.sparray, edge_for
     return torch.cat([edges, row_sums.clamp(min=1e-9 * entries[pattern.num_edges :].abs())])
 
 
-def log_form(stiffness: SparseStiffness, centre_matrix: sparse.sparray, reaction: bool) -> Parametrization:
-    """c = c₀ exp(3 θ) on every edge."""
+def log_form(stiffness: SparseStiffness, centre_matrix: Centre, reaction: bool) -> Parametrization:
+    """c = c₀ exp(3 θ) on every edge, or on every strain mode."""
     count, centre = stiffness.pattern.num_edges, coefficients_of(stiffness, centre_matrix, True, reaction)
+    if stiffness.basis is not None:
+        return Parametrization(centre, torch.full_like(centre, LOG_WIDTH), centre > 0, basis=stiffness.basis)
     edges, scale = centre[:count], torch.full_like(centre, REACTION_WIDTH)
     lifted = edges.clamp(min=_LOG_FLOOR * typical_conductance(stiffness, edges)[:count])
     centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), LOG_WIDTH
@@ -44,7 +56,7 @@ def log_form(stiffness: SparseStiffness, centre_matrix: sparse.sparray, reaction
 
 def correlated_form(
     stiffness: SparseStiffness,
-    centre_matrix: sparse.sparray,
+    centre_matrix: Centre,
     covariance: Covariance,
     at_sensors: np.ndarray,
     reaction: bool,
@@ -65,10 +77,12 @@ def correlated_form(
 
 
 def signed_form(
-    stiffness: SparseStiffness, centre_matrix: sparse.sparray, width: float | None, edge_form: bool, reaction: bool
+    stiffness: SparseStiffness, centre_matrix: Centre, width: float | None, edge_form: bool, reaction: bool
 ) -> Parametrization:
     """Additive corrections, in units of `width` times the local conductance; without a width, unscaled."""
     count, centre = stiffness.pattern.num_edges, coefficients_of(stiffness, centre_matrix, edge_form, reaction)
+    if stiffness.basis is not None:
+        return _coupled_modes(stiffness.basis, centre, width)
     scale, logarithmic = torch.ones_like(centre), torch.zeros_like(centre, dtype=torch.bool)
     if width is not None:
         distance = torch.from_numpy(stiffness.pattern.distance).to(centre)
@@ -78,6 +92,21 @@ def signed_form(
     if edge_form:
         logarithmic[count:], scale[count:] = True, REACTION_WIDTH
     return Parametrization(centre, scale, logarithmic, count if edge_form else None)
+
+
+def _coupled_modes(basis: StrainBasis, moduli: Tensor, width: float | None) -> Parametrization:
+    """D about a diagonal. The coupling of two modes is measured by the geometric mean of their moduli."""
+    first, second, distance = (torch.from_numpy(own).to(moduli.device) for own in basis.couplings(basis.count))
+    centre = resized(moduli, basis.count)
+    scale = torch.ones_like(centre)
+    if width is not None:
+        scale = width * (moduli[first] * moduli[second]).sqrt() / (1 + distance) ** 2
+    return Parametrization(centre, scale, torch.zeros_like(centre, dtype=torch.bool), basis=basis)
+
+
+def resized(coefficients: Tensor, count: int) -> Tensor:
+    """Those of a solid for another ℓ. Of any other matrix, there are so many already."""
+    return torch.nn.functional.pad(coefficients, (0, count - len(coefficients)))
 
 
 def typical_conductance(stiffness: SparseStiffness, edges: Tensor) -> Tensor:

@@ -56,6 +56,18 @@ def split(
     return Split(held_out, probe, fitted, measured & ~fitted & ~(novel & (size > 0)))
 
 
+def split_loadings(
+    measured: np.ndarray, boundary: np.ndarray, leaders: np.ndarray, fraction: float, seed: int
+) -> Split:
+    """For columns that may be multiples of their `leaders`. What is held out of one is held out of all of them."""
+    firsts, loadings = np.unique(leaders, return_inverse=True)
+    if len(firsts) == len(leaders):
+        return split(measured, boundary, fraction, seed)
+    present = np.stack([measured[:, leaders == first].any(axis=1) for first in firsts], axis=1)
+    parts = split(present, np.broadcast_to(boundary, (len(boundary), len(leaders)))[:, firsts], fraction, seed)
+    return _on_columns(parts, measured, loadings, seed)
+
+
 def split_columns(
     measured: np.ndarray, boundary: np.ndarray, owners: np.ndarray, fraction: float, seed: int, waves: np.ndarray | None
 ) -> Split:
@@ -71,12 +83,17 @@ def split_columns(
         spare = usable[np.argsort(np.abs(waves[usable]), kind="stable")[1:-1]]
     # A held-out wave counts wherever it drives the boundary, as no other experiment could take its place.
     parts = split(present, np.abs(boundary[:, firsts]) * (spare is None), fraction, seed, spare)
-    probed = np.zeros_like(present)
-    probed[parts.probe] = True
     if spare is not None and parts.held_out.any():
         parts = replace(parts, scored=parts.scored & parts.held_out)
+    return _on_columns(parts, measured, experiments, seed)
+
+
+def _on_columns(parts: Split, measured: np.ndarray, experiments: np.ndarray, seed: int) -> Split:
+    """From a split of experiments to that of their columns, and of both parts of complex values."""
+    probed, repeats = np.zeros_like(parts.fitted), len(measured) // len(parts.fitted)
+    probed[parts.probe] = True
     fitted, scored, probed = (
-        measured & np.tile(mask[:, experiments], (2, 1)) for mask in (parts.fitted, parts.scored, probed)
+        measured & np.tile(mask[:, experiments], (repeats, 1)) for mask in (parts.fitted, parts.scored, probed)
     )
     places = np.random.default_rng(seed).permutation(np.flatnonzero(probed))[: 2 * _PROBE_SIZE]
     return Split(parts.held_out[experiments], np.unravel_index(places, measured.shape), fitted, scored)

@@ -177,6 +177,8 @@ class Misfit:
         experiments, drive, observation = self.experiments, self.experiments.drive, self.experiments.observation
         operator, loads = Operator(self.equation, drive, self._definite, self._single_precision), self._bulk_loads
         bulk = None if loads is None else BulkMotion.of(operator.factor, drive.rates, loads, observation)
+        if bulk is None and (free := self.stiffness.free_motions) is not None:
+            bulk = BulkMotion.of_free_solid(torch.from_numpy(free.basis), drive, observation)
         solution = Solution(operator, operator.fields(drive), observation, bulk)
         return solution.shaken(experiments.values, experiments.measured)
 

@@ -42,6 +42,9 @@ class ByTiles:
             # The blocks have single precision, whose range the units of a capacity could leave.
             unit, (sketch, shares) = float(derivative.slopes.abs().max()), sketched
             fields, edge_form = side_by_side(operand).to(sketch) * unit, derivative.form.num_edges is not None
+            if (basis := derivative.form.basis) is not None:
+                sketch, fields, shares = basis.strains(sketch), basis.strains(fields), basis.around_modes(shares)
+                edge_form = False
             self._parts.append(BlockJacobi(own, edge_form, sketch, fields, shares, derivative.slopes / unit, total))
 
     def diagonal(self) -> Tensor:

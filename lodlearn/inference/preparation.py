@@ -96,8 +96,10 @@ def _experiments(layout: Layout, units: Units, count: int, squared_norm: float, 
 
 
 def usual_offset(data: Measurements, pattern: Pattern) -> float:
-    """The level of the steady boundary data, or of the first frames. Amplitudes have none."""
+    """The level of the steady boundary data, or of the first frames. Amplitudes and displacements have none."""
     grid = data.grid
+    if grid.is_solid:
+        return 0.0
     if data.time is None:
         steady = boundary_data(data, pattern).real
         steady = steady if data.frequency is None or len(steady) < len(data) else steady[data.frequency == 0]

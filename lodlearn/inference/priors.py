@@ -1,9 +1,11 @@
 """The priors on the weights of S and of a capacity, and the paper's pull towards a reference matrix."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
-from lodlearn.inference.forms import LOG_WIDTH, REACTION_WIDTH, node_sums, typical_conductance
+from lodlearn.inference.forms import LOG_WIDTH, REACTION_WIDTH, typical_conductance
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.prior import Normal, Prior
@@ -14,7 +16,7 @@ _LEAST_SHARE = 0.3
 
 def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Prior:
     """For `log_form`: θ ~ N(0, 1), and an edge stays within `roughness` of the mean of those that share its nodes."""
-    weights, count = stiffness.weights, stiffness.pattern.num_edges
+    weights, count = stiffness.weights, stiffness.parametrization.num_edges
     ones = torch.ones_like(weights.detach()[:count])
     rough = _beside_node_scalings(stiffness, ones).scaled(LOG_WIDTH / roughness)
     return Prior.joined(Prior.standard(ones).free_along(ones).tightened_by(rough), Prior.standard(weights[count:]))
@@ -29,9 +31,12 @@ def combined_prior(stiffness: SparseStiffness, local: Tensor, roughness: float, 
         local, roughness: the coefficients of the log stage, and the width of its prior.
         corrections: the deviations of the signed stage's prior.
     """
-    count, coefficients = stiffness.pattern.num_edges, stiffness.coefficients().detach()
-    is_near = torch.from_numpy(stiffness.pattern.distance[:count] == 1).to(local)
-    floor = _LEAST_SHARE * typical_conductance(stiffness, local[:count])[:count] * is_near
+    count, coefficients = stiffness.parametrization.num_edges or 0, stiffness.coefficients().detach()
+    if stiffness.basis is None:
+        is_near = torch.from_numpy(stiffness.pattern.distance[:count] == 1).to(local)
+        floor = _LEAST_SHARE * typical_conductance(stiffness, local[:count])[:count] * is_near
+    else:
+        is_near, floor = (torch.arange(count) < stiffness.basis.num_modes).to(local), torch.zeros_like(local)
     deviations = (roughness * torch.hypot(local[:count], floor)).square_().add_(corrections**2).sqrt_()
     levels = Prior.independent(0 * is_near, is_near * (roughness / LOG_WIDTH) ** 2)
     edges = _beside_node_scalings(stiffness, coefficients[:count] / deviations).tightened_by(levels)
@@ -43,26 +48,36 @@ def combined_prior(stiffness: SparseStiffness, local: Tensor, roughness: float, 
 def _beside_node_scalings(stiffness: SparseStiffness, edges: Tensor) -> Prior:
     """Standard normal changes of the edges, except that scaling all `edges` at a node by one factor costs little.
 
-    Each node has half of each of its edges, and counts only what such a factor leaves of their changes.
+    Each node has an equal share of each of its edges, and counts only what such a factor leaves of their changes. The
+    strain modes of a solid are edges that end at all corners of their cell, and their couplings end nowhere.
     """
-    first, second = stiffness.structure.rows[: len(edges)], stiffness.structure.columns[: len(edges)]
-    inverse_norms = 1 / node_sums(stiffness, edges.square()).clamp(min=1e-30)
+    structure, basis = stiffness.structure, stiffness.basis
+    ends = [structure.rows[: len(edges)], structure.columns[: len(edges)]] if basis is None else list(basis.corners)
+    edges, couplings = edges[: len(ends[0])], edges[len(ends[0]) :]
 
-    def scaling(at_nodes: Tensor) -> Tensor:
-        shares = at_nodes * inverse_norms
-        return shares.index_select(0, first).add_(shares.index_select(0, second)).mul_(edges)
+    def at_nodes(at_ends: list[Tensor]) -> Tensor:
+        sums = edges.new_zeros(stiffness.grid.num_nodes)
+        for nodes, values in zip(ends, at_ends, strict=True):
+            sums.scatter_add_(0, nodes, values)
+        return sums
+
+    inverse_norms = 1 / at_nodes([edges.square()] * len(ends)).clamp(min=1e-30)
+
+    def scaling(sums: Tensor) -> Tensor:
+        shares = sums * inverse_norms
+        return reduce(Tensor.add_, (shares.index_select(0, nodes) for nodes in ends)).mul_(edges)
 
     def root_product(normal: Normal) -> Tensor:
-        at_first, at_second = normal(len(edges)), normal(len(edges))
-        sums = torch.zeros_like(inverse_norms).index_add_(0, first, edges * at_first)
-        return (at_first + at_second - scaling(sums.index_add_(0, second, edges * at_second))) / 2**0.5
+        draws = [normal(len(edges)) for _ in ends]
+        return (sum(draws) - scaling(at_nodes([edges * own for own in draws]))) / len(ends) ** 0.5
 
-    return Prior(
+    own = Prior(
         torch.zeros_like(edges),
-        (1 - edges * scaling(torch.ones_like(inverse_norms)) / 2).clamp_(min=0),
-        lambda vector: vector.sub(scaling(node_sums(stiffness, edges * vector)), alpha=0.5),
+        (1 - edges * scaling(torch.ones_like(inverse_norms)) / len(ends)).clamp_(min=0),
+        lambda vector: vector.sub(scaling(at_nodes([edges * vector] * len(ends))), alpha=1 / len(ends)),
         root_product,
     )
+    return Prior.joined(own, Prior.standard(couplings))
 
 
 def nodal_prior(pattern: Pattern, like: Tensor, roughness: float) -> Prior:

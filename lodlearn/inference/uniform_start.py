@@ -5,6 +5,7 @@ constants then settle in it.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -41,6 +42,8 @@ class UniformFit:
     """The coefficient a (1 without a load), its m × m matrix, its predictions, and the loads' part of them.
 
     For fields that change in time, also what stands beside it. `robin` is a loss that is not in the matrix.
+    The coefficient of a solid is its shear modulus, and `ratio_std` the deviation of the logarithm of its bulk modulus
+    over that.
     """
 
     conductivity: float
@@ -49,6 +52,7 @@ class UniformFit:
     load_response: Tensor
     dynamics: Dynamics | None = None
     robin: float = 0.0
+    ratio_std: float = 0.0
 
     def with_robin_apart(self, space: Space, reaction: bool) -> "UniformFit":
         """For a matrix with a multiple of `unit_losses` that include one through the boundary."""
@@ -70,19 +74,26 @@ def unit_matrix(space: Space, experiments: Experiments, coefficient: ArrayLike =
 
 
 @torch.no_grad()
-def fit_steady(local: SparseStiffness, experiments: Experiments, losses: np.ndarray) -> UniformFit:
-    """With the best multiple of these `unit_losses`."""
-    unit, reaction = unit_matrix(local.pattern.space, experiments), bool(losses.any())
+def best_multiple(
+    local: SparseStiffness, experiments: Experiments, matrices: Iterable[sparse.csr_array], reaction: bool
+) -> UniformFit:
+    """Of any of these matrices, for steady data."""
 
-    def trial(ratio: float) -> tuple[float, UniformFit]:
-        matrix = sparse.csr_array(unit + sparse.diags_array(ratio * losses))
+    def trial(matrix: sparse.csr_array) -> tuple[float, UniformFit]:
         misfit, inverse, unloaded, response = _best_scale(uniform_misfit(local, experiments, matrix, reaction), 1)
         return misfit, UniformFit(1 / inverse, matrix / inverse, unloaded + inverse * response, inverse * response)
 
+    return min(map(trial, matrices), key=lambda fit: fit[0])[1]
+
+
+def fit_steady(local: SparseStiffness, experiments: Experiments, losses: np.ndarray) -> UniformFit:
+    """With the best multiple of these `unit_losses`."""
+    unit, reaction = unit_matrix(local.pattern.space, experiments), bool(losses.any())
     # Without Dirichlet nodes even a faint loss shows, as it sets the level.
     faintest = -1 if len(local.pattern.boundary_nodes) else -4
     ratios = np.logspace(faintest, 4, 3 * (4 - faintest) + 1) if reaction else [0.0]
-    return min(map(trial, ratios), key=lambda fit: fit[0])[1]
+    matrices = (sparse.csr_array(unit + sparse.diags_array(ratio * losses)) for ratio in ratios)
+    return best_multiple(local, experiments, matrices, reaction)
 
 
 @torch.no_grad()
@@ -129,9 +140,12 @@ def scaled_to_port_loads(
         return fit
     factor = float(remainder @ response / (response @ response))
     if factor < 0:
+        convention = "A load counts as positive where it flows into the sample, as at the hottest port."
+        if local.grid.is_solid:
+            convention = "A load is the force of the grip on the sample, so it points the way that the grip pulls."
         raise InputError(
-            "The loads at the ports have the opposite sign to those of a uniform sample. A load counts as positive "
-            "where it flows into the sample, as at the hottest port. Negate port_loads, or check their order."
+            f"The loads at the ports have the opposite sign to those of a uniform sample. {convention} Negate "
+            "port_loads, or check their order."
         )
     dynamics = fit.dynamics and replace(fit.dynamics, capacity=factor * fit.dynamics.capacity)
     return replace(fit, conductivity=factor * fit.conductivity, matrix=factor * fit.matrix, dynamics=dynamics)
@@ -147,7 +161,8 @@ def uniform_misfit(
     single_precision: bool = False,
 ) -> Misfit:
     """In the few factors on this matrix and these dynamics."""
-    form = UniformParametrization(coefficients_of(local, matrix, True, reaction), local.pattern.num_edges)
+    centre = coefficients_of(local, matrix, True, reaction)
+    form = UniformParametrization(centre, local.pattern.num_edges, basis=local.basis)
     local.reparametrize(form, form.zero_weights())
     options = options or TermOptions()
     equation = equation_about(local, dynamics, options)

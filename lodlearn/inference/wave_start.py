@@ -1,5 +1,6 @@
 """The best uniform medium for waves, and with it the sign of iωt. Their misfit has many local minima."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from lodlearn.inference.equations import TermOptions
 from lodlearn.inference.experiments import Experiments
+from lodlearn.inference.solid_start import RATIOS, unit_solid
 from lodlearn.inference.uniform_start import UniformFit, first_weights, settled, uniform_misfit, unit_matrix
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.nn.drive import Drive
@@ -33,7 +35,10 @@ def fit_waves(
     space, drive = local.pattern.space, experiments.drive
     frequencies = drive.rates.imag.numpy() / (2 * math.pi)
     reference = float(np.exp(np.log(frequencies[frequencies > 0]).mean()))
-    unit = unit_matrix(space, experiments) + sparse.diags_array(reaction * space.volumes / space.length**2)
+    if local.grid.is_solid:
+        units = [unit_solid(local.grid, ratio) for ratio in RATIOS]
+    else:
+        units = [unit_matrix(space, experiments) + sparse.diags_array(reaction * space.volumes / space.length**2)]
     start = Dynamics(
         density=density, reference_frequency=reference, band=(float(min(frequencies)), float(max(frequencies)))
     )
@@ -48,7 +53,7 @@ def fit_waves(
     rates, groups = np.unique(experiments.rates().numpy(), return_inverse=True)
     values, weights = experiments.values, first_weights(experiments)
     at_reference, trials = replace(experiments, drive=shared), []
-    for loss in losses:
+    for (number, unit), loss in itertools.product(enumerate(units), losses):
         table, own = np.empty((2, len(moduli), len(rates))), replace(start, loss=loss)
         for index, modulus in enumerate(moduli):
             solution = uniform_misfit(
@@ -60,9 +65,9 @@ def fit_waves(
         for sign, misfits in zip((1, -1), table, strict=True):
             powers = _POWERS if options.dispersive else np.zeros(1)
             law = _best_power_law(np.log(moduli), misfits[:, rates > 0], rates[rates > 0] / abs(rate), powers)
-            trials.append((*law, sign * loss))
-    _, modulus, power, loss = min(trials)
-    start = replace(start, loss=loss, power=power)
+            trials.append((*law, sign * loss, number))
+    _, modulus, power, loss, number = min(trials)
+    start, unit = replace(start, loss=loss, power=power), units[number]
     problem = settled(uniform_misfit(local, experiments, modulus * unit, reaction, start, options, single_precision))
     loss, power = problem.equation.learned[1].coefficients().tolist()
     dynamics = replace(start, loss=abs(loss), power=power, sign=-1 if loss < 0 else 1)

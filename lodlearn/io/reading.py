@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import KEYS, Measurements
-from lodlearn.data.placement import on_grid
+from lodlearn.data.placement import components_apart, on_grid, scalar_experiments
 from lodlearn.errors import InputError, require_choice, require_flag, require_integer
+from lodlearn.io.assembly.components import in_unit_of_lengths, one_component, solid_arguments, stacked
 from lodlearn.io.assembly.geometry import in_chosen_unit, require_grid_of, scan_of
 from lodlearn.io.assembly.measurements import assembled
 from lodlearn.io.assembly.ports import Ports
@@ -18,9 +19,10 @@ from lodlearn.io.assembly.settings import Field, Setting, series_from, stored_fi
 from lodlearn.io.clues import checked_axes, with_frame_clues, with_grid_clues
 from lodlearn.io.complex_numbers import PARTS
 from lodlearn.io.contents import Contents, Request, TextOptions, labelled
+from lodlearn.io.correlation.series import read_series
 from lodlearn.io.files.names import pick
 from lodlearn.io.files.opening import read_contents
-from lodlearn.io.interpretation.arrangement import Arranged, arranged
+from lodlearn.io.interpretation.arrangement import Arranged, Arrays, arranged
 from lodlearn.io.interpretation.axes import FRAME_ROLES, Clues
 from lodlearn.io.interpretation.complex_parts import with_other_part, with_variables_joined
 from lodlearn.io.interpretation.description import describe, describe_cells, warn_of_doubts
@@ -68,6 +70,8 @@ def read_measurements(
     ports: Ports | None = None,
     port_loads: Field | None = None,
     floating: bool = True,
+    components: int | None = None,
+    thickness: float | None = None,
 ) -> Measurements:
     """Read a file, folder or glob in any format of docs/formats.md. An argument replaces what the file says.
 
@@ -92,7 +96,7 @@ def read_measurements(
         time_axis: the axis that counts frames or phase offsets.
         axes: a name for each axis of the values, in the file's order: "x", "y", "z", "experiment", "time",
             "phase_offset", "component" or "frequency". The files of a folder are the first axis, and the first two
-            names may share it. Each component and each frequency is an experiment.
+            names may share it. Each frequency is an experiment, and so is each component unless they are a solid's.
         select: for some of those names, the one index or the range "start:stop" to use, counted from 0.
         wrapped: whether the values are a scanner's wrapped phases, with π at `phase_unit`.
         length_unit: such as "m" or "mm". Lengths that the file gives a unit are converted to it.
@@ -100,6 +104,8 @@ def read_measurements(
             and the only ones unless the file, `dirichlet` or `grid` has others.
         port_loads: what each port feeds in, with a row for each experiment, or for each frame of each film in turn.
         floating: false if a sample without Dirichlet nodes loses to its surroundings, so that loads need not balance.
+        components, thickness: of a solid, if the file does not say so. The components are the last axis of the values,
+            unless `axes` names another. `f`, `flux`, `boundary` and `dirichlet` may then list a field for each.
     """
     require_choice("values", values, ("nodal", "voxel"))
     names = {key: str(name) for key, name in (variables or {}).items() if name is not None}
@@ -114,12 +120,13 @@ def read_measurements(
         raise InputError(
             f"{' and '.join(parts if len(parts) > 1 else ('time', 'phase_offsets'))} exclude each other. Give one."
         )
+    solid = _set({"components": components, "thickness": thickness})
     roles, chosen = checked_axes(axes, experiment_axis, time_axis, timing), _set(dict(select or {}))
     if length_unit is not None:
         require_choice("length_unit", str(length_unit).casefold(), METRES)
     if (surveys := survey_files(user_path(path), text)) is not None:
         flags = {"bin": size > 1, "select": bool(chosen), "wrapped": wrapped}
-        for key in (*given, *timing, *_set({"extent": extent, "axes": axes}), *filter(flags.get, flags)):
+        for key in (*given, *timing, *solid, *_set({"extent": extent, "axes": axes}), *filter(flags.get, flags)):
             raise InputError(f"{path} is a survey, which brings its own grid and currents. Leave out {key}.")
         of_arrays = {"experiment_axis": experiment_axis, "time_axis": time_axis, "phase_unit": phase_unit}
         idle = _set(of_arrays | {"values": None if values == "nodal" else values})
@@ -144,13 +151,23 @@ def read_measurements(
         wants_times=str(time) == "file" or (time is None and "time" in names),
         phase_unit=phase_unit,
     )
-    contents = read_contents(path, text, request)
+    is_solid, series = components is not None or (grid is not None and grid.is_solid), None
+    if is_solid or not (names or roles or experiment_axis is not None):
+        is_as_stored = grid is not None and size == 1 and extent is None and length_unit is None
+        series = read_series(user_path(path), text, is_solid, grid.axes if grid and is_as_stored else None)
+    if series is not None and grid is None and not given.keys() & {"dirichlet", "ports"}:
+        given["dirichlet"] = "rim"
+        series.notes.append(
+            "The rim of the measured area is taken as given. Name grips with data.ports to free the rest."
+        )
+    contents = series or read_contents(path, text, request)
+
     has_boundary = "boundary" in given | names or pick(contents, "boundary", "variables.boundary") is not None
     kind = "nodes" if values == "nodal" else "cells" if has_boundary else "centres"
     setting = Setting(
         path, given, extent, experiment_axis, kind, size, text, grid, require_flag("wrapped", wrapped), phase_unit
     )
-    supplied = {*given, *timing, *["extent"] * (extent is not None or kind == "cells")}
+    supplied = {*given, *timing, *["components"] * is_solid, *["extent"] * (extent is not None or kind == "cells")}
     supplied |= _set({"experiment_axis": experiment_axis, "axes": roles}).keys()
     supplied |= {
         {"phase_offset": "phase_offsets"}.get(role, role) for role in roles or () if role in (*FRAME_ROLES, "frequency")
@@ -165,25 +182,58 @@ def read_measurements(
     if frequency is not None:
         contents = contents.with_arrays({"frequency": labelled(series_from("frequency", frequency, text))})
 
-    clues = with_grid_clues(contents, setting, Clues(roles, experiment_axis, time_axis))
     times = None if time is None or str(time) == "file" else series_from("time", time, text)
-    clues, times = with_frame_clues(clues, contents, times, time is not None, phase_offsets)
-    data = in_chosen_unit(arranged(contents, clues, chosen, times, kind != "nodes"), length_unit, setting)
-    answered = ["data.extent"] * (extent is not None or grid is not None) + ["data.axes"] * (roles is not None)
-    warn_of_doubts(contents, data.doubts, path, answered)
+
+    def read(own: Contents, setting: Setting, chosen: dict[str, Any]) -> tuple[Arranged, Arrays, str, list[str]]:
+        clues = with_grid_clues(own, setting, Clues(roles, experiment_axis, time_axis))
+        clues, frames = with_frame_clues(clues, own, times, time is not None, phase_offsets)
+        data = in_chosen_unit(arranged(own, clues, chosen, frames, kind != "nodes"), length_unit, setting)
+        if not chosen.get("component") or not solid:
+            answered = ["data.extent"] * (extent is not None or grid is not None) + ["data.axes"] * (roles is not None)
+            warn_of_doubts(own, data.doubts, path, answered)
+        return data, *assembled(_checked_images(data, setting), setting, own.is_scattered)
+
+    if solid := solid_arguments(contents, solid, setting):
+        contents, count = in_unit_of_lengths(contents, setting, length_unit), solid["components"]
+        if "component" in chosen:
+            raise InputError(f"{path} holds the displacements of a solid, which needs all components. Select none.")
+        is_named = "component" in (roles or ())
+        read_parts = [
+            read(
+                *one_component(contents, setting, index, count, is_named),
+                chosen | ({"component": index} if is_named else {}),
+            )
+            for index in range(count)
+        ]
+        data, _, origin, notes = read_parts[0]
+        if is_named and data.layout is not None and data.layout.axes["component"].length != count:
+            raise InputError(f"The axis component of {path} has not the length {count}. Correct data.components.")
+        arrays = stacked([part[1] for part in read_parts]) | solid
+        if "frequency" in arrays and "u" in arrays and arrays["u"].ndim - 2 != count:
+            arrays = scalar_experiments(arrays)
+            notes.append(f"{count} components are no solid on this grid, so each is an experiment of a scalar wave.")
+    else:
+        data, arrays, origin, notes = read(contents, setting, chosen)
     if data.u is None:
         idle = _set({"experiment_axis": experiment_axis, "values": None if values == "nodal" else values})
         warn_of_no_effect([f"data.{key}" for key in idle], f"on {path}, which holds no fields")
-    result = _measurements(contents, data, setting, require_flag("floating", floating))
+    result = _measurements(arrays, data, setting, require_flag("floating", floating))
+    unit = data.length_unit * (extent is None)
+    result.notes = (*describe(contents, data.notes), *notes, describe_cells(result.grid, origin, unit))
     text.warn_of_unused("data", path)
     return result
 
 
-def _measurements(contents: Contents, data: Arranged, setting: Setting, floating: bool) -> Measurements:
+def _checked_images(data: Arranged, setting: Setting) -> Arranged:
     if setting.wrapped and data.u is None:
         raise InputError(f"wrapped describes the images in u, and {setting.path} has none. Leave it out.")
-    arrays, origin, notes = assembled(data, setting, contents.is_scattered)
+    return data
+
+
+def _measurements(arrays: Arrays, data: Arranged, setting: Setting, floating: bool) -> Measurements:
     result, model = Measurements(**arrays | ({} if floating else {"floating": False})), setting.model
+    if model is not None and result.grid.is_solid and not (model.is_solid or result.is_steady):
+        result = components_apart(result)
     has_phases = setting.wrapped or (not data.frames and any(map(np.iscomplexobj, arrays.values())))
     if setting.phase_unit is not None and not has_phases:
         warnings.warn(
@@ -193,15 +243,13 @@ def _measurements(contents: Contents, data: Arranged, setting: Setting, floating
         warn_of_no_effect(["data.boundary"], "without Dirichlet nodes")
     result.grid.scan = scan = scan_of(data, setting)
     if model is not None:
-        is_asked_for = setting.fields.keys() & {"dirichlet", "ports"} and model.shape == result.grid.shape
+        is_asked_for = setting.fields.keys() & {"dirichlet", "ports"} and model.field_shape == result.grid.field_shape
         if is_asked_for and not np.array_equal(model.dirichlet, result.grid.dirichlet):
             model = with_masks(model, result.grid.dirichlet, None)
         model = model if floating else with_loss(model, True)
         require_grid_of(model, result.grid, data.length_unit, str(setting.path))
         result = on_grid(result, model)
     result.scan = scan
-    unit = data.length_unit * (setting.extent is None)
-    result.notes = (*describe(contents, data.notes), *notes, describe_cells(result.grid, origin, unit))
     return result
 
 

@@ -31,15 +31,23 @@ from lodlearn.mesh.scan import Scan
 _COMPLETE_WRITERS = {".npz": write_npz, ".mat": write_matlab, ".h5": write_hdf5, ".hdf5": write_hdf5}
 _ARRAY_WRITERS = _COMPLETE_WRITERS | {".csv": write_long_table}
 _PARAVIEW_WRITERS: dict[str, Callable[..., None]] = {".vtk": write_vtk, ".vti": write_vti}
+PARAVIEW_ENDINGS = tuple(_PARAVIEW_WRITERS)
 FIELD_ENDINGS = (*_ARRAY_WRITERS, *NIFTI, *_PARAVIEW_WRITERS, ".pvd", *SURVEY)
 MATRIX_ENDINGS = (".mtx", ".npz", ".mat")
 MAP_ENDINGS = (*_COMPLETE_WRITERS, ".vtk", *NIFTI)
 
 
-def write_measurements(path: Path, data: Measurements, keep_readings: bool = True, scan: Scan | None = None) -> Path:
+def write_measurements(
+    path: Path,
+    data: Measurements,
+    keep_readings: bool = True,
+    scan: Scan | None = None,
+    on_cells: dict[str, np.ndarray] | None = None,
+) -> Path:
     """Returns the file to open. Without `keep_readings`, a format that holds only `u` warns of losing the rest.
 
-    A NIfTI file overlays `scan`, or else the scan that the grid was made from.
+    A NIfTI file overlays `scan`, or else the scan that the grid was made from. A file for ParaView also holds the
+    arrays `on_cells`, which have the experiments along their first axis.
     """
     kind, scan = ending(path), scan or data.grid.scan
     if kind not in (*_COMPLETE_WRITERS, *SURVEY):
@@ -51,7 +59,10 @@ def write_measurements(path: Path, data: Measurements, keep_readings: bool = Tru
         if kind in SURVEY:
             write_survey(target, survey_of(data))
         elif kind in _PARAVIEW_WRITERS:
-            _PARAVIEW_WRITERS[kind](target, data.grid, _named_fields(data, ...))
+            cells = {
+                f"{name}_{index}": own[index] for name, own in (on_cells or {}).items() for index in range(len(data))
+            }
+            _PARAVIEW_WRITERS[kind](target, data.grid, _named_fields(data, ...), cells)
         elif kind in NIFTI:
             write_fields(target, data.grid, scan, data.u)
         else:
@@ -96,6 +107,9 @@ def _named_fields(data: Measurements, frame: Any) -> dict[str, np.ndarray]:
         else {"": u}
     )
     parts |= {} if data.u_std is None else {"_std": data.u_std[frame]}
+    if data.grid.is_solid:
+        # Warping by NaN would tear the cells beside the sample apart.
+        parts = {name: np.where(data.grid.in_sample, part, 0) for name, part in parts.items()}
     return {f"u_{index}{name}": part[index] for index in range(len(u)) for name, part in parts.items()}
 
 
@@ -139,6 +153,8 @@ def _beside(path: Path, name: str) -> Path:
 
 def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) -> None:
     grid, complete = data.grid, ", ".join(_COMPLETE_WRITERS)
+    if grid.is_solid and kind not in _PARAVIEW_WRITERS:
+        raise InputError(f"A {kind} file cannot hold displacements. Use {', '.join(_PARAVIEW_WRITERS)}, {complete}.")
     if kind == ".csv" and not data.is_steady:
         raise InputError(f"A .csv file cannot hold amplitudes or films. Use .nii, .vtk, {complete}.")
     if not grid.is_uniform and kind not in (".csv", ".vtk"):
@@ -152,7 +168,7 @@ def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) ->
     lost = {
         "f": kind != ".csv" and data.has_source(),
         "flux": data.flux is not None,
-        "dirichlet": (grid.dirichlet != outer_boundary(grid.shape)).any(),
+        "dirichlet": (grid.at_nodes(grid.dirichlet) != outer_boundary(grid.shape)).any(),
         "floating": "floating" in grid.arguments(),
         "active": not grid.active.all(),
         **{key: not data.is_steady and getattr(data, key) is not None for key in ("frequency", "density", "time")},
@@ -166,8 +182,9 @@ def write_matrices(
     path: Path, grid: Grid, stiffness: sparse.sparray, capacity: sparse.sparray | None = None, offset: float = 0.0
 ) -> list[Path]:
     """Write S and its offset, the mass matrix, any C and the node order: in one MATLAB file, or side by side."""
-    mass, nodes = mass_matrix(grid), grid.map_coordinates().reshape(grid.dim, -1).T
+    mass, nodes = mass_matrix(grid), np.repeat(grid.map_coordinates().reshape(grid.dim, -1).T, grid.per_node, axis=0)
     masks = {"dirichlet": grid.prescribed.ravel(), "free": grid.free.ravel()}
+    masks |= {"component": np.arange(grid.size) % grid.dim} if grid.is_solid else {}
     if ending(path) == ".mat":
         with atomic_path(path) as temporary:
             matrices = {"S": stiffness, "M": mass} | ({} if capacity is None else {"C": capacity})
@@ -181,11 +198,11 @@ def write_matrices(
                 with zipfile.ZipFile(stream, "a") as archive, archive.open("offset.npy", "w") as member:
                     np.save(member, offset)
             else:
-                comment = f" Nodes of a {grid.shape} grid in C order\n offset = {offset!r}"
+                comment = f" Nodes of a {grid.field_shape} grid in C order\n offset = {offset!r}"
                 mmwrite(stream, sparse.coo_array(matrix), comment=comment)
 
     def write_nodes(target: Path) -> None:
-        table = np.column_stack([np.arange(grid.num_nodes), nodes, *masks.values()])
+        table = np.column_stack([np.arange(grid.size), nodes, *masks.values()])
         np.savetxt(target, table, "%.17g", ",", header=",".join(["node", *"xyz"[: grid.dim], *masks]), comments="")
 
     targets = {path: stiffness, path.with_suffix(f".mass{path.suffix}"): mass}

@@ -1,7 +1,7 @@
 """Choosing a factorisation for a symmetric matrix that may be indefinite or complex."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -60,6 +60,27 @@ class _RefinedFactor:
 
     def _roughly(self, right_sides: Tensor) -> Tensor:
         return self.single.solve(right_sides.to(_SINGLE[self.entries.dtype])).to(right_sides.dtype)
+
+
+@dataclass(frozen=True)
+class ProjectedFactor:
+    """The inverse of a singular matrix, from a factor that is right for loads without any part along its null space.
+
+    `basis` spans that space, and `weights` measure a field along it. A load of their shape takes up the excess of a
+    right side, and the solution gets the measure 0.
+    """
+
+    held: Factor
+    basis: Tensor
+    weights: Tensor
+
+    def solve(self, right_sides: Tensor) -> Tensor:
+        basis, weights = self.basis.to(right_sides), self.weights.to(right_sides)
+        fields = self.held.solve(right_sides.addmm(weights, basis.T @ right_sides, alpha=-1))
+        return fields.addmm_(basis, weights.T @ fields, alpha=-1)
+
+    def to(self, dtype: torch.dtype) -> "ProjectedFactor":
+        return replace(self, held=self.held.to(dtype))
 
 
 @torch.no_grad()

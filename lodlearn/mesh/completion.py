@@ -22,6 +22,9 @@ _POOLED_CELLS = 3
 def completed(grid: Grid, matrix: sparse.sparray) -> sparse.csr_array:
     """The m × m matrix with the edges between Dirichlet nodes that it lacks, and with their diagonal."""
     matrix, held = sparse.csr_array(matrix), grid.prescribed.ravel()
+    if grid.is_solid:
+        # Its pattern lacks the diagonal alone.
+        return sparse.csr_array(matrix - sparse.diags_array(held * matrix.sum(axis=1)))
     first, second, conductances = _guessed_edges(grid, matrix)
     whole = matrix + edge_matrix(first, second, conductances, grid.num_nodes)
     sums = _row_sums_of_held(grid, matrix)
@@ -32,7 +35,7 @@ def is_complete(grid: Grid, matrix: sparse.csr_array) -> bool:
     """False for a matrix without any entry between its Dirichlet nodes, as earlier versions learned it."""
     held = np.flatnonzero(grid.prescribed)
     block = matrix[held][:, held]
-    if not len(held) or sparse.triu(block, 1).count_nonzero():
+    if not len(held) or grid.is_solid or sparse.triu(block, 1).count_nonzero():
         return True
     return bool(block.diagonal().any()) and not len(_cells_with_held_corners(grid, 2))
 
@@ -40,7 +43,7 @@ def is_complete(grid: Grid, matrix: sparse.csr_array) -> bool:
 def uncoupled_boundary_node(grid: Grid, matrix: sparse.csr_array) -> int | None:
     """A free node of a boundary face whose nodes the matrix does not couple at all, if there is one."""
     free, corners = grid.free.ravel(), grid.cell_nodes.reshape(-1, *[2] * grid.dim)
-    for axis, side in itertools.product(range(grid.dim), (0, 1)) if grid.dim > 1 else ():
+    for axis, side in itertools.product(range(grid.dim), (0, 1)) if grid.dim > 1 and not grid.is_solid else ():
         is_outer = grid.active.ravel() & lacks_neighbour(grid, axis, side)
         faces = corners[is_outer].take(side, 1 + axis).reshape(-1, 2 ** (grid.dim - 1))
         if len(faces := faces[free[faces].any(axis=1)]):

@@ -6,15 +6,17 @@ Array axis k is coordinate x_k, and nodes and cells are numbered in C order.
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from lodlearn.errors import InputError, real_array, require_increasing, require_integer
 from lodlearn.limits import MAX_NODES
+from lodlearn.mesh.bodies import checked_solid, require_one_body
 from lodlearn.mesh.ports import checked_ports
 from lodlearn.mesh.scan import Scan
 from lodlearn.mesh.site import Site
@@ -36,8 +38,12 @@ class Grid:
             mask per port. The total load at a port can be measured and predicted.
         floating: false for a sample without Dirichlet nodes that loses to its surroundings, by a Robin coefficient or
             a reaction. Its loads then need not balance.
+        components: d, for a solid, whose field is a displacement with a last axis of that length. `dirichlet` may have
+            that axis too, for rollers. The rest of the boundary is free of traction.
+        thickness, plane_strain: of a solid in 2D, which is in plane stress by default.
 
     Attributes:
+        field_shape, size: the shape of one field and of the masks of nodes, and the number of values in it.
         floating: whether the sample has neither a Dirichlet node nor such a loss.
         ports: those labels, or None.
         axes: the node coordinates along each axis.
@@ -66,6 +72,9 @@ class Grid:
         z: ArrayLike | None = None,
         ports: ArrayLike | None = None,
         floating: ArrayLike = True,
+        components: ArrayLike | None = None,
+        thickness: ArrayLike | None = None,
+        plane_strain: ArrayLike = False,
     ) -> None:
         axes = _checked_axes(x, y, z)
         if cells is None and axes:
@@ -92,14 +101,41 @@ class Grid:
             np.arange(count + 1) / count * side for count, side in zip(self.cells, self.extent, strict=True)
         ]
         self.is_uniform = all(np.ptp(np.diff(axis)) <= 1e-4 * np.diff(axis).mean() for axis in axes)
-        self.dirichlet = outer_boundary(self.shape) if dirichlet is None else _mask("dirichlet", dirichlet, self.shape)
         self.active = np.ones(self.cells, bool) if active is None else _mask("active", active, self.cells)
-        self.in_sample = nodes_of(self.active)
+        self.plane_strain = _flag("plane_strain", plane_strain)
+        self.components, self.thickness = checked_solid(self.dim, components, thickness, self.plane_strain)
+        self._hold(outer_boundary(self.shape) if dirichlet is None else dirichlet)
+        self.floating = _flag("floating", floating) and not (self.dirichlet.any() or self.is_solid)
+        self.ports = (
+            None if ports is None else checked_ports(ports, self.at_nodes(self.dirichlet), nodes_of(self.active))
+        )
+        self._require_anchored_regions()
+
+    def _hold(self, dirichlet: ArrayLike) -> None:
+        self.is_solid, self.per_node = self.components is not None, self.components or 1
+        self.value_shape = (self.per_node,) * self.is_solid
+        self.field_shape, self.size = (*self.shape, *self.value_shape), self.num_nodes * self.per_node
+        self.dirichlet, self.in_sample = dirichlet_mask(self, dirichlet), self.per_component(nodes_of(self.active))
         self.free = self.in_sample & ~self.dirichlet
         self.prescribed = self.in_sample & self.dirichlet
-        self.floating = _flag("floating", floating) and not self.dirichlet.any()
-        self.ports = None if ports is None else checked_ports(ports, self.dirichlet, self.in_sample)
-        self._require_anchored_regions()
+
+    def per_component(self, values: np.ndarray) -> np.ndarray:
+        """For a solid, the same values for each component along a new last axis."""
+        return np.repeat(values[..., None], self.per_node, axis=-1) if self.is_solid else values
+
+    def at_nodes(self, mask: np.ndarray) -> np.ndarray:
+        """The nodes at which a mask of the `field_shape` marks any component."""
+        return np.asarray(mask.any(axis=-1)) if self.is_solid else mask
+
+    @cached_property
+    def parts(self) -> list["Grid"]:
+        """The grid of each component of a solid as a scalar field; otherwise this grid alone."""
+        parts = [copy(self) for _ in range(self.components or 0)]
+        for component, part in enumerate(parts):
+            vars(part).pop("unknown", None)
+            part.components, part.thickness, part.plane_strain, part.ports = None, 1.0, False, None
+            Grid._hold(part, self.dirichlet[..., component])
+        return parts or [self]
 
     @cached_property
     def unknown(self) -> np.ndarray:
@@ -154,20 +190,30 @@ class Grid:
         return np.stack([np.interp(index, np.arange(len(axis)), axis) for axis, index in pairs], axis=1)
 
     def positions(self, nodes: np.ndarray) -> np.ndarray:
-        """(len(nodes), d) array indices of the nodes with these numbers."""
-        return np.stack(np.unravel_index(nodes, self.shape), axis=-1)
+        """(len(nodes), d) array indices of the nodes that hold the values of a flat field with these numbers."""
+        return np.stack(np.unravel_index(nodes // self.per_node, self.shape), axis=-1)
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that describe this grid to `Measurements` and to a data file."""
         box = named_axes(self.axes) if self.has_axes else {"extent": self.extent}
         ports = {} if self.ports is None else {"ports": self.ports}
-        loses = {} if self.floating or self.dirichlet.any() else {"floating": np.array(False)}
-        return box | {"dirichlet": self.dirichlet, "active": self.active} | ports | loses
+        further = {} if self.floating or self.dirichlet.any() or self.is_solid else {"floating": np.array(False)}
+        further |= {"components": np.array(self.components)} if self.is_solid else {}
+        further |= {"thickness": np.array(self.thickness)} if self.thickness != 1 else {}
+        further |= {"plane_strain": np.array(True)} if self.plane_strain else {}
+        nodal = self.at_nodes(self.dirichlet)
+        held = nodal if np.array_equal(self.per_component(nodal), self.dirichlet) else self.dirichlet
+        return box | {"dirichlet": held, "active": self.active} | ports | further
 
     def require_same(self, name: str, other: "Grid") -> None:
         """Refuse `other`, which the message calls `name`, unless it is the grid of this model. Ports may differ."""
-        if other.shape != self.shape:
+        if other.is_solid != self.is_solid:
+            kinds = ["one value per node", "displacements"]
+            difference = f"{kinds[other.is_solid]}, the model {kinds[self.is_solid]} (see `components`)"
+        elif other.shape != self.shape:
             difference = f"{other.shape} nodes, the model {self.shape}"
+        elif other.thickness != 1 and not math.isclose(other.thickness, self.thickness, rel_tol=1e-5):
+            difference = f"the thickness {other.thickness:g}, the model {self.thickness:g}"
         elif not np.allclose(other.extent, self.extent, rtol=1e-5, atol=0):
             difference = f"extent {other.extent.tolist()}, the model {self.extent.tolist()}"
         elif any(
@@ -189,6 +235,9 @@ class Grid:
     def _require_anchored_regions(self) -> None:
         if not self.active.any():
             raise InputError("No cell is active. Mark the cells of the sample as true in `active`.")
+        if self.is_solid:
+            require_one_body(self.active, self.dirichlet)
+            return
         regions, count = ndimage.label(self.active, np.ones((3,) * self.dim))
         anchored = np.zeros(count + 1, bool)
         for corner in self.corner_slices():
@@ -201,7 +250,8 @@ class Grid:
             )
 
     def __repr__(self) -> str:
-        return f"Grid(cells={self.cells}, extent={self.extent.tolist()}{', graded' * (not self.is_uniform)})"
+        further = ", graded" * (not self.is_uniform) + f", components={self.components}" * self.is_solid
+        return f"Grid(cells={self.cells}, extent={self.extent.tolist()}{further})"
 
 
 def with_masks(grid: Grid, dirichlet: ArrayLike, ports: ArrayLike | None) -> Grid:
@@ -211,7 +261,12 @@ def with_masks(grid: Grid, dirichlet: ArrayLike, ports: ArrayLike | None) -> Gri
 
 def with_loss(grid: Grid, has_loss: bool) -> Grid:
     """The same sample, with or without a loss to its surroundings. That only matters if it has no Dirichlet node."""
-    return grid if grid.dirichlet.any() or grid.floating != has_loss else _changed(grid, floating=not has_loss)
+    stays = grid.dirichlet.any() or grid.is_solid or grid.floating != has_loss
+    return grid if stays else _changed(grid, floating=not has_loss)
+
+
+def in_plane_strain(grid: Grid, plane_strain: bool) -> Grid:
+    return _changed(grid, plane_strain=plane_strain)
 
 
 def _changed(grid: Grid, **arguments: Any) -> Grid:
@@ -224,10 +279,48 @@ def num_ports(grid: Grid) -> int:
     return 0 if grid.ports is None else int(grid.ports.max())
 
 
+def port_numbers(grid: Grid) -> np.ndarray:
+    """For each value of a flat field, the number from 1 of the load that it counts towards, or 0.
+
+    A port of a solid has one load per component, which is 0 for a component that it leaves free.
+    """
+    labels = np.zeros(grid.num_nodes, int) if grid.ports is None else grid.ports.ravel()
+    numbers = ((labels[:, None] - 1) * grid.per_node + np.arange(1, grid.per_node + 1)).ravel()
+    return np.where(grid.dirichlet.ravel(), np.maximum(numbers, 0), 0)
+
+
+def port_sums(grid: Grid) -> sparse.csr_array:
+    """The matrix that sums a flat field for each of those loads."""
+    numbers = port_numbers(grid)
+    held, shape = np.flatnonzero(numbers), (num_ports(grid) * grid.per_node, grid.size)
+    return sparse.csr_array((np.ones(len(held)), (numbers[held] - 1, held)), shape)
+
+
+def value_points(grid: Grid) -> np.ndarray:
+    """(size, d) coordinates of the values of a flat field."""
+    return np.repeat(grid.coordinates().reshape(grid.dim, -1).T, grid.per_node, axis=0)
+
+
+def dirichlet_mask(grid: Grid, given: ArrayLike) -> np.ndarray:
+    """In the `field_shape`. For a solid, a mask of the nodes holds all their components."""
+    values = real_array("dirichlet", given)
+    if grid.is_solid and values.shape not in (grid.shape, grid.field_shape):
+        raise InputError(
+            f"dirichlet has shape {values.shape}, but this grid needs {grid.shape}, or {grid.field_shape} to hold "
+            "single components."
+        )
+    return _mask("dirichlet", grid.per_component(values) if values.shape == grid.shape else values, grid.field_shape)
+
+
+def with_ports_held(grid: Grid, dirichlet: np.ndarray, ports: np.ndarray) -> np.ndarray:
+    """The mask with the nodes of the ports. Those that are on rollers stay on them."""
+    return np.asarray(dirichlet | grid.per_component((ports > 0) & ~grid.at_nodes(dirichlet)))
+
+
 def nearest_free(grid: Grid) -> np.ndarray:
     """(m,) number of the free node that is closest to each node, which stands in for it where nothing is learned."""
     indices = ndimage.distance_transform_edt(~grid.free, return_distances=False, return_indices=True)
-    return np.ravel_multi_index(tuple(indices), grid.shape).ravel()
+    return np.ravel_multi_index(tuple(indices), grid.field_shape).ravel()
 
 
 def nodes_of(cells: np.ndarray) -> np.ndarray:

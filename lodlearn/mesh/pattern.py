@@ -9,9 +9,10 @@ from scipy import sparse
 from lodlearn.errors import InputError, require_integer
 from lodlearn.limits import MAX_ELL, require_memory
 from lodlearn.mesh.completion import stand_ins
+from lodlearn.mesh.elasticity import modes_per_cell
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import assemble, element_stiffness
-from lodlearn.mesh.space import Space
+from lodlearn.mesh.q1 import assemble, element_stiffness, kron
+from lodlearn.mesh.space import space_of
 
 # The nodes in a leaf of the dissection.
 _USUAL_LEAF = 80
@@ -23,6 +24,8 @@ class Pattern:
     Distance is counted through active cells, so nothing couples across a gap in the sample.
     Pairs of two Dirichlet nodes never reach a solution and are left out, but for neighbours across the border of a
     port, whose edge carries a part of its load. The node that holds a floating sample counts as a Dirichlet node.
+    In a solid, each component of a node counts as a node, and pairs of Dirichlet nodes are kept: the strain modes
+    that a fit learns give these entries too.
 
     Attributes:
         nodes: the sample's nodes in solver order: the free ones, longest axis outermost, then the Dirichlet ones.
@@ -34,14 +37,14 @@ class Pattern:
     """
 
     def __init__(self, grid: Grid, ell: int) -> None:
-        self.grid, self.space, self.ell = grid, Space(grid), require_ell(ell)
+        self.grid, self.space, self.ell = grid, space_of(grid), require_ell(ell)
         if not grid.free.any():
             raise InputError(f"All {grid.shape} nodes are Dirichlet nodes, so nothing is unknown. Use a finer grid.")
         require_memory(
             matrix_bytes(grid, ell), f"A matrix with ℓ = {ell} on {grid.cells} cells", "Lower ℓ or coarsen the grid."
         )
         longest_axis_first = np.argsort([-count for count in grid.shape], kind="stable")
-        order = np.arange(grid.num_nodes).reshape(grid.shape).transpose(longest_axis_first).ravel()
+        order = np.arange(grid.size).reshape(*grid.shape, -1).transpose(*longest_axis_first, -1).ravel()
         self.free_nodes, self.boundary_nodes = (
             order[grid.unknown.ravel()[order]],
             np.flatnonzero(grid.in_sample & ~grid.unknown),
@@ -50,7 +53,8 @@ class Pattern:
         self.num_free, self.solved_nodes = len(self.free_nodes), self.nodes if grid.floating else self.free_nodes
 
         distances = cell_distances(grid, ell + 1)
-        rows = [distances[self.free_nodes], _across_ports(grid, distances, self.boundary_nodes)]
+        held = distances[self.boundary_nodes] if grid.is_solid else _across_ports(grid, distances, self.boundary_nodes)
+        rows = [distances[self.free_nodes], held]
         pairs = sparse.triu(sparse.vstack(rows, format="csr")[:, self.nodes], 1, format="csr")
         pairs.sort_indices()
         pairs, diagonal = pairs.tocoo(), np.arange(self.num_free)
@@ -69,7 +73,7 @@ class Pattern:
         """The symmetric m × m matrix with these entries."""
         rows, columns, edges = self.nodes[self.rows], self.nodes[self.columns], slice(self.num_edges)
         places = np.concatenate([rows, columns[edges]]), np.concatenate([columns, rows[edges]])
-        return sparse.csr_array((np.concatenate([entries, entries[edges]]), places), shape=(self.grid.num_nodes,) * 2)
+        return sparse.csr_array((np.concatenate([entries, entries[edges]]), places), shape=(self.grid.size,) * 2)
 
     def ends(self, chosen: np.ndarray | slice) -> np.ndarray:
         """The (2, n) numbers, in C order, of the two nodes of the `chosen` entries."""
@@ -92,7 +96,7 @@ class Pattern:
     @cached_property
     def stand_ins(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the Dirichlet nodes, as positions in `nodes`; see `completion.stand_ins`."""
-        (nearest, ratios), positions = stand_ins(self.grid), np.zeros(self.grid.num_nodes, int)
+        (nearest, ratios), positions = stand_ins(self.grid), np.zeros(self.grid.size, int)
         positions[self.nodes] = np.arange(len(self.nodes))
         return positions[nearest[self.boundary_nodes]], ratios[self.boundary_nodes]
 
@@ -124,16 +128,26 @@ def cell_distances(grid: Grid, reach: int) -> sparse.csr_array:
         reached = reached @ neighbours
         times_reached = times_reached + reached.astype(np.int8)
     times_reached.data = reach + 1 - times_reached.data
-    return times_reached
+    return (
+        kron([times_reached, sparse.csr_array(np.ones((grid.dim,) * 2, np.int8))]) if grid.is_solid else times_reached
+    )
 
 
 def entries_per_node(grid: Grid, ell: int) -> float:
-    return math.prod(min(2 * ell + 3, count) for count in grid.shape) / 2
+    return math.prod(min(2 * ell + 3, count) for count in grid.shape) * grid.per_node / 2
 
 
 def num_entries(grid: Grid, ell: int) -> float:
     """About as many as the pattern has."""
     return int(grid.free.sum()) * entries_per_node(grid, ell)
+
+
+def num_weights(grid: Grid, ell: int) -> float:
+    """About as many as a fit learns: the entries, or the couplings of a solid's strain modes."""
+    if not grid.is_solid:
+        return num_entries(grid, ell)
+    pairs = int(grid.active.sum()) * math.prod(min(2 * ell + 1, count) for count in grid.cells) / 2
+    return pairs * modes_per_cell(grid.dim) ** 2
 
 
 def factor_values(grid: Grid, ell: int) -> float:
@@ -148,7 +162,7 @@ def factor_values(grid: Grid, ell: int) -> float:
         )
         values += pieces.prod() * own * (own + halo)
         if is_leaf:
-            return float(values * grid.free.mean())
+            return float(values * grid.free.mean() * grid.per_node**2)
         sides[axis], pieces[axis] = (sides[axis] - reach) / 2, 2 * pieces[axis]
 
 

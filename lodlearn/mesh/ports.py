@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from lodlearn.errors import InputError, real_array
 
@@ -55,9 +54,3 @@ def checked_ports(given: ArrayLike, dirichlet: np.ndarray, in_sample: np.ndarray
             "prescribed, so mark its nodes in `dirichlet` too."
         )
     return labels
-
-
-def port_sums(labels: np.ndarray) -> sparse.csr_array:
-    """The (p, nodes) matrix that sums nodal values over each port."""
-    nodes = np.flatnonzero(labels)
-    return sparse.csr_array((np.ones(len(nodes)), (labels.ravel()[nodes] - 1, nodes)), (labels.max(), labels.size))

@@ -1,7 +1,8 @@
 """Probes that measure a medium's coefficient around a point, whether that medium is a fine one or a learned matrix.
 
-A probe is a flux of Gaussian profile along each axis in turn. With b its load, the medium yields to it by the
-compliance Σ bᵀS⁻¹b. That of the coefficient 1 over that of the medium is positive, and exact for a constant.
+A probe is a flux of Gaussian profile along each axis in turn, or in a solid each shear stress. With b its load, the
+medium yields to it by the compliance Σ bᵀS⁻¹b. That of the coefficient 1 over that of the medium is positive, and exact
+for a constant.
 """
 
 import warnings
@@ -43,7 +44,7 @@ class Probes:
             warnings.warn(f"The resolution {width:g} is finer than a cell, so the map has {smallest:g}.", stacklevel=4)
         axes = [np.append(0, np.minimum(np.diff(axis) / width, 1).cumsum()) for axis in grid.axes]
         self._grid, self.nodes = grid, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, grid.dim)
-        cells = np.flatnonzero(grid.active)
+        self.per_node, cells = grid.per_node, np.flatnonzero(grid.active)
         # Rounding keeps the probes the same in any unit of length.
         points = self.nodes[grid.cell_nodes[cells][:, [0, -1]]].mean(axis=1).round(6)
         boxes, owners = np.unique(np.floor(points).astype(int), axis=0, return_inverse=True)

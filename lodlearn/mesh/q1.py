@@ -1,7 +1,9 @@
 """Q1 finite elements on a `Grid`: stiffness, mass, load and evaluation matrices."""
 
 import itertools
-from functools import reduce
+from collections.abc import Callable
+from functools import reduce, wraps
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +15,27 @@ from lodlearn.mesh.grid import Grid
 _MASS = np.array([[2.0, 1.0], [1.0, 2.0]]) / 6
 _STIFFNESS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 _SLOPE_TIMES_VALUE = np.array([[-1.0, -1.0], [1.0, 1.0]]) / 2
+
+
+def for_each_component(
+    is_integral: bool,
+) -> Callable[[Callable[..., sparse.csr_array]], Callable[..., sparse.csr_array]]:
+    """Extends a matrix of scalar fields to solids, whose components lie side by side. Integrals gain the thickness."""
+
+    def decorator(of_scalar: Callable[..., sparse.csr_array]) -> Callable[..., sparse.csr_array]:
+        @wraps(of_scalar)
+        def of_grid(grid: Grid, *arguments: Any, **options: Any) -> sparse.csr_array:
+            if not grid.is_solid:
+                return of_scalar(grid, *arguments, **options)
+            first, *others = (
+                kron([of_scalar(part, *arguments, **options), sparse.csr_array(np.diag(axis))])
+                for part, axis in zip(grid.parts, np.eye(grid.dim) * grid.thickness**is_integral, strict=True)
+            )
+            return sum(others, first)
+
+        return of_grid
+
+    return decorator
 
 
 def element_gradients(spacing: np.ndarray, lumped: bool = False) -> np.ndarray:
@@ -62,6 +85,7 @@ def stiffness_matrix(grid: Grid, coefficient: ArrayLike = 1.0, lumped: bool = Fa
     return assemble(grid, element_stiffness(grid, coefficient, lumped))
 
 
+@for_each_component(is_integral=True)
 def mass_matrix(grid: Grid, density: ArrayLike = 1.0) -> sparse.csr_array:
     """M[i, j] = ∫ ρ φ_j φ_i, for a density that is a number or one per cell."""
     element = np.reshape(density, (-1, 1, 1)) * reduce(np.kron, [_MASS * length for length in grid.spacing])
@@ -81,7 +105,8 @@ def inertia_matrix(grid: Grid, density: ArrayLike = 1.0) -> sparse.csr_array:
 def node_volumes(grid: Grid) -> np.ndarray:
     """(m,) integrals of the hat functions."""
     corners = 2**grid.dim
-    return np.bincount(grid.cell_nodes.ravel(), np.repeat(cell_volumes(grid) / corners, corners), grid.num_nodes)
+    volumes = np.bincount(grid.cell_nodes.ravel(), np.repeat(cell_volumes(grid) / corners, corners), grid.num_nodes)
+    return grid.per_component(volumes).ravel()
 
 
 def mean_weights(grid: Grid) -> np.ndarray:
@@ -100,7 +125,8 @@ def quadratics(grid: Grid) -> np.ndarray:
     """(m, ·) nodal values of the monomials up to degree 2, in coordinates from −1 to 1."""
     points = grid.coordinates().reshape(grid.dim, -1)
     factors = [np.ones(grid.num_nodes), *(2 * (axis - axis.min()) / np.ptp(axis) - 1 for axis in points)]
-    return np.stack([a * b for a, b in itertools.combinations_with_replacement(factors, 2)], axis=1)
+    monomials = np.stack([a * b for a, b in itertools.combinations_with_replacement(factors, 2)], axis=1)
+    return np.kron(monomials, np.eye(grid.per_node))
 
 
 def lacks_neighbour(grid: Grid, axis: int, side: int) -> np.ndarray:
@@ -108,6 +134,7 @@ def lacks_neighbour(grid: Grid, axis: int, side: int) -> np.ndarray:
     return ~np.roll(np.pad(grid.active, 1), 1 - 2 * side, axis)[(slice(1, -1),) * grid.dim].ravel()
 
 
+@for_each_component(is_integral=True)
 def flux_matrix(grid: Grid) -> sparse.csr_array:
     """B[i, j] = ∫ φ_j φ_i over the faces of the sample's boundary that have a free node."""
     free = grid.free.ravel()[grid.cell_nodes]
@@ -130,14 +157,12 @@ def exposed_areas(grid: Grid) -> np.ndarray:
 
 def robin_matrix(grid: Grid, coefficient: float) -> sparse.csr_array:
     """The diagonal matrix of the loss h u through that boundary."""
-    return sparse.diags_array(
-        coefficient * exposed_areas(grid) if coefficient else np.zeros(grid.num_nodes), format="csr"
-    )
+    return sparse.diags_array(coefficient * exposed_areas(grid) if coefficient else np.zeros(grid.size), format="csr")
 
 
 def cell_volumes(grid: Grid) -> np.ndarray:
     """(cells,) with 0 for the inactive ones."""
-    return grid.stretch().prod(axis=1) * grid.spacing.prod() * grid.active.ravel()
+    return grid.stretch().prod(axis=1) * grid.spacing.prod() * grid.thickness * grid.active.ravel()
 
 
 def gradient_matrices(grid: Grid) -> list[sparse.csr_array]:
@@ -151,6 +176,7 @@ def gradient_matrices(grid: Grid) -> list[sparse.csr_array]:
     ]
 
 
+@for_each_component(is_integral=False)
 def cell_average_matrix(grid: Grid) -> sparse.csr_array:
     """(cells, m) matrix from nodal values to their mean over each cell."""
     nodes = grid.cell_nodes
@@ -159,6 +185,7 @@ def cell_average_matrix(grid: Grid) -> sparse.csr_array:
     return sparse.csr_array((values, (rows, nodes.ravel())), shape=(len(nodes), grid.num_nodes))
 
 
+@for_each_component(is_integral=False)
 def interpolation_matrix(grid: Grid, points: ArrayLike) -> sparse.csr_array:
     """(k, m) matrix from nodal values to the values at k points, given as a (k, d) array."""
     places = real_array("sensor_positions", points)
@@ -197,7 +224,7 @@ def prolongation_matrix(coarse: Grid, fine: Grid) -> sparse.csr_array:
         places = np.arange(fine_cells + 1)[:, None] / fine_cells
         return interpolation_matrix(Grid([coarse_cells]), places)
 
-    return kron(list(map(along_axis, coarse.cells, fine.cells)))
+    return kron([*map(along_axis, coarse.cells, fine.cells), sparse.eye_array(coarse.per_node, format="csr")])
 
 
 def kron(factors: list[sparse.csr_array]) -> sparse.csr_array:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, real_array, require_number
+from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, require_number
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.completion import has_gains, has_row_sums, uncoupled_boundary_node
-from lodlearn.mesh.grid import Grid, with_loss, with_masks
+from lodlearn.mesh.grid import Grid, dirichlet_mask, with_loss, with_masks, with_ports_held
 from lodlearn.mesh.ports import port_labels
 from lodlearn.mesh.q1 import exposed_areas, robin_matrix
 from lodlearn.model.checkpoint import StoredModel
@@ -87,19 +87,19 @@ def warn_of_other_mask(grid: Grid, matrix: sparse.csr_array) -> None:
 
 
 def _with_nodes(grid: Grid, dirichlet: ArrayLike | None, ports: ArrayLike | None) -> Grid:
-    mask = grid.dirichlet if dirichlet is None else real_array("dirichlet", dirichlet)
-    if mask.shape != grid.shape:
-        raise InputError(f"dirichlet has shape {mask.shape}, but this grid needs {grid.shape}.")
+    mask = grid.dirichlet if dirichlet is None else dirichlet_mask(grid, dirichlet)
     if ports is None:
-        keeps_ports = grid.ports is not None and mask[grid.ports > 0].all()
+        keeps_ports = grid.ports is not None and grid.at_nodes(mask)[grid.ports > 0].all()
         return with_masks(grid, mask, grid.ports if keeps_ports else None)
     labels = port_labels(ports, grid.shape)
-    return with_masks(grid, np.where(labels > 0, 1, mask), labels)
+    return with_masks(grid, with_ports_held(grid, mask, labels), labels)
 
 
 def _checked_robin(model: "Simulator", grid: Grid, robin: float) -> float:
     if not require_number("robin", robin, 0):
         return 0.0
+    if grid.is_solid:
+        raise InputError("robin belongs to scalar fields. A solid loses nothing through its boundary, so leave it out.")
     if model.dynamics is not None and model.dynamics.is_wave:
         raise InputError(NO_ROBIN_FOR_WAVES)
     if model.scale == "unknown":

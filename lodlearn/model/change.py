@@ -15,7 +15,7 @@ def change_between(earlier: "Simulator", later: "Simulator") -> tuple[np.ndarray
     free = grid.free.ravel()
 
     def on_grid(values: np.ndarray) -> np.ndarray:
-        result = np.full(grid.shape, np.nan)
+        result = np.full(grid.field_shape, np.nan)
         result[grid.free] = values
         return result
 

@@ -70,7 +70,7 @@ class StoredModel:
             grid.scan = Scan(**_record_fields(content["scan"]))
         dynamics = None if content["dynamics"] is None else Dynamics(**_record_fields(content["dynamics"]))
         places = content["rows"].numpy(), content["columns"].numpy()
-        upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.num_nodes,) * 2)
+        upper = sparse.csr_array((content["values"].numpy(), places), shape=(grid.size,) * 2)
         posterior = None if content["posterior"] is None else Posterior(**_record_fields(content["posterior"]))
         details = {name: content[name] for name in _DETAILS} | {"robin": content.get("robin", 0.0)}
         return cls(grid, upper + sparse.triu(upper, 1).T, **details, dynamics=dynamics, posterior=posterior)

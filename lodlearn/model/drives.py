@@ -15,14 +15,15 @@ def drive_arrays(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The boundary data, in the shape of the result, and the source. See `Simulator.simulate`."""
     boundary, source = field_values("u", u, frequency), field_values("f", f, frequency)
-    shape = grid.shape if time is None else (len(time), *grid.shape)
+    shape = grid.field_shape if time is None else (len(time), *grid.field_shape)
     if shape not in (boundary.shape, boundary.shape[1:]):
+        each = f", each with {grid.components} components" * grid.is_solid
         raise InputError(
-            f"u has shape {boundary.shape}, but the model was trained on a grid of {grid.shape} nodes. "
+            f"u has shape {boundary.shape}, but the model was trained on a grid of {grid.shape} nodes{each}. "
             f"Give (experiments, {', '.join(map(str, shape))})."
         )
     if frequency is None and time is None:
-        return boundary, checked_source(grid, source, (boundary.size // grid.num_nodes,))
+        return boundary, checked_source(grid, source, (boundary.size // grid.size,))
     if boundary.shape == shape and frequency is not None and frequency.ndim:
         # One drive at several frequencies.
         boundary = np.broadcast_to(boundary, (len(frequency), *shape))
@@ -33,5 +34,5 @@ def drive_measurements(
     grid: Grid, boundary: np.ndarray, source: np.ndarray, frequency: np.ndarray | None, time: np.ndarray | None
 ) -> Measurements:
     u = np.where(grid.dirichlet & grid.in_sample if time is None else grid.in_sample, boundary, np.nan)
-    u = u.reshape(-1, *(() if time is None else time.shape), *grid.shape)
+    u = u.reshape(-1, *(() if time is None else time.shape), *grid.field_shape)
     return measurements_on(grid, None, {"u": u, "f": source, "frequency": frequency, "time": time})

@@ -14,7 +14,8 @@ from lodlearn.errors import InputError, require_flag, require_number
 from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import inertia_matrix, mass_matrix, node_volumes, stiffness_matrix
+from lodlearn.mesh.q1 import inertia_matrix, mass_matrix, node_volumes
+from lodlearn.mesh.space import space_of
 from lodlearn.model.tabulated import TabulatedTerm
 from lodlearn.nn.terms import modulus_factor, modulus_slopes
 
@@ -53,6 +54,8 @@ class Dynamics:
     def checked(self, grid: Grid) -> "Dynamics":
         if (self.capacity is None) == (self.density is None):
             raise InputError("Dynamics needs either a capacity for diffusion, or a density for waves.")
+        if grid.is_solid and not self.is_wave:
+            raise InputError("A solid has no capacity. For elastic waves, give its density.")
         if not self.is_wave and (self.loss or self.power or self.bulk_motion):
             raise InputError("loss, power and bulk_motion belong to waves. Give a density, or leave them out.")
         if self.sign not in (1, -1):
@@ -118,7 +121,7 @@ class Dynamics:
     def nodes_per_wavelength(self, grid: Grid, stiffness: sparse.csr_array, frequency: float) -> float:
         """At a typical node, along the axis with the widest cells."""
         free, omega = grid.free.ravel(), 2 * math.pi * frequency
-        coefficients = np.abs(stiffness.diagonal()[free] / stiffness_matrix(grid).diagonal()[free])
+        coefficients = np.abs(stiffness.diagonal()[free] / space_of(grid).unit_like(stiffness).diagonal()[free])
         ratio = float(np.median(coefficients * node_volumes(grid)[free] / self.matrix(grid).sum(axis=1)[free]))
         speed = math.sqrt(ratio * (self.stiffening(frequency) if self.is_wave else 2 * omega))
         return speed / frequency / max(float(np.median(np.diff(axis))) for axis in grid.axes)

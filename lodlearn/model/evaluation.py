@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lodlearn.data.blocks import measured_blocks
+from lodlearn.data.deformation import free_motion, moved
 from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, has_port_loads, measurements_on, require_values
 from lodlearn.diagnosis.finding import frames_of
 from lodlearn.diagnosis.later_use import Errors
@@ -38,6 +39,7 @@ def evaluation(
     def errors_on(own: Measurements) -> tuple[dict[str, Any], Errors | None]:
         predicted = predict(own)
         variances = None if posterior is None else _variances(posterior, predicted, own)
+        predicted = moved(predicted, free_motion(own, predicted)) if own.grid.is_solid else predicted
         scores, errors = errors_of(predicted, own, offset, variances)
         if simulate is None or not oscillates:
             return scores, errors
@@ -121,11 +123,11 @@ def _variances(posterior: Posterior, predicted: Measurements, data: Measurements
 
 def with_bulk_motion(predicted: Measurements, data: Measurements, simulate: Callable[..., np.ndarray]) -> Measurements:
     """`predicted` plus, in each oscillating experiment, the field of the quadratic source that fits `data` best."""
-    sources = quadratics(data.grid).T.reshape(-1, *data.grid.shape)
+    sources = quadratics(data.grid).T.reshape(-1, *data.grid.field_shape)
     assert data.frequency is not None
     (operator, values), fields = data.observations(), predicted.u.reshape(len(data), -1).copy()
     for frequency in np.unique(data.frequency[data.frequency > 0]).tolist():
-        basis = simulate(0 * sources, sources, frequency=frequency).reshape(-1, data.grid.num_nodes).T
+        basis = simulate(0 * sources, sources, frequency=frequency).reshape(-1, data.grid.size).T
         for index in np.flatnonzero(data.frequency == frequency):
             read = operator[np.flatnonzero(present := ~np.isnan(values[index]))]
             if 0 < present.sum() < 3 * basis.shape[1]:

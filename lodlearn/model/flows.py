@@ -10,7 +10,7 @@ from scipy import sparse
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.rates import rate_of_change
 from lodlearn.mesh.completion import completed, without_row_sums
-from lodlearn.mesh.ports import port_sums
+from lodlearn.mesh.grid import port_sums
 from lodlearn.mesh.q1 import flux_matrix
 from lodlearn.model.dynamics import Dynamics, modulus_of
 from lodlearn.model.posterior import Change, Posterior
@@ -19,7 +19,7 @@ from lodlearn.model.tabulated import TabulatedTerm
 
 
 class Flows:
-    """The (*leading, p) loads at the ports of these experiments, from fields that count from their levels.
+    """The (*leading, p) loads at the ports, from fields that count from their levels. p counts each component.
 
     Args:
         load_factor: that of the prediction. The true operator is the model's divided by it.
@@ -28,8 +28,8 @@ class Flows:
     def __init__(
         self, data: Measurements, stiffness: sparse.csr_array, dynamics: Dynamics | None, load_factor: float
     ) -> None:
-        assert data.ports is not None
-        self._data, self._sums, self._load_factor = data, port_sums(data.ports), load_factor
+
+        self._data, self._sums, self._load_factor = data, port_sums(data.grid), load_factor
         self._dynamics = dynamics = None if data.is_steady else dynamics
         self._stiffness, self._mass = stiffness, dynamics and dynamics.matrix(data.grid)
 
@@ -71,7 +71,7 @@ class Flows:
             return total
         total = self._modulus[0](total) + self._stored(response, mass)
         for term in terms:
-            whole = completed(grid, term.matrix(grid.num_nodes))
+            whole = completed(grid, term.matrix(grid.size))
             total = total + self._per_experiment(term.factor) * self._summed(response, whole)
         return total
 

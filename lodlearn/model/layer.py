@@ -43,7 +43,7 @@ class SimulatorLayer(WithConstants):
         self.elimination, self.offset, self.dynamics = DirichletElimination(stiffness), offset, dynamics
         self._load_factor, self._before_load = load_factor, before_load
         grid, pattern, terms = stiffness.grid, stiffness.pattern, () if dynamics is None else dynamics.terms
-        entries = np.array([pattern.entries_of(term.matrix(grid.num_nodes)) for term in terms])
+        entries = np.array([pattern.entries_of(term.matrix(grid.size)) for term in terms])
         self.register_constant("term_entries", torch.from_numpy(entries))
         self.register_constant("outside", torch.from_numpy(~grid.in_sample))
         self.requires_grad_(False)

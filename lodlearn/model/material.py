@@ -18,7 +18,7 @@ from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.grid import Grid, with_loss, with_masks
 from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.probing import Probes
-from lodlearn.mesh.q1 import cell_volumes, gradient_matrices, linear_fields, stiffness_matrix
+from lodlearn.mesh.space import space_of
 from lodlearn.model.posterior import Change, Posterior, deviations_of
 from lodlearn.model.scale import without_overall_changes
 from lodlearn.model.soft_mode import SoftMode, soft_mode
@@ -36,7 +36,7 @@ _NO_MATERIAL = (
 
 def property_name(model: "Simulator") -> str:
     """What its map and its effective tensor show."""
-    return "shear modulus" if model.dynamics is not None and model.dynamics.is_wave else "conductivity"
+    return "shear modulus" if model.grid.is_solid or (model.dynamics and model.dynamics.is_wave) else "conductivity"
 
 
 @dataclass(frozen=True)
@@ -68,25 +68,28 @@ class Conduction:
 
     def effective_tensor(self) -> tuple[np.ndarray, np.ndarray]:
         """See `Simulator.effective_tensor`. The fields minimise the energy, so their own change does not count."""
-        grid, rim = self.grid, rim_of(self.grid.active)
+        grid, space = self.grid, space_of(self.grid)
+        rim = grid.per_component(rim_of(space.body))
         if not np.array_equal(rim, grid.prescribed):
             posterior = self.posterior and with_changed_roles(self.posterior, grid, self.matrix, rim != grid.prescribed)
             held = Conduction(with_masks(grid, rim, None), self.matrix, self.ell, posterior, self.has_own_scale)
             return held.effective_tensor()
-        fields = self._solved(boundary=linear_fields(grid)).T / cell_volumes(grid).sum() ** 0.5
+        fields = self._solved(boundary=(linear := space.linear_fields())).T / space.body_volume**0.5
 
         def energies(matrix: sparse.csr_array) -> np.ndarray:
             products = fields.T @ (matrix @ fields)
             return (products + products.T) / 2
 
-        samples = np.array([energies(change.stiffness) for change in self._changes()]).reshape(-1, grid.dim, grid.dim)
+        samples = np.array([energies(change.stiffness) for change in self._changes()]).reshape(-1, *[len(linear)] * 2)
         return (tensor := energies(self.matrix)), np.hypot(deviations_of(samples), self._scale_detail * tensor)
 
     def property_map(self, resolution: float | None) -> tuple[np.ndarray, np.ndarray]:
         """See `Simulator.property_map`."""
-        grid, probes, gradients = self.grid, Probes(self.grid, resolution), gradient_matrices(self.grid)
+        grid, probes, gradients = self.grid, Probes(self.grid, resolution), space_of(self.grid).gradients()
         # The fit of a survey starts from the network, which its stretched cells set apart from Q1.
-        uniform = Conduction(grid, (stiffness_matrix if grid.site is None else network_matrix)(grid), 0)
+        uniform = Conduction(
+            grid, space_of(grid).unit_like(self.matrix) if grid.site is None else network_matrix(grid), 0
+        )
         unit, energies = probes.compliances(gradients, uniform.solve), _EnergyChanges(probes, self._changes())
         own, samples = np.empty_like(unit), np.empty((len(unit), energies.count))
 
@@ -107,11 +110,12 @@ class Conduction:
         return values, values * np.hypot(deviations_of(np.moveaxis(logarithms[..., 1:], -1, 0)), self._scale_detail)
 
     def soft_mode(self) -> SoftMode | None:
-        return soft_mode(self.grid, self.matrix, self.solve)
+        # A solid's entries have both signs as it is.
+        return None if self.grid.is_solid else soft_mode(self.grid, self.matrix, self.solve)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """A `Solve`."""
-        return self._solved(load=loads.T.reshape(-1, *self.grid.shape)).T
+        return self._solved(load=loads.T.reshape(-1, *self.grid.field_shape)).T
 
     @property
     def _scale_detail(self) -> float:
@@ -124,7 +128,7 @@ class Conduction:
     @torch.no_grad()
     def _solved(self, **drive: Any) -> np.ndarray:
         try:
-            return self._layer(**drive).numpy().reshape(-1, self.grid.num_nodes)
+            return self._layer(**drive).numpy().reshape(-1, self.grid.size)
         except FactorizationError as error:
             raise InputError(_NO_MATERIAL) from error
 
@@ -144,7 +148,10 @@ class _EnergyChanges:
         edges = sparse.triu(first[0] if first else sparse.csr_array((1, 1)), 1, format="coo")
         self._probes, self._first, self._second = probes, edges.row, edges.col
         self._changes = np.array([-own[edges.row, edges.col] for own in itertools.chain(first, matrices)]).T.copy()
-        self._owners, self.count = cKDTree(probes.centres).query(probes.nodes)[1][edges.row], self._changes.shape[-1]
+        self._owners, self.count = (
+            cKDTree(probes.centres).query(probes.nodes)[1][edges.row // probes.per_node],
+            self._changes.shape[-1],
+        )
 
     def around(self, group: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """(probes of the group, samples)."""

@@ -21,7 +21,7 @@ def amplitudes(data: Measurements, layer: Layer, offset: float, load_factor: flo
     for frequency in np.unique(data.frequency).tolist():
         own, level = data.frequency == frequency, offset * (frequency == 0)
         loads = {
-            name: load_factor * (values[own] if name == "injections" or values.ndim > grid.dim else values)
+            name: load_factor * (values[own] if name == "injections" or values.ndim > len(grid.field_shape) else values)
             for name, values in (("source", data.f), ("flux", data.flux), ("injections", data.injections))
             if values is not None
         }
@@ -56,6 +56,6 @@ def amplitude_changes(
                 (term.factor(frequency) * (term.matrix(len(columns)) @ columns) for term in change.terms), further
             )
             load[:] = (factor * (change.stiffness @ columns) + further).T
-        solved = layer(load=-signed(loads).reshape(-1, *data.grid.shape), frequency=frequency)
+        solved = layer(load=-signed(loads).reshape(-1, *data.grid.field_shape), frequency=frequency)
         result[:, own] = solved.reshape(loads.shape)
     return result

@@ -40,7 +40,8 @@ class Posterior:
 
     Attributes:
         ends: (2, n) nodes of the edges that change. An edge from a node to itself is a term on the diagonal.
-        sizes, conductances: (n,) and, in half precision, (k, n) factors of the changes of those edges.
+        sizes, conductances: (n,) and (k, n) factors of the changes of those edges. The latter have half precision,
+            or for a solid single precision.
         capacities: (k, m) relative changes of the capacity, in half precision.
         waves: (k, 2) changes of the loss and of the power.
         robin: (k,) changes of the coefficient of the loss through the boundary.
@@ -81,12 +82,12 @@ class Posterior:
         shapes = {
             "ends": (2, edges),
             "conductances": (max(count, 1), edges),
-            "capacities": () if dynamics is None or is_wave else (count, grid.num_nodes),
+            "capacities": () if dynamics is None or is_wave else (count, grid.size),
             "waves": (count, 2) if is_wave else (),
             "robin": () if self.robin is None else (count,),
         }
         fits = all(np.shape(getattr(self, name)) == shape for name, shape in shapes.items())
-        if not (fits and ((self.ends >= 0) & (self.ends < grid.num_nodes)).all()):
+        if not (fits and ((self.ends >= 0) & (self.ends < grid.size)).all()):
             raise InputError("The posterior does not fit this grid and these dynamics. Leave it out.")
         return self
 
@@ -108,7 +109,7 @@ class Posterior:
             self,
             ends=np.hstack([self.ends[:, kept], ends.astype(self.ends.dtype)]),
             sizes=np.concatenate([self.sizes[kept], sizes]),
-            conductances=np.hstack([self.conductances[:, kept], (changes / sizes).astype(np.float16)]),
+            conductances=np.hstack([self.conductances[:, kept], (changes / sizes).astype(self.conductances.dtype)]),
         )
 
     def places_of(self, ends: np.ndarray) -> np.ndarray:
@@ -129,7 +130,7 @@ class Posterior:
 
     def changes(self, grid: Grid, dynamics: Dynamics | None, count: int) -> Iterator[Change]:
         """Up to `count` samples."""
-        matrix_of = _assembly(self.ends, grid.num_nodes)
+        matrix_of = _assembly(self.ends, grid.size)
         capacities = (
             repeat(None)
             if self.capacities is None or dynamics is None

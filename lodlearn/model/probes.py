@@ -5,8 +5,10 @@ import warnings
 
 import numpy as np
 
+from lodlearn.data.deformation import deformation
 from lodlearn.data.measurements import Measurements, measurements_on
-from lodlearn.mesh.q1 import mean_weights
+from lodlearn.data.selection import component_of
+from lodlearn.mesh.space import space_of
 from lodlearn.model.boundary import with_parts
 from lodlearn.model.evaluation import interval_radii
 from lodlearn.model.prediction import levels_of
@@ -30,26 +32,28 @@ def probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
     """The experiments and the kind of each: plane waves or independent values on the boundary, or broad sources."""
     grid, random, frequency = model.grid, np.random.default_rng(0), probe_frequency(model)
     points = grid.coordinates().reshape(grid.dim, -1)
-    inside = points[:, grid.free.ravel()]
+    free, count = grid.at_nodes(grid.free).ravel(), _PER_KIND * grid.per_node
+    inside = points[:, free]
     points = (points - inside.min(axis=1, keepdims=True)) / grid.extent[:, None]
-    directions = random.normal(size=(_PER_KIND, grid.dim))
+    directions = random.normal(size=(count, grid.dim))
     directions *= _WAVENUMBER * grid.dim**0.5 / np.linalg.norm(directions, axis=1, keepdims=True)
-    smooth = np.sin(directions @ points + random.uniform(0, 2 * np.pi, (_PER_KIND, 1)))
-    centres = random.choice(points[:, grid.free.ravel()].T, _PER_KIND)
+    smooth = np.sin(directions @ points + random.uniform(0, 2 * np.pi, (count, 1)))
+    centres = random.choice(points[:, free].T, count)
     sources = np.exp(-np.square(points - centres[..., None]).sum(axis=1) / (2 * _SOURCE_WIDTH**2))
+    # Each component of a solid has a draw of its own.
+    smooth, sources = (own.reshape(_PER_KIND, grid.per_node, -1).mT.reshape(_PER_KIND, -1) for own in (smooth, sources))
     u = np.vstack([smooth, random.uniform(-1, 1, smooth.shape), 0 * smooth])
     f = np.vstack([0 * smooth, 0 * smooth, sources])
     kinds = np.repeat(list(KINDS), _PER_KIND)
     if not grid.dirichlet.any():
         u, f, kinds = u[-_PER_KIND:], sources, kinds[-_PER_KIND:]
-    if grid.floating:
-        f -= (f @ mean_weights(grid))[:, None]
-    else:
+    f -= f @ (space := space_of(grid)).null_weights @ space.null_space.T
+    if not grid.floating:
         # In any units, such sources give fields that stand well clear of the offset's rounding.
         f *= np.abs(model.matrix.diagonal()[grid.free.ravel()]).mean() / grid.extent.prod() * grid.num_nodes
     u = np.where(grid.prescribed.ravel(), u + model.offset * (frequency is None), np.nan)
-    arrays = {"u": u.reshape(-1, *grid.shape), "f": f.reshape(-1, *grid.shape), "frequency": frequency}
-    return measurements_on(grid, None, arrays), kinds
+    arrays = {"u": u.reshape(-1, *grid.field_shape), "f": f.reshape(-1, *grid.field_shape), "frequency": frequency}
+    return deformation(measurements_on(grid, None, arrays)), kinds
 
 
 def errors_by_kind(predicted: Measurements, kinds: np.ndarray, errors: np.ndarray, offset: float) -> dict[str, float]:
@@ -74,6 +78,8 @@ def predict_probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
 
 def probe_profiles(predicted: Measurements, kinds: np.ndarray) -> dict[str, dict[str, list]]:
     """One experiment of each kind along the longest line of free nodes in x, with the radius of its 90 % interval."""
+    # A solid shows its component along x.
+    predicted = component_of(predicted, 0)
     grid, counts, profiles = predicted.grid, predicted.grid.free.sum(axis=0), {}
     longest = np.argwhere(counts == counts.max()).reshape((counts == counts.max()).sum(), -1)
     along = slice(None, None, -(-grid.shape[0] // _PROFILE_POINTS))

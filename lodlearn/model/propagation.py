@@ -50,7 +50,7 @@ class Propagation:
             for change, response in zip(batch, respond(batch), strict=True):
                 own = read(response)
                 if self.data.ports is not None:
-                    own["port_loads"] = self._flows.change(self._centred, change, response)
+                    own["port_loads"] = self._by_port(self._flows.change(self._centred, change, response))
                 sums = {key: sums[key] + np.abs(values) ** 2 for key, values in own.items()}
             count += len(batch)
         variances = {key: total / degrees_of_freedom(count) for key, total in sums.items()}
@@ -58,11 +58,14 @@ class Propagation:
             return variances
         details = reader(self.data, keys, signed=False)(Response(self._detail(posterior)))
         if self.data.ports is not None:
-            details["port_loads"] = self._flows.detail(self._centred, self.robin, posterior)
+            details["port_loads"] = self._by_port(self._flows.detail(self._centred, self.robin, posterior))
         return {key: own + details[key] for key, own in variances.items()}
 
     def port_loads(self) -> np.ndarray:
-        return self._flows.of(self._centred)
+        return self._by_port(self._flows.of(self._centred))
+
+    def _by_port(self, loads: np.ndarray) -> np.ndarray:
+        return loads.reshape(*loads.shape[:-1], -1, *self.data.grid.value_shape)
 
     @cached_property
     def _flows(self) -> Flows:
@@ -75,7 +78,7 @@ class Propagation:
     def _about_levels(self, fields: np.ndarray) -> np.ndarray:
         """(q, frames, m), with 0 outside the sample."""
         levels = levels_of(self.data, None, self.offset)[: len(fields), None, None]
-        return np.nan_to_num(fields.reshape(len(fields), -1, self.data.grid.num_nodes) - levels)
+        return np.nan_to_num(fields.reshape(len(fields), -1, self.data.grid.size) - levels)
 
     def _sensitivity(self) -> Callable[[Sequence[Change]], Iterator[Response]]:
         data, response, dynamics = self.data, self.response, self.dynamics
@@ -91,7 +94,7 @@ class Propagation:
 
         def steady(changes: Sequence[Change]) -> Iterator[Response]:
             loads = -np.stack([(change.stiffness @ columns).T for change in changes])
-            for solved in self.layer(load=loads.reshape(-1, *data.grid.shape)).reshape(loads.shape):
+            for solved in self.layer(load=loads.reshape(-1, *data.grid.field_shape)).reshape(loads.shape):
                 yield replace(response, fields=solved[: len(fields)], units=solved[len(fields) :])
 
         return steady
@@ -100,7 +103,7 @@ class Propagation:
         """The variances of the errors that each node has on its own, shaped like `u`."""
         data, grid = self.data, self.data.grid
         require_array_size("The fields that the error bars need", (4, *data.u.shape))
-        fields = self._about_levels(reader(data, ["u"])(self.response)["u"]).reshape(-1, grid.num_nodes).T
+        fields = self._about_levels(reader(data, ["u"])(self.response)["u"]).reshape(-1, grid.size).T
         diagonal = np.where(grid.free.ravel(), self.stiffness.diagonal(), np.inf)[:, None]
         variances = posterior.detail**2 * squared_variation(neighbour_means(grid), fields)
         variances += (posterior.load_detail * np.abs(self.stiffness @ fields) / diagonal) ** 2

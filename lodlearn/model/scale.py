@@ -7,6 +7,7 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.mesh.completion import has_row_sums
+from lodlearn.mesh.elasticity import mean_moduli, strained_fields, voigt_strains, young_and_poisson
 from lodlearn.mesh.grid import Grid, with_loss
 from lodlearn.mesh.q1 import mean_weights
 from lodlearn.model.posterior import Change
@@ -47,7 +48,19 @@ def without_overall_changes(
 
 def _responses(layer: DirichletElimination) -> tuple[Tensor, Tensor]:
     grid = layer.stiffness.grid
+    if grid.is_solid:
+        return _responses_of_solid(layer)
     # Without Dirichlet nodes a uniform source says nothing of the conductivity, so it gets one that rises along x.
     along = grid.coordinates()[0]
     source = 1.0 if grid.dirichlet.any() else torch.from_numpy(along - along.ravel() @ mean_weights(grid))
     return DirichletElimination(SparseStiffness(with_loss(grid, False)))(None, source), layer(None, source)
+
+
+def _responses_of_solid(layer: DirichletElimination) -> tuple[Tensor, Tensor]:
+    """Beside the solid with Young's modulus 1 and its own Poisson's ratio."""
+    grid, matrix = layer.stiffness.grid, layer.stiffness.to_scipy()
+    shear, bulk = mean_moduli(grid, matrix)
+    unit = layer.stiffness.pattern.space.unit_like(matrix) / young_and_poisson(grid, 1.0, bulk / shear)[0]
+    # A stretch along x is a balanced load, whatever holds the solid.
+    source = torch.from_numpy(strained_fields(grid, voigt_strains(grid.dim)[:1])[0])
+    return DirichletElimination(SparseStiffness.from_scipy(grid, unit))(None, source), layer(None, source)

@@ -11,12 +11,13 @@ import torch
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lodlearn.data.deformation import deformation, motion_of_boundary, moved
 from lodlearn.data.loads import require_balance
 from lodlearn.data.measurements import Measurements, has_port_loads
 from lodlearn.data.placement import on_grid, without_ports
 from lodlearn.data.timing import checked_timing
 from lodlearn.diagnosis.examination import examine_evaluation
-from lodlearn.errors import InputError, require_choice, require_flag, require_number
+from lodlearn.errors import InputError, real_array, require_choice, require_flag, require_number
 from lodlearn.io.paths import user_path
 from lodlearn.limits import require_array_size
 from lodlearn.linalg.dense import FactorizationError
@@ -38,6 +39,7 @@ from lodlearn.model.posterior import Change, Posterior
 from lodlearn.model.prediction import Response, keys_of, reader, with_values
 from lodlearn.model.propagation import Propagation
 from lodlearn.model.scale import overall_conductivity, overall_conductivity_of, without_overall_changes
+from lodlearn.model.stresses import strains_of, stresses_of
 from lodlearn.model.suitability import (
     findings_on_sensors,
     level_for,
@@ -45,6 +47,7 @@ from lodlearn.model.suitability import (
     premises_of_model,
     remark_on_error,
     require_flows,
+    require_scalar,
 )
 from lodlearn.model.transient import Transient, warn_of_assumptions
 from lodlearn.model.unseen import with_guessed_entries
@@ -62,6 +65,9 @@ class Simulator:
 
     `fit` and `load` return one; any symmetric m × m `matrix`, such as an LOD matrix, makes one too. If it has
     no entries between Dirichlet nodes, it gets them from the cells there.
+
+    For a solid, all fields and loads have a last axis of components, as in `Measurements`. A `reference_conductivity`
+    is then its overall Young's modulus, and all errors are relative to the deformation, without any rigid motion.
 
     Attributes:
         scale: what fixes the size of S: "data", "weak" (data with a faint source), "reference" or "unknown".
@@ -176,6 +182,9 @@ class Simulator:
         if has_bars and self.posterior is None:
             raise InputError(NO_POSTERIOR)
         data = on_grid(measurements, self.grid)
+        # A rigid motion is predicted exactly, and must not count towards the noise or the size of the field.
+        motion = motion_of_boundary(data) if self.grid.is_solid else None
+        data = data if motion is None else moved(data, -motion)
         if data.ports is not None:
             require_flows(self, reference_conductivity)
         needs_scale, keys = data.has_load() or data.ports is not None, keys_of(data, fields)
@@ -187,7 +196,7 @@ class Simulator:
             data, response, factor, self.matrix, self.offset, self.dynamics, self._solve, transient, self.robin
         )
         values |= {} if data.ports is None else {"port_loads": own.port_loads()}
-        for finding in (moved := findings_on_sensors(self, data)):
+        for finding in (of_sensors := findings_on_sensors(self, data)):
             warnings.warn(str(finding), stacklevel=2)
         if self.posterior is not None and keys and (has_bars or is_summary):
             has_reference = self.scale == "reference" or (reference_conductivity is not None and self.scale != "data")
@@ -195,14 +204,14 @@ class Simulator:
             changes = self._changes(count, has_reference)
             variances = own.variances(self.posterior, changes, judged_key(keys) if is_summary else keys)
             remark = " The reference conductivity counts as exact." * (has_reference and needs_scale)
-            remark += remark_on_error(self, moved)
+            remark += remark_on_error(self, of_sensors)
             level = level_for(self, with_values(data, values), _OTHER_LEVEL)
             posterior = posterior_at(self, level) or self.posterior
             notes = [expected_error_note(posterior, data, values, variances, level) + remark]
             values |= deviations(posterior, data, values, variances) if has_bars else {}
         result = with_values(data, values)
         result.notes = tuple(notes)
-        return result
+        return result if motion is None else moved(result, motion)
 
     def evaluate(self, data: Measurements, reference_conductivity: float | None = None) -> dict[str, Any]:
         """Errors on further measurements: overall and per experiment, relative to the values minus `offset`.
@@ -224,7 +233,7 @@ class Simulator:
             # Here the error is measured.
             warnings.filterwarnings("ignore", f"{UNPROBED}|Moved sensors")
             level, posterior = level_for(self, data), posterior_at(self, level_for(self, data, _OTHER_LEVEL))
-            scores, errors = evaluation(predict, data, level, posterior, self.simulate if shakes else None)
+            scores, errors = evaluation(predict, deformation(data), level, posterior, self.simulate if shakes else None)
         usual = self.metrics.get("held_out_value_error") or self.metrics.get("held_out_error") or 0.0
         findings = examine_evaluation(data, premises_of_model(self), errors, usual, findings_on_sensors(self, data))
         for finding in findings:
@@ -276,11 +285,14 @@ class Simulator:
 
         That is the energy under linear boundary data on the sample's whole rim, without any loss. If the model's
         `scale` is unknown, so is that of the tensor. Without error bars, the deviations are NaN.
+
+        A solid has its stiffness in Voigt's notation, for engineering strains in the order xx, yy, xy, or xx, yy, zz,
+        yz, xz, xy. Its holes count as a part of it, and their rims stay free.
         """
         return Conduction.of(self).effective_tensor()
 
     def property_map(self, resolution: float | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The conductivity, or the shear modulus of waves, around each cell, and its standard deviation.
+        """The conductivity, or the shear modulus of a solid or of waves, around each cell, and its standard deviation.
 
         Both have one value per cell, and NaN outside the sample. The map is positive, and exact for a uniform medium.
         Without error bars, the deviations are NaN. A nearly singular mode of S, which spoils the map, is warned of.
@@ -294,16 +306,38 @@ class Simulator:
             warnings.warn(str(mode), stacklevel=2)
         return result
 
+    def strains_and_stresses(
+        self, u: ArrayLike, reference_conductivity: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (…, *cells, d, d) tensors in the cells of a solid, for steady fields that it has simulated.
+
+        Both are means over a cell, and NaN outside the sample. The stresses are in equilibrium with the loads and the
+        forces at the ports. They are NaN throughout if nothing fixes the model's scale.
+        """
+        grid, fields = self.grid, real_array("u", u)
+        if not grid.is_solid or fields.shape[-grid.dim - 1 :] != grid.field_shape:
+            raise InputError(
+                f"Strains need the model of a solid, and fields that it simulated, but u has the shape {fields.shape}."
+            )
+        strains = strains_of(grid, fields)
+        if self.scale == "unknown" and reference_conductivity is None:
+            return strains, np.full_like(strains, np.nan)
+        return strains, stresses_of(grid, self.matrix, self.ell, fields) / self._load_factor(
+            True, reference_conductivity
+        )
+
     def conductivity(self) -> np.ndarray:
         """(*cells, d, d) sums of the conductances through each cell, as tensors; NaN in inactive cells.
 
         They show the directions in which S conducts, but are no material property. One stiff edge rules a cell, values
         can be negative, and their mean is above the sample's conductivity. See `property_map` and `effective_tensor`.
         """
+        require_scalar(self.grid)
         return conductivity_tensors(self.grid, self.matrix)
 
     def conductivity_uncertainty(self) -> np.ndarray:
         """(*cells) standard deviations of the mean of those tensors' diagonals."""
+        require_scalar(self.grid)
         if self.posterior is None:
             raise InputError(NO_POSTERIOR)
         changes = [change.stiffness for change in self._changes(len(self.posterior), self.scale == "reference")]
@@ -347,7 +381,7 @@ class Simulator:
             warn_of_no_effect(["The density"], "on steady fields")
         flux = None if data.flux is None else np.array(data.flux * factor)
         shared = self._fields(data.u if data.has_u else data.u[0], np.array(data.f * factor), flux)
-        shared = shared.reshape(-1, self.grid.num_nodes)
+        shared = shared.reshape(-1, self.grid.size)
         currents, units = self._unit_fields(data)
         if self.dynamics is not None and self.dynamics.power:
             self._warn_of_frequencies(np.zeros(1))
@@ -381,11 +415,13 @@ class Simulator:
     def _unit_fields(self, data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         """The (q, j) currents at the j sensors that feed any, and the (j, m) fields of a unit current at each."""
         if data.injections is None or data.sensor_positions is None or not data.injections.any():
-            return np.zeros((len(data), 0)), np.zeros((0, self.grid.num_nodes))
-        used = data.injections.any(axis=0)
-        require_array_size("The fields of the sensors", (4 * used.sum(), self.grid.num_nodes))
-        fields = self._solve(injections=np.eye(used.sum()), sensor_positions=data.sensor_positions[used])
-        return data.injections[:, used], fields.reshape(used.sum(), -1)
+            return np.zeros((len(data), 0)), np.zeros((0, self.grid.size))
+        used = self.grid.at_nodes(data.injections.any(axis=0))
+        count = int(used.sum()) * self.grid.per_node
+        require_array_size("The fields of the sensors", (4 * count, self.grid.size))
+        units = np.eye(count).reshape(count, -1, *self.grid.value_shape)
+        fields = self._solve(injections=units, sensor_positions=data.sensor_positions[used])
+        return data.injections[:, used].reshape(len(data), -1), fields.reshape(count, -1)
 
     def _load_factor(self, has_load: bool, reference: float | None) -> float:
         if reference is not None:

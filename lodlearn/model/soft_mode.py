@@ -34,10 +34,8 @@ def soft_mode(grid: Grid, matrix: sparse.csr_array, solve: Solve) -> SoftMode | 
     edges = sparse.triu(matrix, 1, format="coo")
     if not (is_negative := edges.data > 0).any():
         return None
-    positive = matrix + edge_matrix(
-        edges.row[is_negative], edges.col[is_negative], edges.data[is_negative], grid.num_nodes
-    )
-    mode = np.random.default_rng(0).normal(size=(grid.num_nodes, 1)) * grid.free.reshape(-1, 1)
+    positive = matrix + edge_matrix(edges.row[is_negative], edges.col[is_negative], edges.data[is_negative], grid.size)
+    mode = np.random.default_rng(0).normal(size=(grid.size, 1)) * grid.free.reshape(-1, 1)
     for _ in range(_ITERATIONS):
         mode = solve(positive @ mode)
         mode /= np.abs(mode).max()

@@ -11,6 +11,7 @@ from lodlearn.diagnosis.finding import Finding
 from lodlearn.diagnosis.later_use import level_of, moved_sensors
 from lodlearn.errors import InputError
 from lodlearn.mesh.completion import has_row_sums
+from lodlearn.mesh.grid import Grid
 from lodlearn.model.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -72,3 +73,11 @@ def findings_on_sensors(model: "Simulator", data: Measurements) -> list[Finding]
         # Earlier checkpoints have only the sensors that their grid was made for.
         finding = moved_sensors(data, data.survey.sensors, np.vstack([site.sensors, site.remote]))
     return [] if finding is None else [finding]
+
+
+def require_scalar(grid: Grid) -> None:
+    if grid.is_solid:
+        raise InputError(
+            "A solid has no conductivity. Its shear modulus is in property_map, or `export what=map`, and its "
+            "stiffness as a whole in effective_tensor."
+        )

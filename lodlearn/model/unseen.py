@@ -11,8 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from lodlearn.mesh.elasticity import mean_moduli, mode_matrix, mode_moduli
 from lodlearn.mesh.grid import Grid, nearest_free
 from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.space import space_of
 from lodlearn.mesh.variation import neighbour_means
 from lodlearn.model.posterior import Posterior
 
@@ -24,6 +26,9 @@ _POOLING_ROUNDS = 12
 
 def with_guessed_entries(posterior: Posterior, grid: Grid, matrix: sparse.csr_array) -> Posterior:
     """With the entries between Dirichlet nodes. They change along with the nearest free node, and on their own."""
+    if grid.is_solid:
+        # Its strain modes give those entries, so the samples have them already.
+        return posterior
     held, nearest = grid.prescribed.ravel(), nearest_free(grid)
     if posterior.capacities is not None:
         posterior = replace(posterior, capacities=posterior.capacities[:, nearest])
@@ -47,6 +52,8 @@ def with_changed_roles(posterior: Posterior, grid: Grid, matrix: sparse.csr_arra
     """`changed` masks the nodes of this grid that are held instead of free from now on, or the other way round."""
     if not changed.any():
         return posterior
+    if grid.is_solid:
+        return posterior.plus(*_changes_of_cells(grid, matrix, grid.at_nodes(changed).ravel(), len(posterior)))
     ends, conductances = _edges_at(matrix, changed.ravel())
     shares = _random_shares(changed.ravel(), ends, len(posterior), np.random.default_rng(1))
     return posterior.plus(ends, _doubt(_relative_variance(grid, matrix)) * conductances * shares)
@@ -79,6 +86,24 @@ def _random_shares(nodes: np.ndarray, ends: np.ndarray, count: int, random: np.r
     return shares[:, places.reshape(ends.shape)].mean(axis=1)
 
 
+def _changes_of_cells(
+    grid: Grid, matrix: sparse.csr_array, nodes: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_random_shares` of a solid's whole cells at these nodes, as edges. Single edges would resist a rotation."""
+    corners, moduli = grid.cell_nodes[grid.active.ravel()], mean_moduli(grid, matrix)
+    cells, modes = np.flatnonzero(nodes[corners].any(axis=1)), mode_matrix(grid)
+    per_cell, weights = modes.shape[0] // len(corners), mode_moduli(grid, *moduli)
+    at_nodes = [
+        own.reshape(-1, grid.dim).sum(axis=1)[corners[cells]] for own in (matrix.diagonal(), weights @ modes**2)
+    ]
+    rows = (cells[:, None] * per_cell + np.arange(per_cell)).ravel()
+    shares = _random_shares(nodes, corners[cells].T, count, np.random.default_rng(1))
+    shares *= _doubt(_relative_variance(grid, matrix)) * (at_nodes[0] / at_nodes[1]).min(axis=1)
+    modes, ends = modes[rows], np.stack(sparse.triu(abs(modes[rows]).T @ abs(modes[rows]), 1).nonzero())
+    changes = (modes.T @ (sparse.diags_array(weights[rows] * own.repeat(per_cell)) @ modes) for own in shares)
+    return ends, -np.stack([sparse.csr_array(change)[tuple(ends)] for change in changes])
+
+
 def _usual_conductances(grid: Grid, matrix: sparse.csr_array, ends: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     """Those of these edges in a uniform medium that is like the sample around them."""
     unit, means = stiffness_matrix(grid), neighbour_means(grid)
@@ -93,7 +118,7 @@ def _relative_variance(grid: Grid, matrix: sparse.csr_array) -> float:
 
     That of the medium is unknown, so the variance from one free node to the next stands in for it.
     """
-    unit, free = stiffness_matrix(grid), grid.free.ravel()
+    unit, free = space_of(grid).unit_like(matrix), grid.free.ravel()
     levels, edges = matrix.diagonal() / np.where(free, unit.diagonal(), 1), sparse.triu(unit, 1, format="coo")
     first, second = (levels[ends[free[edges.row] & free[edges.col]]] for ends in (edges.row, edges.col))
     return float(np.sum((first - second) ** 2) / (np.sum(first * second) or 1.0))

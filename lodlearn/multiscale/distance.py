@@ -27,6 +27,8 @@ def operator_distance(first: SolutionOperator, second: SolutionOperator, f: Arra
     """
     grid = first.grid
     grid.require_same("The second operator", second.grid)
+    if grid.is_solid:
+        raise InputError("This distance is defined for scalar fields. Compare solids on experiments, with evaluate.")
     meshes = [operator.fine_grid if isinstance(operator, FineSolver) else grid for operator in (first, second)]
     cells = np.lcm(meshes[0].cells, meshes[1].cells)
     common = next((mesh for mesh in meshes if mesh.cells == tuple(cells)), None)

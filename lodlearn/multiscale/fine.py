@@ -16,20 +16,18 @@ from lodlearn.data.rates import rate_of_change
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, real_array, require_number
 from lodlearn.limits import require_array_size, require_memory
-from lodlearn.mesh.grid import Grid, with_loss, with_masks
-from lodlearn.mesh.ports import port_sums
+from lodlearn.mesh.elasticity import USUAL_POISSON, elastic_matrix, rigid_motions, shear_and_bulk
+from lodlearn.mesh.grid import Grid, port_sums, with_loss, with_masks
 from lodlearn.mesh.probing import Probes
 from lodlearn.mesh.q1 import (
-    cell_volumes,
     flux_matrix,
-    gradient_matrices,
     inertia_matrix,
     kron,
-    linear_fields,
     mass_matrix,
     prolongation_matrix,
     stiffness_matrix,
 )
+from lodlearn.mesh.space import space_of
 from lodlearn.multiscale.media import refine
 
 # Past this many unknowns in 3D, the fill-in of a direct solver costs more than multigrid.
@@ -42,6 +40,8 @@ _STEP_TOLERANCE = 1e-4
 class FineSolver:
     """Solves −div(A ∇u) + c u = f on a fine mesh, for boundary data and sources given on the coarse `grid`.
 
+    On the grid of a solid it solves linear elasticity, and the medium is Young's modulus.
+
     Args:
         grid: the coarse grid.
         medium: A, with one number or one (d, d) tensor per cell of a mesh that refines `grid`.
@@ -51,6 +51,7 @@ class FineSolver:
         density, loss: for waves instead, ρ like a capacity, and η.
         robin, ambient: h ≥ 0 in a loss h (u − ambient) through the boundary that is not Dirichlet. The reaction
             pulls towards `ambient` too.
+        poisson: of a solid: a number, which is 0.3 by default, or one per cell of the medium.
     """
 
     def __init__(
@@ -65,14 +66,22 @@ class FineSolver:
         loss: float = 0.0,
         robin: float = 0.0,
         ambient: float = 0.0,
+        poisson: ArrayLike | None = None,
     ) -> None:
+        of_scalars = np.any(reaction) or np.any(robin) or np.any(ambient) or capacity is not None
+        if of_scalars if grid.is_solid else poisson is not None:
+            raise InputError(
+                "poisson belongs to a solid, whose grid has components; reaction, robin, ambient and capacity belong "
+                "to a scalar field. Leave out what this grid has no use for."
+            )
         self.grid = grid = with_loss(grid, bool(np.any(robin) or np.any(reaction)))
         fine, coefficient = refine(medium, grid, refinement)
         self.fine_grid, self._coefficient, self._ambient = fine, coefficient, require_number("ambient", ambient)
         self._free, self._fixed = np.flatnonzero(fine.free), np.flatnonzero(fine.prescribed)
         require_solver_memory(fine)
         mass, self._prolongation = mass_matrix(fine), prolongation_matrix(grid, fine)
-        self._matrix = stiffness_matrix(fine, coefficient) + _reaction_matrix(fine, reaction, refinement, mass)
+        self._poisson = _checked_poisson(fine, poisson, refinement) if grid.is_solid else None
+        self._matrix = self._stiffness() + _reaction_matrix(fine, reaction, refinement, mass)
         if require_number("robin", robin, 0):
             if density is not None:
                 raise InputError(NO_ROBIN_FOR_WAVES)
@@ -104,7 +113,7 @@ class FineSolver:
         """
         data, shown = self._experiments(u, f, frequency, time)
         strides = [1 if fine else a // b for a, b in zip(self.fine_grid.cells, self.grid.cells, strict=True)]
-        kept = np.arange(self.fine_grid.num_nodes).reshape(self.fine_grid.shape)[
+        kept = np.arange(self.fine_grid.size).reshape(self.fine_grid.field_shape)[
             tuple(slice(None, None, step) for step in strides)
         ]
         result = np.empty((*data.leading, *kept.shape), float if data.frequency is None or data.is_steady else complex)
@@ -119,7 +128,7 @@ class FineSolver:
         """What each port of the grid feeds into the sample in the experiments of `simulate`, along a last axis."""
         if self.grid.ports is None:
             raise InputError("This grid has no ports. Give them to the Grid.")
-        (data, shown), sums = self._experiments(u, f, frequency, time), port_sums(self.grid.ports) @ self._extension.T
+        (data, shown), sums = self._experiments(u, f, frequency, time), port_sums(self.grid) @ self._extension.T
         rows = [sums @ self._matrix, sums @ (0 * self._matrix if self._inertia is None else self._inertia)]
         parts = np.empty(
             (2, *data.leading, sums.shape[0]), float if data.frequency is None or data.is_steady else complex
@@ -134,15 +143,15 @@ class FineSolver:
                 rate_of_change(data, rates),
             )
         given = (sums @ self._source_load @ as_rows(self.grid, data.f).T).T
-        leading = (*data.f.shape[: -self.grid.dim], 1, 1)[: len(data.leading)]
-        return (forces + rates - given.reshape(*leading, -1))[shown]
+        leading = (*data.f.shape[: -len(self.grid.field_shape)], 1, 1)[: len(data.leading)]
+        return (forces + rates - given.reshape(*leading, -1)).reshape(*data.leading, -1, *self.grid.value_shape)[shown]
 
     def effective_tensor(self) -> np.ndarray:
         """The truth for `Simulator.effective_tensor`."""
-        grid = with_masks(self.grid, rim_of(self.grid.active), None)
-        held = FineSolver(grid, self._coefficient)
-        fields = np.nan_to_num(held.simulate(linear_fields(grid), fine=True)).reshape(grid.dim, -1)
-        return fields @ (held._matrix @ fields.T) / cell_volumes(grid).sum()
+        space = space_of(self.grid)
+        held = FineSolver(with_masks(self.grid, rim_of(space.body), None), self._coefficient, poisson=self._poisson)
+        fields = np.nan_to_num(held.simulate(space.linear_fields(), fine=True)).reshape(-1, self.fine_grid.size)
+        return fields @ (held._matrix @ fields.T) / space.body_volume
 
     def property_map(self, resolution: float | None = None) -> np.ndarray:
         """The truth for `Simulator.property_map`: the same probes, in the fine medium."""
@@ -151,29 +160,34 @@ class FineSolver:
         free = self._free if len(self._fixed) else self._free[1:]
         owners = [np.arange(a) // (a // b) for a, b in zip(fine.cells, self.grid.cells, strict=True)]
         sums = kron([sparse.eye_array(own[-1] + 1, format="csr")[:, own] for own in owners])
-        gradients = [sums @ matrix for matrix in gradient_matrices(fine)]
+        gradients = [sums @ matrix for matrix in space_of(fine).gradients()]
 
-        def compliances(coefficient: ArrayLike) -> np.ndarray:
-            solve = self._steady_solve(stiffness_matrix(fine, coefficient)[free][:, free])
-            placed = sparse.eye_array(fine.num_nodes, format="csr")[:, free]
+        def compliances(matrix: sparse.csr_array) -> np.ndarray:
+            solve = self._steady_solve(matrix[free][:, free])
+            placed = sparse.eye_array(fine.size, format="csr")[:, free]
             return probes.compliances(gradients, lambda loads: placed @ solve(loads[free]))
 
-        unit, own = compliances(1.0), compliances(self._coefficient)
+        unit, own = compliances(space_of(fine).unit_like(matrix := self._stiffness())), compliances(matrix)
         is_known = (unit > 0) & (own > 0)
         return np.exp(probes.on_cells(np.log(unit / own, where=is_known, out=unit)[:, None], is_known))[..., 0]
+
+    def _stiffness(self) -> sparse.csr_array:
+        if self._poisson is None:
+            return stiffness_matrix(self.fine_grid, self._coefficient)
+        return elastic_matrix(self.fine_grid, *shear_and_bulk(self.fine_grid, self._coefficient, self._poisson))
 
     def _experiments(
         self, u: ArrayLike, f: ArrayLike, frequency: ArrayLike | None, time: ArrayLike | None
     ) -> tuple[Measurements, int | slice]:
         """With the index that takes the axis of the experiments from the result, if `u` has none."""
-        if np.shape(u) == (self.grid.shape if time is None else (np.size(time), *self.grid.shape)):
+        if np.shape(u) == (self.grid.field_shape if time is None else (np.size(time), *self.grid.field_shape)):
             frequencies = np.shape(0 if frequency is None else frequency)
             fields = np.repeat(np.asarray(u)[None], math.prod(frequencies), axis=0)
             source = np.asarray(f)[None] if time is not None and np.shape(f) == np.shape(u) else f
             return self._experiments(fields, source, frequency, time)[0], slice(None) if frequencies else 0
-        if np.shape(u)[1 + (time is not None) :] != self.grid.shape:
+        if np.shape(u)[1 + (time is not None) :] != self.grid.field_shape:
             axes = "experiments" if time is None else "experiments, frames"
-            raise InputError(f"u has shape {np.shape(u)}, but this grid needs ({axes}, *{self.grid.shape}).")
+            raise InputError(f"u has shape {np.shape(u)}, but this grid needs ({axes}, *{self.grid.field_shape}).")
         data = Measurements(u, f, **self.grid.arguments(), frequency=frequency, time=time)
         if not data.is_steady and self._inertia is None:
             raise InputError("A frequency or a film needs a capacity or a density. Give one to the FineSolver.")
@@ -226,7 +240,9 @@ class FineSolver:
         )
 
     def _steady_solve(self, block: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-        return _multigrid(block) if self.grid.dim == 3 and block.shape[0] > DIRECT_LIMIT_3D else _direct(block)
+        if self.grid.dim < 3 or block.shape[0] <= DIRECT_LIMIT_3D:
+            return _direct(block)
+        return _multigrid(block, rigid_motions(self.fine_grid)[self._free] if self.grid.is_solid else None)
 
     def _factorize(self, frequency: float) -> tuple[sparse.csr_array, Callable[[np.ndarray], np.ndarray]]:
         """The free rows of the operator, and the solve with their square part."""
@@ -240,12 +256,24 @@ class FineSolver:
 
 
 def require_solver_memory(fine: Grid) -> None:
-    require_memory(3000.0 * fine.free.sum(), f"Solving on {fine.cells} cells", "Coarsen or crop the medium.")
+    require_memory(
+        3000.0 * fine.per_node * fine.free.sum(), f"Solving on {fine.cells} cells", "Coarsen or crop the medium."
+    )
 
 
 def _per_fine_cell(values: np.ndarray, refinement: int) -> np.ndarray:
     """From one value per cell of the medium. A single number stays as it is."""
     return np.kron(values, np.ones((refinement,) * values.ndim)) if values.ndim else values
+
+
+def _checked_poisson(fine: Grid, given: ArrayLike | None, refinement: int) -> np.ndarray:
+    values = real_array("poisson", USUAL_POISSON if given is None else given)
+    cells = tuple(count // refinement for count in fine.cells)
+    if values.shape not in ((), cells) or not ((values > -1) & (values < 0.5)).all():
+        raise InputError(
+            f"poisson must lie between −1 and 0.5: a number, or one for each of the medium's {cells} cells."
+        )
+    return _per_fine_cell(values, refinement)
 
 
 def _reaction_matrix(fine: Grid, reaction: ArrayLike, refinement: int, mass: sparse.csr_array) -> sparse.csr_array:
@@ -277,13 +305,17 @@ def _dissected(
     return lambda load: factor.solve(torch.from_numpy(load)).numpy()
 
 
-def _multigrid(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+def _multigrid(matrix: sparse.csr_array, motions: np.ndarray | None) -> Callable[[np.ndarray], np.ndarray]:
+    """The coarse levels keep these rigid `motions`, or else the constant."""
     import pyamg
 
     indices, starts = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     # Local weighting needs no random estimate of the spectral radius, so results repeat.
     hierarchy = pyamg.smoothed_aggregation_solver(
-        sparse.csr_matrix((matrix.data, indices, starts)), smooth=("jacobi", {"weighting": "local"}), max_coarse=500
+        sparse.csr_matrix((matrix.data, indices, starts)),
+        motions,
+        smooth=("jacobi", {"weighting": "local"}),
+        max_coarse=500,
     )
 
     def solve_one(load: np.ndarray) -> np.ndarray:

@@ -26,6 +26,10 @@ class LOD:
     """
 
     def __init__(self, grid: Grid, medium: ArrayLike, ell: int = 2, refinement: int = 1) -> None:
+        if grid.is_solid:
+            raise InputError(
+                "LOD is built for scalar fields. For a solid, use FineSolver, or a grid without components."
+            )
         if not grid.active.all() or (grid.dirichlet != outer_boundary(grid.shape)).any():
             raise InputError("LOD needs a full box with Dirichlet data on its whole boundary. Use the default masks.")
         self.grid, self.ell = grid, require_integer("ell", ell, 0)

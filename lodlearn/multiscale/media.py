@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from lodlearn.data.measurements import SOLID_KEYS
 from lodlearn.errors import InputError, real_array, require_choice, require_integer, require_number
 from lodlearn.limits import require_memory
+from lodlearn.mesh.elasticity import free_motions
 from lodlearn.mesh.grid import AXIS_NAMES, Grid
 
 Cells = tuple[int, ...]
@@ -70,6 +72,11 @@ def refine(medium: ArrayLike, coarse: Grid, refinement: int = 1) -> tuple[Grid, 
             "The fine-scale models need a grid with Dirichlet nodes, or a loss. Mark at least one in `dirichlet`."
         )
     coefficient, dim = real_array("The medium", medium), coarse.dim
+    if coarse.is_solid and (coefficient.ndim != dim or free_motions(coarse).size):
+        raise InputError(
+            f"The fine-scale model of a solid needs one Young's modulus per cell, in an array with {dim} axes, and "
+            "Dirichlet nodes that hold it against every shift and turn."
+        )
     if coefficient.ndim != dim and coefficient.shape[dim:] != (dim, dim):
         raise InputError(
             f"The medium has shape {coefficient.shape}. For {coarse.cells} coarse cells it needs {dim} axes, "
@@ -82,7 +89,9 @@ def refine(medium: ArrayLike, coarse: Grid, refinement: int = 1) -> tuple[Grid, 
             "Choose coarse cell counts that divide the fine ones, or set a refinement."
         )
     require_memory(
-        40.0 * 4**dim * np.prod(cells, dtype=float), f"A fine mesh of {cells} cells", "Lower the refinement."
+        40.0 * 4**dim * coarse.per_node**2 * np.prod(cells, dtype=float),
+        f"A fine mesh of {cells} cells",
+        "Lower the refinement.",
     )
     active, dirichlet = coarse.active, coarse.dirichlet
     for axis, (fine, count) in enumerate(zip(cells, coarse.cells, strict=True)):
@@ -90,13 +99,14 @@ def refine(medium: ArrayLike, coarse: Grid, refinement: int = 1) -> tuple[Grid, 
         coefficient, active = coefficient.repeat(refinement, axis), active.repeat(ratio, axis)
         dirichlet = dirichlet.take(nodes // ratio, axis) & dirichlet.take(-(-nodes // ratio), axis)
     _require_positive_definite(coefficient[active], np.argwhere(active) // refinement)
+    options = {key: value for key, value in coarse.arguments().items() if key in SOLID_KEYS} | {"floating": False}
     if not coarse.has_axes:
-        return Grid(cells, coarse.extent, dirichlet, active, floating=False), coefficient
+        return Grid(cells, coarse.extent, dirichlet, active, **options), coefficient
     axes = {
         name: np.interp(np.linspace(0, len(axis) - 1, fine + 1), np.arange(len(axis)), axis)
         for name, axis, fine in zip(AXIS_NAMES, coarse.axes, cells, strict=False)
     }
-    return Grid(cells, None, dirichlet, active, **axes, floating=False), coefficient
+    return Grid(cells, None, dirichlet, active, **axes | options), coefficient
 
 
 def _require_positive_definite(values: np.ndarray, cells: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from lodlearn.digest import digest
 from lodlearn.errors import InputError, number_array, real_array, require_choice, require_integer, require_number
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid, with_loss
+from lodlearn.mesh.grid import Grid, port_numbers, with_loss
 from lodlearn.mesh.q1 import cell_average_matrix, exposed_areas, interpolation_matrix
 from lodlearn.multiscale.drives import smooth_drives
 from lodlearn.multiscale.fine import FineSolver
@@ -23,6 +23,8 @@ from lodlearn.settings import warn_of_no_effect
 
 # Part of the cache key: raise it whenever the same arguments would give other fields.
 _CACHE_VERSION = 1
+# The boundary of a solid moves by up to this share of its size, so that its strains are small.
+_DISPLACEMENT = 1e-3
 _BATCH, _USUAL_LOSS, _USUAL_SENSORS, _USUAL_LOAD_NOISE = 32, 0.1, 200, 0.01
 
 
@@ -48,10 +50,16 @@ def generate(
     robin: float = 0.0,
     ambient: float = 0.0,
     load_noise: float = _USUAL_LOAD_NOISE,
+    poisson: ArrayLike | None = None,
 ) -> Measurements:
     """Measure `medium` on the coarse `grid`; see `FineSolver` for `medium`, `refinement` and `reaction`.
 
     Each port of the grid is a contact: its nodes have one value, and its load is measured.
+
+    On the grid of a solid, the medium is Young's modulus beside `poisson`, and the ports are grips. The boundary data
+    are in thousandths of the longest side, and an `f` that is one number pulls along the last axis.
+
+
 
     Args:
         experiments: the number of experiments with independent U(−1, 1) values on the Dirichlet nodes;
@@ -85,11 +93,13 @@ def generate(
     else:
         boundary, timing = _boundary_data(grid, experiments, random), {}
     boundary = _on_contacts(grid, boundary, are_hats=experiments is None and not material)
-    source = checked_source(grid, field_values("f", f, hertz), boundary.shape[: -grid.dim])
+    if grid.is_solid:
+        boundary, f = boundary * _DISPLACEMENT * grid.extent.max(), f if np.ndim(f) else np.eye(grid.dim)[-1] * f
+    source = checked_source(grid, field_values("f", f, hertz), boundary.shape[: -len(grid.field_shape)])
     points = _sensor_positions(grid, require_integer("sensors", sensors, 1), random) if observe == "sensors" else None
     reaction = real_array("reaction", reaction) if np.ndim(reaction) else reaction
     problem = (grid, real_array("The medium", medium), refinement, reaction, boundary, source, observe, points)
-    options = material | timing | _surroundings(robin)
+    options = material | timing | _further(robin, poisson=poisson)
     exact = _observe(*problem, **options) if cache is None else _observe_cached(Path(cache), *problem, **options)
 
     def with_noise(values: np.ndarray, size: float, counted: np.ndarray | bool = True) -> np.ndarray:
@@ -108,7 +118,9 @@ def generate(
         setup["port_loads"] = with_noise(loads, require_number("load_noise", load_noise, 0))
     elif load_noise != _USUAL_LOAD_NOISE:
         warn_of_no_effect(["load_noise"], "without ports")
-    if require_number("ambient", ambient):
+    if require_number("ambient", ambient) and grid.is_solid:
+        raise InputError("ambient belongs to a scalar field. A displacement has no level, so leave it out.")
+    if ambient:
         levels = ambient * (timing.get("frequency", np.zeros(1)) == 0)
         noisy, boundary = (own + levels.reshape(-1, *[1] * (own.ndim - 1)) for own in (noisy, boundary))
     if "density" in material:
@@ -127,6 +139,7 @@ def exact_fields(
     cache: Path | None,
     robin: float = 0.0,
     ambient: float = 0.0,
+    poisson: float | None = None,
     **material: Any,
 ) -> np.ndarray:
     """At the coarse nodes, for steady or oscillating experiments. `material` is as for `generate`."""
@@ -142,7 +155,7 @@ def exact_fields(
         None,
     )
     options = _material(frequency is not None, **material) | ({} if frequency is None else {"frequency": frequency})
-    options |= _surroundings(robin, ambient)
+    options |= _further(robin, ambient, poisson)
     return _observe(*problem, **options) if cache is None else _observe_cached(cache, *problem, **options)
 
 
@@ -160,27 +173,27 @@ def _material(is_dynamic: bool, capacity: Any, density: Any, loss: float | None)
     }
 
 
-def _surroundings(robin: float, ambient: float = 0.0) -> dict[str, float]:
+def _further(robin: float, ambient: float = 0.0, poisson: ArrayLike | None = None) -> dict[str, Any]:
     """Only what is set, so that the cache still knows the problems without it."""
-    return {name: value for name, value in {"robin": robin, "ambient": ambient}.items() if value}
+    surroundings: dict[str, Any] = {name: own for name, own in {"robin": robin, "ambient": ambient}.items() if own}
+    return surroundings | ({} if poisson is None else {"poisson": real_array("poisson", poisson)})
 
 
 def _on_contacts(grid: Grid, boundary: np.ndarray, are_hats: bool) -> np.ndarray:
     """The boundary data with the value of each port's first node on all its nodes. A port then needs only one hat."""
     if grid.ports is None:
         return boundary
-    labels, firsts = np.unique(grid.ports, return_index=True)
-    origins = np.where(
-        grid.ports > 0, firsts[np.searchsorted(labels, grid.ports)], np.arange(grid.num_nodes).reshape(grid.shape)
-    )
-    boundary = boundary.reshape(*boundary.shape[: -grid.dim], -1)[..., origins]
+    numbers = port_numbers(grid)
+    _, firsts, labels = np.unique(numbers, return_index=True, return_inverse=True)
+    origins = np.where(numbers > 0, firsts[labels], np.arange(grid.size)).reshape(grid.field_shape)
+    boundary = boundary.reshape(*boundary.shape[: -origins.ndim], -1)[..., origins]
     return boundary[boundary.reshape(len(boundary), -1).any(axis=1)] if are_hats else boundary
 
 
 def _drive_only(grid: Grid, boundary: np.ndarray) -> np.ndarray:
     """The boundary data and, for films, the initial state."""
     u = np.where(grid.prescribed, boundary, np.nan)
-    if u.ndim > grid.dim + 1:
+    if u.ndim > len(grid.field_shape) + 1:
         u[:, 0] = boundary[:, 0]
     return u
 
@@ -194,8 +207,8 @@ def _block_means(values: np.ndarray, grid: Grid) -> np.ndarray:
 def _boundary_data(grid: Grid, experiments: int | None, random: np.random.Generator) -> np.ndarray:
     size = int(grid.prescribed.sum())
     count = size if experiments is None else require_integer("experiments", experiments, 1)
-    require_array_size("The set of experiments", (count, *grid.shape))
-    boundary = np.zeros((count, *grid.shape))
+    require_array_size("The set of experiments", (count, *grid.field_shape))
+    boundary = np.zeros((count, *grid.field_shape))
     boundary[:, grid.prescribed] = np.eye(size) if experiments is None else random.uniform(-1, 1, (count, size))
     return boundary
 
@@ -229,12 +242,18 @@ def _observe(
         own = slice(start, start + _BATCH)
         hertz = None if frequency is None else frequency[own]
         fields = solver.simulate(
-            boundary[own], source[own] if source.ndim > grid.dim else source, True, frequency=hertz, time=time
+            boundary[own],
+            source[own] if source.ndim > len(grid.field_shape) else source,
+            True,
+            frequency=hertz,
+            time=time,
         )
-        values = (operator @ fields.reshape(-1, fine.num_nodes).T).T.reshape(*fields.shape[: -grid.dim], -1)
+        leading = fields.shape[: -len(grid.field_shape)]
+        values = (operator @ fields.reshape(-1, fine.size).T).T.reshape(*leading, -1, grid.per_node)
         if points is None:
-            values = np.where(grid.active, _block_means(values.reshape(*values.shape[:-1], *fine.cells), grid), np.nan)
-        batches.append(values)
+            means = _block_means(np.moveaxis(values, -1, 0).reshape(-1, *leading, *fine.cells), grid)
+            values = np.moveaxis(np.where(grid.active, means, np.nan), 0, -1)
+        batches.append(values if grid.is_solid else values[..., 0])
     return np.concatenate(batches)
 
 

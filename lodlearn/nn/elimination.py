@@ -29,6 +29,10 @@ class DirichletElimination(WithConstants):
     The load b is M f for a source, plus that of a boundary flux and of currents at points. In a floating sample
     the field has zero mean, and a uniform sink takes up whatever the load has in excess.
 
+    For a solid, all fields and loads have a last axis of d components: the source is a body force, the flux a traction,
+    and an injection a point force. Either of the first two may be one vector. If the solid can shift or turn, its field
+    has no part along such a motion, and inertia takes up what the load has in excess.
+
     With a frequency, S + iωC or (1 + iη)S − ω²ρM takes the place of S, and all fields are complex amplitudes.
 
     Differentiable to any order in the entries of S, the capacity, the loss, the boundary data and every load, in both
@@ -53,7 +57,7 @@ class DirichletElimination(WithConstants):
         # Balancing a floating sample needs the load on the node that holds it, too.
         self._loaded = pattern.solved_nodes
         self.mass = ConstantMatrix(mass_matrix(grid)[self._loaded][:, pattern.nodes])
-        grid_order = np.full(grid.num_nodes, len(pattern.nodes))
+        grid_order = np.full(grid.size, len(pattern.nodes))
         grid_order[pattern.nodes] = np.arange(len(pattern.nodes))
         for name, values in (
             ("boundary_nodes", pattern.boundary_nodes),
@@ -99,14 +103,14 @@ class DirichletElimination(WithConstants):
         entries = self._checked_entries(entries, may_be_complex=hertz is not None)
         like = entries.real
         dtype = like.dtype if hertz is None else like.dtype.to_complex()
-        shape, as_tensor = grid.shape, partial(_as_tensor, dtype=dtype, device=like.device)
+        shape, as_tensor = grid.field_shape, partial(_as_tensor, dtype=dtype, device=like.device)
         boundary = as_tensor(like.new_zeros(shape) if boundary is None else boundary)
         if boundary.shape[-len(shape) :] != shape:
             raise InputError(f"The boundary data have shape {tuple(boundary.shape)}, which must end in {shape}.")
         batch, terms = boundary.shape[: -len(shape)], []
         for name, given, ending, matrix in self._load_terms(source, flux, load, injections, sensor_positions):
             values = as_tensor(given)
-            values = values.expand(ending) if values.ndim == 0 else values
+            values = values.expand(ending) if values.shape in ((), grid.value_shape) else values
             batch = _common_batch(name, tuple(values.shape), ending, batch)
             terms.append((name, values, ending, matrix))
         if hertz is not None:
@@ -120,7 +124,7 @@ class DirichletElimination(WithConstants):
             if ending is shape:
                 values = self._columns(name, values, self.sample_nodes)
             else:
-                values = values.reshape(-1, *ending).T
+                values = values.reshape(-1, matrix.shape[1]).T
                 RequireFinite.apply(values.detach(), _refuse_injections)
             term = constant_product(matrix, values)
             total = total + term if total.ndim else term
@@ -138,9 +142,10 @@ class DirichletElimination(WithConstants):
         grid = self.stiffness.grid
         matrix = interpolation_matrix(grid, sensor_positions)
         if sensor_pairs is not None:
-            matrix = difference_matrix(checked_pairs(sensor_pairs, matrix.shape[0]), matrix.shape[0]) @ matrix
-        values = constant_product(ConstantMatrix(matrix).to(fields.device), fields.reshape(-1, grid.num_nodes).T)
-        return values.T.reshape(*fields.shape[: -grid.dim], -1)
+            count = matrix.shape[0] // grid.per_node
+            matrix = difference_matrix(checked_pairs(sensor_pairs, count), count, grid.per_node) @ matrix
+        values = constant_product(ConstantMatrix(matrix).to(fields.device), fields.reshape(-1, grid.size).T)
+        return values.T.reshape(*fields.shape[: -len(grid.field_shape)], -1, *grid.value_shape)
 
     def _checked_entries(self, given: Tensor | None, may_be_complex: bool) -> Tensor:
         like, count = self.stiffness.weights, len(self.stiffness.pattern)
@@ -186,7 +191,7 @@ class DirichletElimination(WithConstants):
         def solved(group: int, columns: Tensor | slice) -> Tensor:
             own, frequency = matrices[group // len(frequencies)], frequencies[group % len(frequencies)]
             drive = load[:, columns], None if prescribed is None else prescribed[:, columns]
-            if not (frequency or len(self.boundary_nodes)):
+            if not (frequency or len(self.boundary_nodes) or self.stiffness.grid.is_solid):
                 _require_loss(own.detach(), self.stiffness.pattern.num_edges)
             if material is None:
                 return self._steady(partial(self._eliminate, own), *drive)
@@ -205,17 +210,17 @@ class DirichletElimination(WithConstants):
     ) -> Iterator[tuple[str, Any, tuple[int, ...], ConstantMatrix]]:
         """For each load that is given: its name, its values, the shape of one experiment's, and its matrix."""
         grid, device = self.stiffness.grid, self.grid_order.device
-        yield "The source", 0.0 if source is None else source, grid.shape, self.mass
+        yield "The source", 0.0 if source is None else source, grid.field_shape, self.mass
         if flux is not None:
-            yield "The flux", flux, grid.shape, ConstantMatrix(self._faces).to(device)
+            yield "The flux", flux, grid.field_shape, ConstantMatrix(self._faces).to(device)
         if load is not None:
             selection = sparse.eye_array(len(self._loaded), len(self.sample_nodes))
-            yield "The load", load, grid.shape, ConstantMatrix(selection).to(device)
+            yield "The load", load, grid.field_shape, ConstantMatrix(selection).to(device)
         if injections is not None:
             if positions is None:
                 _refuse_injections()
             matrix = ConstantMatrix(injection_matrix(grid, positions)[self._loaded]).to(device)
-            yield "The injections", injections, matrix.shape[1:], matrix
+            yield "The injections", injections, (matrix.shape[1] // grid.per_node, *grid.value_shape), matrix
 
     @cached_property
     def _faces(self) -> sparse.csr_array:

@@ -51,6 +51,8 @@ class HarmonicSolves:
         pattern, as_tensor = self._stiffness.pattern, partial(torch.as_tensor, dtype=like.dtype, device=like.device)
         if (capacity is None) == (density is None) or (capacity is not None and loss is not None):
             raise InputError("With a frequency, give either capacity for diffusion, or density and loss for waves.")
+        if capacity is not None and pattern.grid.is_solid:
+            raise InputError("A solid has no capacity. For elastic waves, give its density.")
         if capacity is not None:
             values, shape = as_tensor(capacity), pattern.grid.shape
             if values.shape not in ((), shape):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lodlearn.linalg.factorization import Factor
+from lodlearn.linalg.factorization import Factor, ProjectedFactor
 from lodlearn.nn.autograd_rules import eliminate
 from lodlearn.nn.drive import Drive
 from lodlearn.nn.terms import Equation, entries_at, row_sums_at
@@ -92,9 +92,9 @@ class Operator:
         if sums is None or not sums.any():
             null = (pattern.space.null_space, pattern.space.null_weights)
             basis, weights = (torch.tensor(each[pattern.nodes], device=entries.device) for each in null)
-            return _FloatingFactor(held, basis, weights, is_singular=True)
+            return ProjectedFactor(_FloatingFactor(held), basis, weights)
         lifted = eliminate(entries, entries.new_zeros(1, 1), entries.new_ones(1, 1), stiffness.structure, held)
-        return _FloatingFactor(held, lifted, lifted / (sums * lifted[:, 0]).sum(), is_singular=False)
+        return _FloatingFactor(held, lifted, lifted / (sums * lifted[:, 0]).sum())
 
 
 @dataclass(frozen=True)
@@ -127,26 +127,19 @@ class GroupedFactor:
 class _FloatingFactor:
     """The inverse on all nodes of a floating sample, from a factor that holds the last one at 0.
 
-    If K is singular, `basis` is its null space and `weights` measure a field along it. A uniform sink then takes
-    up the load's excess, and the field gets zero mean. Otherwise `basis` is the field that is 1 at the held node,
-    and `weights` give the multiple of it that a load calls for.
+    If K is regular, `lifted` is the field that is 1 at the held node, and `weights` give the multiple of it that a load
+    calls for.
     """
 
     held: Factor
-    basis: Tensor
-    weights: Tensor
-    is_singular: bool
+    lifted: Tensor | None = None
+    weights: Tensor | None = None
 
     def solve(self, right_sides: Tensor) -> Tensor:
-        basis, weights = self.basis.to(right_sides), self.weights.to(right_sides)
-        if not self.is_singular:
-            return self._held(right_sides).addmm_(basis, weights.T @ right_sides)
-        fields = self._held(right_sides.addmm(weights, basis.T @ right_sides, alpha=-1))
-        return fields.addmm_(basis, weights.T @ fields, alpha=-1)
+        fields = torch.nn.functional.pad(self.held.solve(right_sides[:-1]), (0, 0, 0, 1))
+        if self.lifted is None or self.weights is None:
+            return fields
+        return fields.addmm_(self.lifted.to(fields), self.weights.to(fields).T @ right_sides)
 
     def to(self, dtype: torch.dtype) -> "_FloatingFactor":
         return replace(self, held=self.held.to(dtype))
-
-    def _held(self, right_sides: Tensor) -> Tensor:
-        count = self.basis.shape[1]
-        return torch.nn.functional.pad(self.held.solve(right_sides[:-count]), (0, 0, 0, count))

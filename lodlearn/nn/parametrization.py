@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from lodlearn.linalg.sparse import SymmetricStructure
 from lodlearn.nn.random_field import RandomField
+from lodlearn.nn.strain_basis import StrainBasis
 
 
 class Parametrization(nn.Module):
@@ -17,6 +18,8 @@ class Parametrization(nn.Module):
 
     In edge form S = Σ c_e (e_i − e_j)(e_i − e_j)ᵀ over the pattern's `num_edges` pairs, so rows sum to zero.
     Any further coefficients are a reaction term on the diagonal. Otherwise the coefficients are the entries.
+
+    With a `basis`, they are those of D in a solid's S = BᵀDB, and `num_edges` counts them all.
     """
 
     centre: Tensor
@@ -30,9 +33,10 @@ class Parametrization(nn.Module):
         logarithmic: Tensor,
         num_edges: int | None = None,
         field: RandomField | None = None,
+        basis: StrainBasis | None = None,
     ) -> None:
         super().__init__()
-        self.num_edges, self.field = num_edges, field
+        self.num_edges, self.field, self.basis = num_edges if basis is None else len(centre), field, basis
         self.register_buffer("centre", centre)
         self.register_buffer("scale", scale)
         self.register_buffer("logarithmic", logarithmic)
@@ -46,7 +50,7 @@ class Parametrization(nn.Module):
     def stretched(self, factor: float) -> "Parametrization":
         """The parametrisation whose coefficients are `factor` times as large for the same weights."""
         scale = torch.where(self.logarithmic, self.scale, factor * self.scale)
-        return Parametrization(factor * self.centre, scale, self.logarithmic, self.num_edges, self.field)
+        return Parametrization(factor * self.centre, scale, self.logarithmic, self.num_edges, self.field, self.basis)
 
     def coefficients(self, weights: Tensor) -> Tensor:
         scaled = self.scale * self.spread(weights)
@@ -80,10 +84,14 @@ class Parametrization(nn.Module):
 
     def to_entries(self, structure: SymmetricStructure, coefficients: Tensor) -> Tensor:
         """The linear map from coefficients to the pattern's entries."""
+        if self.basis is not None:
+            return self.basis.entries(coefficients)
         return coefficients if self.num_edges is None else entries_in_edge_form(structure, self.num_edges, coefficients)
 
     def from_entries_gradient(self, structure: SymmetricStructure, gradient: Tensor) -> Tensor:
         """The transpose of `to_entries`."""
+        if self.basis is not None:
+            return self.basis.transposed(gradient, len(self.centre))
         if self.num_edges is None:
             return gradient
         edges, diagonal = gradient[: self.num_edges], gradient[self.num_edges :]
@@ -102,11 +110,18 @@ def entries_in_edge_form(structure: SymmetricStructure, num_edges: int, coeffici
 
 
 class UniformParametrization(Parametrization):
-    """A constant medium: one weight scales all coefficients. In edge form, a second one scales any reaction."""
+    """A constant medium: one weight scales all coefficients. A second scales any reaction, or a bulk modulus."""
 
-    def __init__(self, centre: Tensor, num_edges: int | None = None, width: float = 1.0) -> None:
-        super().__init__(centre, torch.full_like(centre, width), torch.ones_like(centre, dtype=torch.bool), num_edges)
-        self._parts = (torch.arange(len(centre), device=centre.device) >= (num_edges or len(centre))).long()
+    def __init__(
+        self, centre: Tensor, num_edges: int | None = None, width: float = 1.0, basis: StrainBasis | None = None
+    ) -> None:
+        logarithmic, numbers = (
+            torch.ones_like(centre, dtype=torch.bool),
+            torch.arange(len(centre), device=centre.device),
+        )
+        super().__init__(centre, torch.full_like(centre, width), logarithmic, num_edges, basis=basis)
+        is_second = numbers >= (num_edges or len(centre)) if basis is None else (numbers + 1) % basis.per_cell == 0
+        self._parts = is_second.long()
 
     def zero_weights(self) -> Tensor:
         return self.centre.new_zeros(int(self._parts[-1]) + 1)

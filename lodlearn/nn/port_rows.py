@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lodlearn.mesh.grid import num_ports, port_numbers
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.drive import Drive
 from lodlearn.nn.terms import Equation
@@ -17,8 +18,8 @@ class PortRows:
     """
 
     def __init__(self, pattern: Pattern, device: torch.device) -> None:
-        assert pattern.grid.ports is not None
-        labels, edges = pattern.grid.ports.ravel()[pattern.nodes], np.tile(np.arange(pattern.num_edges), 2)
+
+        labels, edges = port_numbers(pattern.grid)[pattern.nodes], np.tile(np.arange(pattern.num_edges), 2)
         first, second = pattern.rows[: pattern.num_edges], pattern.columns[: pattern.num_edges]
         inner, outer = np.concatenate([first, second]), np.concatenate([second, first])
         leaves = (labels[inner] > 0) & (labels[inner] != labels[outer])
@@ -26,7 +27,7 @@ class PortRows:
             torch.tensor(each[leaves], dtype=torch.int64, device=device)
             for each in (edges, inner, outer, labels[inner] - 1)
         )
-        members = labels[pattern.num_free :, None] == np.arange(1, labels.max() + 1)
+        members = labels[pattern.num_free :, None] == np.arange(1, num_ports(pattern.grid) * pattern.grid.per_node + 1)
         self.members = torch.tensor(members, dtype=torch.float64, device=device)
 
     def __call__(self, equation: Equation, drive: Drive, fields: Tensor, states: Tensor | None) -> Tensor:

@@ -1,5 +1,7 @@
 """The learned matrix."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -10,9 +12,12 @@ from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.factorization import Factor, factorize
 from lodlearn.linalg.sparse import SymmetricStructure
 from lodlearn.mesh.completion import completed, is_complete, without_row_sums
+from lodlearn.mesh.elasticity import USUAL_POISSON, mode_moduli, rigid_motions, shear_and_bulk
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import Pattern
+from lodlearn.nn.free_motions import FreeMotions
 from lodlearn.nn.parametrization import Learned, Parametrization, entries_in_edge_form
+from lodlearn.nn.strain_basis import StrainBasis
 
 # A conductance of 0 has no logarithm, so a positive matrix starts with this share of a usual one there.
 _LEAST_SHARE = 1e-3
@@ -25,10 +30,15 @@ class SparseStiffness(Learned):
     the `edges`, then the diagonal at the free nodes. The rows of a floating sample sum to zero, so there the weights
     are the entries of the edges alone.
 
+    On the grid of a solid, it is S = BᵀDB for the strain modes B of the cells, and starts with Young's modulus 1 and
+    Poisson's ratio 0.3. The weights are then the entries of D, its diagonal first, so that a rigid motion carries no
+    force whatever they are. Each component of a node counts as a node, with the components side by side.
+
     Args:
         ell: ℓ. The matrix couples nodes up to ℓ + 1 cells apart.
         positive: make the weights the logarithms of the edges' conductances. The matrix is then positive definite
-            for any weights, and its rows sum to zero. It starts close to the coefficient 1.
+            for any weights, and its rows sum to zero. It starts close to the coefficient 1. For a solid, they are
+            the logarithms of a diagonal D.
 
     >>> stiffness = SparseStiffness(Grid((4, 4)), ell=0)
     >>> stiffness.widen(1).to_scipy().shape
@@ -41,7 +51,13 @@ class SparseStiffness(Learned):
 
     def __init__(self, grid: Grid, ell: int = 0, positive: bool = False) -> None:
         pattern, positive = Pattern(grid, ell), require_flag("positive", positive)
-        if positive:
+        basis = StrainBasis(pattern) if grid.is_solid else None
+        if basis is not None:
+            moduli = torch.from_numpy(mode_moduli(grid, *shear_and_bulk(grid, 1.0, USUAL_POISSON)))
+            weights = moduli.log() if positive else nn.functional.pad(moduli, (0, basis.count - len(moduli)))
+            centre = torch.full_like(weights, positive)
+            super().__init__(Parametrization(centre, torch.ones_like(centre), centre.bool(), basis=basis), weights)
+        elif positive:
             weights = _log_conductances(pattern, _positive_unit_matrix(pattern))
             ones = torch.ones_like(weights)
             super().__init__(Parametrization(ones, ones.clone(), ones.bool(), pattern.num_edges), weights)
@@ -49,6 +65,7 @@ class SparseStiffness(Learned):
             super().__init__(*_plain(pattern, torch.from_numpy(pattern.entries_of(pattern.space.stiffness()))))
         self.pattern, self.grid, self.ell, self.positive = pattern, grid, pattern.ell, positive
         self.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes), pattern.num_free)
+        self.basis, self.free_motions = basis, FreeMotions.of(pattern)
         self._dissection: Dissection | None = None
 
     @property
@@ -56,9 +73,20 @@ class SparseStiffness(Learned):
         """The (e, 2) numbers, in C order, of the two nodes of each off-diagonal entry."""
         return torch.from_numpy(self.pattern.ends(slice(self.pattern.num_edges))).T.contiguous().to(self.weights.device)
 
-    def entries_of_cells(self, coefficient: Tensor) -> Tensor:
-        """The (…, k) entries of the Q1 matrix for a (…, n₁, …, n_d) coefficient per cell. Differentiable."""
-        values = self._batch_of("The coefficient", coefficient, self.grid.cells).flatten(-self.grid.dim)
+    def entries_of_cells(self, coefficient: Tensor, poisson: Tensor | float | None = None) -> Tensor:
+        """The (…, k) entries of the Q1 matrix for a (…, n₁, …, n_d) coefficient per cell. Differentiable.
+
+        For a solid, the coefficient is Young's modulus. `poisson` broadcasts against it, and is 0.3 by default.
+        """
+        values = self._batch_of("The coefficient", coefficient, self.grid.cells)
+        if self.basis is not None:
+            ratio = torch.as_tensor(USUAL_POISSON if poisson is None else poisson, dtype=values.dtype).to(values)
+            cells = torch.from_numpy(np.flatnonzero(self.grid.active)).to(values.device)
+            shear, bulk = (own.flatten(-self.grid.dim)[..., cells] for own in shear_and_bulk(self.grid, values, ratio))
+            return self.basis.entries(torch.stack([*[shear] * (self.basis.per_cell - 1), bulk], dim=-1).flatten(-2))
+        if poisson is not None:
+            raise InputError("poisson belongs to a solid. Give the grid its components, or leave it out.")
+        values = values.flatten(-self.grid.dim)
         numbers, cells, parts = (torch.from_numpy(each).to(values.device) for each in self.pattern.cell_parts)
         entries = values.new_zeros(*values.shape[:-1], len(self.pattern))
         return entries.index_add(-1, numbers, values.index_select(-1, cells) * parts.to(values))
@@ -66,6 +94,8 @@ class SparseStiffness(Learned):
     def entries_of_edges(self, conductances: Tensor) -> Tensor:
         """The (…, k) entries of the matrix with these (…, e) conductances, whose rows sum to zero. Differentiable."""
         count = self.pattern.num_edges
+        if self.grid.is_solid:
+            raise InputError("A rotation would strain the edges of a solid. Use entries_of_cells, or the weights.")
         return entries_in_edge_form(self.structure, count, self._batch_of("The conductances", conductances, (count,)))
 
     @classmethod
@@ -73,20 +103,21 @@ class SparseStiffness(Learned):
         """Take the entries of a symmetric m × m matrix; by default on the narrowest pattern that holds them.
 
         Entries between two Dirichlet nodes are no weights, but `to_scipy` gives them back. Any other entry outside the
-        pattern is an error.
+        pattern is an error. The weights of a solid are its entries too, so changing them can make a rotation carry
+        force.
         """
         matrix = checked_matrix(grid, matrix)
         entries, free = matrix.tocoo(), grid.unknown.ravel()
         relevant = (entries.data != 0) & (free[entries.row] | free[entries.col])
+        relevant |= (entries.data != 0) & (entries.row != entries.col) & grid.is_solid
         reach = np.abs(grid.positions(entries.row[relevant]) - grid.positions(entries.col[relevant])).max(initial=1)
         # The path around an inactive region can be longer than the straight distance.
         for candidate in range(reach - 1, 2 * reach + 2) if ell is None else [ell]:
             stiffness = cls(grid, candidate)
             covered = stiffness.pattern.matrix_of(np.ones(len(stiffness.pattern)))
             if not relevant.any() or covered[entries.row[relevant], entries.col[relevant]].all():
-                stiffness.weights.data.copy_(
-                    torch.from_numpy(stiffness.pattern.entries_of(matrix)[: len(stiffness.weights)])
-                )
+                pattern = stiffness.pattern
+                stiffness.reparametrize(*_plain(pattern, torch.from_numpy(pattern.entries_of(matrix))))
                 if is_complete(grid, matrix):
                     held = sparse.diags_array(grid.prescribed.ravel().astype(float))
                     stiffness._surplus = held @ (matrix - stiffness.to_scipy()) @ held
@@ -108,7 +139,10 @@ class SparseStiffness(Learned):
         """A new module with the same matrix on a pattern at least as wide. If `positive`, new edges start small."""
         if ell < self.ell:
             raise InputError(f"Cannot widen a pattern from ℓ = {self.ell} to ℓ = {ell}; choose at least {self.ell}.")
-        if self.positive:
+        if self.parametrization.basis is not None:
+            wider = SparseStiffness(self.grid, ell, self.positive)
+            wider.weights.data.zero_()[: len(self.weights)] = self.weights.detach()
+        elif self.positive:
             wider = SparseStiffness(self.grid, ell, positive=True)
             wider.weights.data.copy_(_log_conductances(wider.pattern, self.to_scipy()))
         else:
@@ -122,7 +156,10 @@ class SparseStiffness(Learned):
         if self._dissection is None or self._dissection.order.device != entries.device:
             positions = self.pattern.space.points_in_cells[self.pattern.free_nodes]
             self._dissection = Dissection(self.pattern.rows, self.pattern.columns, positions, entries.device)
-        return factorize(self.structure, self._dissection, entries.detach(), definite, quick)
+        regular = partial(factorize, self.structure, self._dissection, definite=definite, quick=quick)
+        if self.free_motions is None:
+            return regular(entries.detach())
+        return self.free_motions.factor(self.structure, entries.detach(), regular)
 
     def extra_repr(self) -> str:
         return f"{self.grid}, ell={self.ell}, weights={len(self.weights)}" + ", positive=True" * self.positive
@@ -142,14 +179,19 @@ class StiffnessView(SparseStiffness):
 
     def __init__(self, stiffness: SparseStiffness, entries: Tensor) -> None:
         nn.Module.__init__(self)
-        self.pattern, self.grid, self.ell = stiffness.pattern, stiffness.grid, stiffness.ell
+        self.pattern, self.grid, self.ell, self.basis = (
+            stiffness.pattern,
+            stiffness.grid,
+            stiffness.ell,
+            stiffness.basis,
+        )
         self.structure, self.factorize = stiffness.structure, stiffness.factorize  # type: ignore[method-assign]
         self.parametrization, self.weights = _plain(self.pattern, entries)  # type: ignore[assignment]
 
 
 def require_definite(stiffness: SparseStiffness, entries: Tensor, quick: bool = False) -> None:
     """Raise a `FactorizationError` unless the matrix is positive definite, but for a level that only a loss sets."""
-    if not len(stiffness.pattern.boundary_nodes):
+    if not (len(stiffness.pattern.boundary_nodes) or stiffness.grid.is_solid):
         # If the rows sum to zero, tying one node to the ground takes away the constant and no other mode.
         entries = torch.cat([entries[:-1], 2 * entries[-1:]])
     stiffness.factorize(entries, True, quick)
@@ -176,12 +218,20 @@ def _log_conductances(pattern: Pattern, matrix: sparse.csr_array) -> Tensor:
 def checked_matrix(grid: Grid, matrix: sparse.sparray) -> sparse.csr_array:
     """`matrix` in CSR form, if it is finite, symmetric and of the grid's size."""
     matrix = sparse.csr_array(matrix, dtype=np.float64)
-    if matrix.shape != (grid.num_nodes,) * 2:
-        raise InputError(f"The matrix has shape {matrix.shape}, but the grid has {grid.num_nodes} nodes {grid.shape}.")
+    if matrix.shape != (grid.size,) * 2:
+        each = f", each with {grid.components} components" * grid.is_solid
+        raise InputError(
+            f"The matrix has shape {matrix.shape}, but the grid has {grid.num_nodes} nodes {grid.shape}{each}."
+        )
     if not np.isfinite(matrix.data).all():
         raise InputError("The matrix has entries that are NaN or infinite.")
     if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
         raise InputError("The matrix is not symmetric. Use (S + Sᵀ)/2, or for LOD the variant galerkin.")
+    if grid.is_solid and np.abs(matrix @ rigid_motions(grid)).max() > 1e-5 * abs(matrix).max():
+        raise InputError(
+            "A rigid motion carries force in this matrix. Give that of the whole solid before any node is held, with "
+            "the components of each node side by side."
+        )
     if grid.floating and np.abs(matrix.sum(axis=1)).max() > 1e-5 * abs(matrix).max():
         raise InputError(
             "The rows of a floating sample's matrix must sum to zero. Correct it, or mark Dirichlet nodes."

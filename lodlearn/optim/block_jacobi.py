@@ -15,6 +15,7 @@ from torch import Tensor
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError, definite_inverse
 from lodlearn.mesh.pattern import Pattern
+from lodlearn.nn.strain_basis import StrainBasis
 
 # Larger tiles save fewer products than they cost to invert.
 _TILE_SIZE = 64
@@ -57,6 +58,12 @@ class Tiles:
         """Of the first `count` entries of a pattern."""
         near = pattern.distance[:count] <= 1
         return cls(pattern.rows, pattern.columns, pattern.midpoints()[:count], near, device)
+
+    @classmethod
+    def of_modes(cls, basis: StrainBasis, count: int, device: torch.device) -> "Tiles":
+        """Of the first `count` coefficients of a solid, which are the entries of a matrix between strain modes."""
+        first, second, _ = basis.couplings(count)
+        return cls(first, second, (basis.places(first) + basis.places(second)) / 2, first == second, device)
 
     @classmethod
     def of_nodes(cls, pattern: Pattern, device: torch.device) -> "Tiles":

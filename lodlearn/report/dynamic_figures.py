@@ -9,8 +9,8 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.mesh.grid import Grid
 from lodlearn.model.prediction import Response
 from lodlearn.model.transient import time_courses
-from lodlearn.report.figures import log_scale, spread_choice
-from lodlearn.report.panels import panels
+from lodlearn.report.figures import log_scale
+from lodlearn.report.panels import panels, spread_choice
 
 _PHASES: dict[str, Any] = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
 

@@ -9,8 +9,7 @@ from lodlearn.mesh.grid import Grid
 from lodlearn.model.evaluation import REAL_RADIUS
 from lodlearn.model.probes import KINDS
 from lodlearn.report.charts import Chart
-from lodlearn.report.figures import spread_choice
-from lodlearn.report.panels import panels
+from lodlearn.report.panels import panels, spread_choice
 
 _BAND: dict[str, Any] = {"color": "C0", "alpha": 0.35}
 

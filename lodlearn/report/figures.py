@@ -8,16 +8,13 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.selection import component_of
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix
 from lodlearn.report.charts import Chart
-from lodlearn.report.panels import Panel, panels
+from lodlearn.report.panels import Panel, panels, spread_choice
 
 MAX_PANELS = 12
-
-
-def spread_choice(count: int, most: int) -> np.ndarray:
-    return np.unique(((np.arange(most) + 0.5) / most * count).astype(int))
 
 
 def fields_figure(data: Measurements) -> Figure:
@@ -37,11 +34,17 @@ def data_figure(data: Measurements) -> Figure:
     """Some experiments, where values are missing, and how the boundary data span their space."""
     figure, axes = panels(2, 3)
     shown, grid = spread_choice(len(data), 3), data.grid
-    for panel, index in zip(axes[0], shown, strict=False):
-        _draw_observed(panel, data, index, None, f"experiment {index}")
-    kinds = np.where(grid.in_sample, grid.dirichlet, np.nan)
+    views = [(data, index, f"experiment {index}") for index in shown]
+    if grid.is_solid:
+        last = len(data) - 1
+        views = [
+            (component_of(data, axis), last, f"along {'xyz'[axis]}, experiment {last}") for axis in range(grid.dim)
+        ]
+    for panel, (own, index, title) in zip(axes[0], views, strict=False):
+        _draw_observed(panel, own, index, None, title)
+    kinds = np.where(grid.in_sample, grid.dirichlet, np.nan).reshape(*grid.shape, -1).mean(axis=-1)
     axes[1, 0].draw_field(grid, kinds, "Dirichlet (1) and free (0) nodes", vmin=0, vmax=1)
-    values = data.u if data.cell_averages is None else data.cell_averages
+    values = getattr(views[0][0], "u" if data.cell_averages is None else "cell_averages")
     axes[1, 1].draw_field(grid, np.isfinite(values).mean(axis=0), "share of experiments measured", vmin=0, vmax=1)
     name, drives = (
         ("boundary data", data.u[:, grid.prescribed]) if grid.dirichlet.any() else ("loads", data.spread_loads())
@@ -95,8 +98,10 @@ def decay_figure(grid: Grid, matrix: sparse.sparray) -> Figure:
     chart.label_x("distance in cells", whole=True)
     chart.label_y()
     axes[0, 0].entitle("|Sᵢⱼ| / |Sᵢᵢ|")
-    centre = np.flatnonzero(grid.free)[np.abs(np.argwhere(grid.free) - np.array(grid.cells) / 2).sum(axis=1).argmin()]
-    row = np.abs(sparse.csr_array(matrix)[[centre]].toarray()).reshape(grid.shape)
+    centre = np.flatnonzero(grid.free)[
+        np.abs(np.argwhere(grid.free)[:, : grid.dim] - np.array(grid.cells) / 2).sum(axis=1).argmin()
+    ]
+    row = np.abs(sparse.csr_array(matrix)[[centre]].toarray()).reshape(*grid.shape, -1).max(axis=-1)
     axes[0, 1].draw_field(grid, np.where(row > 0, row, np.nan), "|Sᵢⱼ| for a central node i", **log_scale(row))
     return figure
 

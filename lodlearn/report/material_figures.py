@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from lodlearn.mesh.elasticity import VOIGT
 from lodlearn.mesh.grid import Grid
 from lodlearn.report.figures import log_scale
 from lodlearn.report.panels import panels
@@ -24,9 +25,10 @@ def map_figure(grid: Grid, values: np.ndarray, deviations: np.ndarray, name: str
     return figure
 
 
-def tensor_table(effective: dict[str, Any]) -> str:
+def tensor_table(grid: Grid, effective: dict[str, Any]) -> str:
     """Of `metrics["effective"]`."""
-    names, std = "xyz"[: len(effective["tensor"])], effective["std"]
+    axes, std = VOIGT[grid.dim] if grid.is_solid else [(axis,) for axis in range(grid.dim)], effective["std"]
+    names = ["".join("xyz"[axis] for axis in own) for own in axes]
     rows = [["", *names, "principal value", "its axis"]]
     for row, name in enumerate(names):
         entries = [

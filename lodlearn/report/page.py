@@ -10,9 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lodlearn.data.blocks import SensorBlock, measured_blocks
+from lodlearn.data.deformation import deformation, free_motion, moved
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.readings import list_readings
-from lodlearn.data.selection import selected, thinned
+from lodlearn.data.selection import component_of, selected, thinned
 from lodlearn.data.summary import summarize
 from lodlearn.errors import InputError
 from lodlearn.inference.coverage import readings_and_coverage
@@ -23,7 +24,8 @@ from lodlearn.model.material import Conduction, property_name
 from lodlearn.model.probes import predict_probes, probe_profiles
 from lodlearn.model.simulator import Simulator
 from lodlearn.model.transient import sketched_films
-from lodlearn.report import dynamic_figures, error_figures, figures, material_figures, reading_figures
+from lodlearn.report import dynamic_figures, error_figures, figures, material_figures, reading_figures, solid_figures
+from lodlearn.report.panels import spread_choice
 from lodlearn.training.change_metrics import CLEAR_CHANGE
 
 _STYLE = """
@@ -39,6 +41,9 @@ _ON_DOUBTS = (
     "Uncertainty of that map",
     "Of the mean over the directions, cell by cell. The errors of neighbouring cells largely cancel in a prediction.",
 )
+_ON_RESIDUALS = (
+    "These experiments took part in the final fit. Residuals with a visible pattern are model error; speckle is noise."
+)
 _DOUBT_LABEL = "standard deviation in %"
 
 
@@ -50,7 +55,7 @@ def report_page(simulator: Simulator, data: Measurements, name: str, start: Simu
         simulator.grid, simulator.matrix, ell=simulator.ell, offset=simulator.offset, dynamics=simulator.dynamics
     )
     units = "up to an unknown factor" if simulator.scale == "unknown" else "in the units of the data"
-    doubts = None if simulator.posterior is None else simulator.conductivity_uncertainty()
+    doubts = None if simulator.posterior is None or simulator.grid.is_solid else simulator.conductivity_uncertainty()
     change = [] if start is None else [_on_change(simulator, start)]
     material, mapped = _on_material(simulator, units)
     sections = [
@@ -63,6 +68,8 @@ def report_page(simulator: Simulator, data: Measurements, name: str, start: Simu
         *(
             _on_readings(plain, data, units, metrics["readings"], doubts)
             if metrics.get("readings")
+            else _on_solid(plain, data)
+            if data.grid.is_solid
             else _on_fields(plain, data, units, doubts, mapped)
         ),
         *([] if simulator.posterior is None else _on_error_bars(simulator, data)),
@@ -94,9 +101,10 @@ def _on_material(model: Simulator, units: str) -> tuple[list[str], np.ndarray | 
     name = property_name(model)
     sections = []
     if effective := model.metrics.get("effective"):
+        quantity = "stiffness, in Voigt's notation," if model.grid.is_solid else name
         sections.append(
-            f"<h2>Effective tensor</h2><p>The {name} of the uniform medium that stores the same energy as the sample "
-            f"under linear boundary data, {units}.</p>{material_figures.tensor_table(effective)}"
+            f"<h2>Effective tensor</h2><p>The {quantity} of the uniform medium that stores the same energy as the "
+            f"sample under linear boundary data, {units}.</p>{material_figures.tensor_table(model.grid, effective)}"
         )
     if model.grid.site is not None:
         return sections, None
@@ -129,7 +137,7 @@ def _on_change(model: Simulator, start: Simulator) -> str:
 
 def _shown_experiments(data: Measurements) -> np.ndarray:
     numbers = np.arange(len(data)) if data.frequency is None or data.is_steady else np.flatnonzero(data.frequency)
-    return numbers[figures.spread_choice(len(numbers), 3)]
+    return numbers[spread_choice(len(numbers), 3)]
 
 
 def _on_fields(
@@ -152,11 +160,34 @@ def _on_fields(
         return [conductivity, *_on_dynamics(model, measured, shown, moduli, units)]
     comparison = _section(
         "Measured and predicted fields, and residuals",
-        "These experiments took part in the final fit. Residuals with a visible pattern are model error; "
-        "speckle is noise.",
+        _ON_RESIDUALS,
         figures.comparison_figure(data, shown, model.predict(measured).u),
     )
     return [conductivity, comparison]
+
+
+def _on_solid(model: Simulator, data: Measurements) -> list[str]:
+    shown, data = _shown_experiments(data), deformation(data)
+    measured = selected(data, shown)
+    # The verdict has said what there is to warn of.
+    with warnings.catch_warnings(action="ignore"):
+        predicted = model.predict(measured)
+    predicted = moved(predicted, free_motion(measured, predicted))
+    explanation = (
+        "As the model predicts it, without its rigid motion and magnified by the factor in each title. The colour is "
+        "the size of the strain, and the sample at rest is grey."
+    )
+    sections = [
+        _section("The deformed sample", explanation, solid_figures.deformed_figure(data.grid, predicted.u, shown))
+    ]
+    for axis in range(data.grid.dim):
+        own = component_of(predicted, axis)
+        if data.is_steady:
+            figure = figures.comparison_figure(component_of(data, axis), shown, own.u)
+        else:
+            figure = dynamic_figures.amplitudes_figure(component_of(measured, axis), own, shown)
+        sections.append(_section(f"Measured and predicted displacements along {'xyz'[axis]}", _ON_RESIDUALS, figure))
+    return sections
 
 
 def _on_dynamics(

@@ -105,6 +105,10 @@ def panels(rows: int, columns: int, height: float = 2.9) -> tuple[Figure, np.nda
     return figure, places
 
 
+def spread_choice(count: int, most: int) -> np.ndarray:
+    return np.unique(((np.arange(most) + 0.5) / most * count).astype(int))
+
+
 def labelled_ticks(lowest: float, highest: float, logarithmic: bool) -> list[tuple[float, str]]:
     """A few round values: the share of the range at which each lies, and its label."""
     decades, scale = (np.log10(highest / lowest), np.log) if logarithmic else (0, np.asarray)

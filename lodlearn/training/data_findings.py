@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from lodlearn.data.blocks import KINDS
+from lodlearn.data.deformation import deformation
 from lodlearn.data.measurements import Measurements, observed_places
 from lodlearn.data.placement import with_surroundings
 from lodlearn.diagnosis.drives import Premises
@@ -19,18 +20,20 @@ from lodlearn.mesh.pattern import Pattern
 from lodlearn.training.fine_tuning import inherited
 from lodlearn.training.plan import require_suitable_equation
 from lodlearn.training.recipe import Recipe, earlier_model
+from lodlearn.training.solids import for_displacements
 
 
 def examined(
     data: Measurements, recipe: Recipe, culprits: Sequence[Finding]
 ) -> tuple[Measurements, Recipe, list[Finding]]:
     """The data that are fitted, the recipe with what it takes over from an earlier model, and the findings."""
+    data, recipe = for_displacements(data, recipe)
     if (start := earlier_model(recipe)) is not None:
         data, recipe = inherited(data, recipe, start)
     data = with_surroundings(data) if recipe.has_loss else data
     require_suitable_equation(data, recipe)
     data, findings = examine_data(data, premises_of(recipe), recipe.robust, culprits)
-    return data, recipe, findings
+    return deformation(data), recipe, findings
 
 
 def premises_of(recipe: Recipe) -> Premises:
@@ -62,7 +65,9 @@ def beside_uniform(data: Measurements, pattern: Pattern, experiments: Experiment
         levels = np.repeat([KINDS[key].has_level for key in places], list(map(len, places.values())))[:, None]
     else:
         levels = experiments.readings.levels
-    currents = np.zeros(len(data)) if data.injections is None else data.injections.sum(axis=1).real
+    currents = (
+        np.zeros(len(data)) if data.injections is None else data.injections.reshape(len(data), -1).sum(axis=1).real
+    )
     levels, currents = (
         np.broadcast_to(own, measured.shape)[measured] for own in (levels, currents[experiments.owners])
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.mesh.pattern import num_entries
+from lodlearn.mesh.pattern import num_entries, num_weights
 from lodlearn.training.memory import affordable_ell, listed_rows, real_columns
 from lodlearn.training.recipe import AUTO, Recipe
 
@@ -58,7 +58,7 @@ def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int)
     is_large = recipe.method == "gauss_newton" and recipe.prior and num_entries(grid, ell) * fields > _QUICK_FROM
     if recipe.effort == "thorough" or (recipe.effort == AUTO and not is_large):
         return Effort(name="thorough", max_ell=max_ell)
-    while recipe.ell == AUTO and max_ell and num_entries(grid, max_ell) > _QUICK_ENTRIES:
+    while recipe.ell == AUTO and max_ell and num_weights(grid, max_ell) > _QUICK_ENTRIES:
         max_ell -= 1
     return Effort(
         name="quick",

@@ -206,13 +206,18 @@ def _of_stiffness(fitting: Fitting, own: OwnTerms, samples: Tensor) -> dict[str,
 
     for change, sample in zip(changes, samples, strict=True):
         of_weights = slopes / unit * form.spread(sample[: len(stiffness.weights)])
-        change[: len(slopes)] = in_edge_form(of_weights) if form.num_edges is None else of_weights
+        if form.basis is not None:
+            change[:count] = -form.basis.entries(of_weights)[:count]
+        else:
+            change[: len(slopes)] = in_edge_form(of_weights) if form.num_edges is None else of_weights
         if own.terms:
             change.add_(in_edge_form(own.steady_change(sample) / unit))
     sizes = changes.abs().amax(dim=0)
     kept = sizes.nonzero()[:, 0]
+    # In half precision, the rounding of a solid's entries would resist a rotation.
+    shares = (changes[:, kept] / sizes[kept]).to(torch.float16 if form.basis is None else torch.float32)
     return {
         "ends": pattern.ends(kept.cpu().numpy()).astype(np.int32),
         "sizes": sizes[kept].double().cpu().numpy() * unit * fitting.setup.experiments.units.stiffness,
-        "conductances": (changes[:, kept] / sizes[kept]).half().cpu().numpy(),
+        "conductances": shares.cpu().numpy(),
     }

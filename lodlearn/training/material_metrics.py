@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lodlearn.errors import InputError
+from lodlearn.mesh.elasticity import mean_moduli, young_and_poisson
 from lodlearn.model.material import Conduction
 from lodlearn.model.posterior import deviations_of
 from lodlearn.model.simulator import Simulator
 from lodlearn.training.fitting import Fitting
+
+# With this deviation of the logarithm of bulk over shear modulus, a usual Poisson's ratio is open by more than ±0.2.
+_OPEN_RATIO = 0.5
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,15 @@ class EffectiveMetrics:
     std: list[list[float]] | None
     principal_values: list[float]
     principal_axes: list[list[float]]
+
+
+@dataclass(frozen=True)
+class SolidMetrics:
+    """The best uniform, isotropic solid. A figure that the data leave open is None. `plane` is None in 3D."""
+
+    young: float | None
+    poisson: float | None
+    plane: str | None
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,15 @@ def effective_metrics(model: Conduction) -> EffectiveMetrics | None:
     axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]) + 0.0
     deviations = None if model.posterior is None else std.tolist()
     return EffectiveMetrics(tensor.tolist(), deviations, values[::-1].tolist(), axes.T[::-1].tolist())
+
+
+def solid_metrics(fitting: Fitting, has_scale: bool) -> SolidMetrics | None:
+    grid, uniform = fitting.setup.data.grid, fitting.setup.constant
+    if not grid.is_solid:
+        return None
+    young, poisson = young_and_poisson(grid, *mean_moduli(grid, uniform.matrix))
+    plane = None if grid.dim == 3 else "strain" if grid.plane_strain else "stress"
+    return SolidMetrics(young if has_scale else None, poisson if uniform.ratio_std < _OPEN_RATIO else None, plane)
 
 
 def robin_metrics(model: Simulator) -> RobinMetrics | None:

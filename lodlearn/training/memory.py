@@ -7,7 +7,7 @@ from lodlearn.inference.jacobian import MAX_VALUES, MOST_ROWS
 from lodlearn.inference.real_shifts import shifts_for
 from lodlearn.limits import machine_memory, require_memory
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.pattern import factor_values, num_entries
+from lodlearn.mesh.pattern import factor_values, num_entries, num_weights
 from lodlearn.training.recipe import AUTO, Recipe
 
 _BYTES_PER_VALUE, _BYTES_PER_SAMPLED_ENTRY, _USUAL_SAMPLES = 250.0, 48.0, 24
@@ -31,7 +31,7 @@ def listed_rows(data: Measurements) -> int:
 def training_bytes(data: Measurements, ell: int, listed: bool, processes: int = 1) -> float:
     grid = data.grid
     if not listed:
-        observations = max(grid.num_nodes, sum(table.shape[1] for _, table in data.sensor_readings()))
+        observations = max(grid.size, sum(table.shape[1] for _, table in data.sensor_readings()))
         return _field_bytes(data, grid, ell, processes, observations)
     jacobian = min(MAX_VALUES, listed_rows(data) * num_entries(grid, ell))
     drives = len(data.sensor_positions if data.sensor_positions is not None else ()) + 2 * len(data) * data.has_u
@@ -56,7 +56,7 @@ def _factor_bytes(data: Measurements, grid: Grid, ell: int, listed: bool) -> flo
 
 
 def _matrix_bytes(grid: Grid, ell: int) -> float:
-    return 5e8 + 2000 * num_entries(grid, ell) + 30 * factor_values(grid, ell)
+    return 5e8 + 2000 * num_weights(grid, ell) + 30 * factor_values(grid, ell)
 
 
 def _remedy(data: Measurements, ell: int, processes: int) -> str:
@@ -66,8 +66,8 @@ def _remedy(data: Measurements, ell: int, processes: int) -> str:
     counts = data.grid.cells if has_cells else data.grid.shape
     for size in range(2, min(counts) // 3 + 1) if data.shows_fields() else ():
         if not (has_cells and any(count % size for count in counts)):
-            grid = Grid([count // size - (not has_cells) for count in counts])
-            if _field_bytes(data, grid, ell, processes, grid.num_nodes) <= 0.8 * machine_memory():
+            grid = Grid([count // size - (not has_cells) for count in counts], components=data.grid.components)
+            if _field_bytes(data, grid, ell, processes, grid.size) <= 0.8 * machine_memory():
                 return (
                     f"With data.bin={size} it would fit, on {grid.cells} cells; multiply any bin that is set already."
                 )
@@ -79,7 +79,7 @@ def posterior_bytes(data: Measurements, recipe: Recipe, ell: int, processes: int
     if not recipe.prior or recipe.posterior_samples == AUTO:
         return 0.0
     count = int(recipe.posterior_samples)
-    return processes * _BYTES_PER_SAMPLED_ENTRY * max(count - _USUAL_SAMPLES, 0) * (num_entries(data.grid, ell) + count)
+    return processes * _BYTES_PER_SAMPLED_ENTRY * max(count - _USUAL_SAMPLES, 0) * (num_weights(data.grid, ell) + count)
 
 
 def affordable_ell(data: Measurements, recipe: Recipe, listed: bool, processes: int) -> int:

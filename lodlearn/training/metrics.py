@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from lodlearn.data.deformation import loadings_of
 from lodlearn.data.readings import series_errors
 from lodlearn.diagnosis.finding import Finding
 from lodlearn.diagnosis.later_use import used_sensors
@@ -29,9 +30,11 @@ from lodlearn.training.material_metrics import (
     EffectiveMetrics,
     PortMetrics,
     RobinMetrics,
+    SolidMetrics,
     effective_metrics,
     port_metrics,
     robin_metrics,
+    solid_metrics,
 )
 from lodlearn.training.records import noise_level
 from lodlearn.training.residual_findings import final_findings
@@ -146,6 +149,9 @@ class Metrics:
     effective: EffectiveMetrics | None = None
     robin: RobinMetrics | None = None
     soft_mode: SoftMode | None = None
+    uniform_solid: SolidMetrics | None = None
+    experiments: int = 0
+    loadings: int = 0
 
     def to_plain(self) -> dict[str, Any]:
         findings = [finding.to_plain() for finding in self.findings]
@@ -177,7 +183,7 @@ def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
         held_out_value_error=trial.value_error if trial else None,
         held_out_extrapolates=experiments.extrapolates,
         held_out_experiments=experiments.num_held_out,
-        constant_conductivity=setup.constant.conductivity if signal else None,
+        constant_conductivity=setup.constant.conductivity if signal and not setup.data.grid.is_solid else None,
         noise=_noise_metrics(fitting),
         outliers=round(experiments.sum((assessment.trust < 0.1) & experiments.measured)) + experiments.spikes,
         scale="unknown" if not signal else "data" if signal >= _CLEAR_SOURCE_SIGNAL**2 else "weak",
@@ -188,6 +194,9 @@ def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
         readings=_reading_metrics(fitting, trial),
         validation_error=state.history[-1].validation_error,
         ports=port_metrics(fitting),
+        uniform_solid=solid_metrics(fitting, bool(signal)),
+        experiments=len(setup.data),
+        loadings=len(np.unique(loadings_of(setup.data))),
     )
 
 

@@ -42,7 +42,7 @@ def require_same_origin(content: dict[str, Any], origin: dict[str, Any]) -> None
     stored = content.get("origin")
     if stored is None:
         raise InputError("This checkpoint holds a model only, so there is no run to resume.")
-    for name, value in (dict.fromkeys(_DESCRIBED) | {"robin": False} | stored).items():
+    for name, value in (dict.fromkeys(_DESCRIBED) | {"robin": False, "plane": "stress"} | stored).items():
         if origin.get(name) != value:
             difference = "other data" if name == "data" else f"{name} = {value}, not {origin.get(name)}"
             raise InputError(f"Cannot resume: the run was started with {difference}. Repeat its original settings.")

@@ -33,7 +33,7 @@ def require_suitable_equation(data: Measurements, recipe: Recipe) -> None:
             "model.robin needs a boundary that loses to the surroundings, but every node there is a Dirichlet node. "
             "Mark only those that are held in data.dirichlet."
         )
-    if not (data.grid.floating or data.grid.dirichlet.any() or recipe.has_loss):
+    if not (data.grid.floating or data.grid.dirichlet.any() or recipe.has_loss or data.grid.is_solid):
         raise InputError(
             "The sample has no Dirichlet node and is not floating, so it has to lose what is fed in. Set "
             "model.robin=true for a loss through its boundary, or model.reaction=true for one all over it."
@@ -92,7 +92,8 @@ def first_terms(data: Measurements, recipe: Recipe, experiments: Experiments, sp
         return TermOptions(None if data.is_steady or experiments.readings else roughness)
     counts = experiments.measured.sum(dim=0)
     can_shake = int(counts[counts > 0].min()) >= 2 * _VALUES_PER_LOAD * space.smooth_loads.shape[1]
-    can_shake &= experiments.ports is None
+    # A solid has compression waves of its own, and shakes as a whole through its boundary data.
+    can_shake &= experiments.ports is None and not data.grid.is_solid
     can_tell = experiments.has_holdout and recipe.log_stage
     return TermOptions(
         dispersive=can_tell and len(_frequencies(data)) > 1 if recipe.dispersion is None else recipe.dispersion,

@@ -7,13 +7,12 @@ from functools import partial
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from lodlearn.errors import InputError
 from lodlearn.inference.bulk import bulk_loads
 from lodlearn.inference.equations import equation_about, term_priors
-from lodlearn.inference.forms import coefficients_of, correlated_form, log_form, signed_form
+from lodlearn.inference.forms import Centre, coefficients_of, correlated_form, log_form, resized, signed_form
 from lodlearn.inference.misfit import Misfit, Preconditioning
 from lodlearn.inference.penalties import EntryPenalty, own_penalty, reference_pull
 from lodlearn.inference.port_misfit import PortMisfit
@@ -161,15 +160,17 @@ def _stretch(equation: Equation, forms: list[Parametrization], factor: float) ->
         part.parametrization = form.stretched(factor) if part.has_units else form
 
 
-def _matrix(setup: Setup, state: FitState, index: int | None) -> sparse.csr_array:
+def _matrix(setup: Setup, state: FitState, index: int | None) -> Centre:
     if index is None:
         return setup.initial / setup.experiments.units.stiffness
     record = state.stages[index]
+    if record.coefficients is not None:
+        return record.coefficients
     return setup.patterns.stiffness(record.stage.ell).pattern.matrix_of(record.entries.numpy())
 
 
 def _form(
-    setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: sparse.csr_array, covariance: Covariance | None
+    setup: Setup, stage: Stage, stiffness: SparseStiffness, centre: Centre, covariance: Covariance | None
 ) -> Parametrization:
     recipe, readings = setup.recipe, setup.experiments.readings
     if stage.logarithmic and covariance is not None:
@@ -194,7 +195,7 @@ def _restore(setup: Setup, state: FitState, equation: Equation, start: int | Non
     if start is not None and form.field is None:
         matrix, edge_form = _matrix(setup, state, start), form.num_edges is not None
         coefficients = coefficients_of(equation.stiffness, matrix, edge_form, setup.recipe.reaction)
-        stiffness.weights.data.copy_(form.weights_for(coefficients))
+        stiffness.weights.data.copy_(form.weights_for(resized(coefficients, len(form.centre))))
     kept = [(stiffness, record.weights)] * (form.field is not None) + list(
         zip(others, record.term_weights, strict=True)
     )

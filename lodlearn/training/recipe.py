@@ -29,7 +29,7 @@ EFFORTS = (AUTO, "quick", "thorough")
 STARTS = ("constant", "unit", "random")
 _MODEL_KEYS = (
     *("ell", "reaction", "robin", "ambient", "reference_conductivity"),
-    *("equation", "dispersion", "bulk_motion", "terms"),
+    *("equation", "dispersion", "bulk_motion", "terms", "plane"),
 )
 
 
@@ -46,6 +46,7 @@ class Recipe:
     dispersion: bool | None = None
     bulk_motion: bool | None = None
     terms: "Sequence[Term]" = ()
+    plane: str = "stress"
     method: str = "gauss_newton"
     seed: int = 0
 
@@ -92,6 +93,7 @@ class Recipe:
         require_choice("method", self.method, METHODS)
         require_choice("equation", self.equation, EQUATIONS)
         require_choice("effort", self.effort, EFFORTS)
+        require_choice("plane", self.plane, ("stress", "strain"))
         if self.equation != "wave" and (self.dispersion or self.bulk_motion):
             raise InputError("dispersion and bulk_motion belong to waves. Set equation=wave, or leave them out.")
         if self.equation == "wave" and self.robin:

@@ -31,6 +31,7 @@ _GAUSS_NEWTON: Need = (lambda setup: setup.recipe.method in ("gauss_newton", "ha
 NEEDS: dict[str, tuple[Need, ...]] = {
     **dict.fromkeys(("ell", "reaction", "equation", "terms", "method", "effort", "start", "rescale", "definite"), ()),
     "robin": (),
+    "plane": ((lambda setup: setup.data.grid.components == 2, "except on a solid in 2D"),),
     **dict.fromkeys(("log_stage", "signed_stage", "prior", "gamma", "penalty", "weighted", "robust"), ()),
     **dict.fromkeys(("noise_relative", "noise_absolute", "max_steps", "tolerance"), ()),
     # Only the finished fit shows whether the data fix the scale, and `run` warns then.
@@ -38,7 +39,11 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "ambient": ((lambda setup: setup.recipe.has_ambient, "without model.reaction, model.robin or model.terms"),),
     **dict.fromkeys(("dispersion", "bulk_motion"), (_WAVES,)),
     "seed": ((_draws_at_random, "on this fit, in which nothing is drawn at random"),),
-    "edge_form": (_SIGNED, (lambda setup: not setup.data.grid.floating, "in a floating sample, whose rows sum to 0")),
+    "edge_form": (
+        _SIGNED,
+        (lambda setup: not setup.data.grid.floating, "in a floating sample, whose rows sum to 0"),
+        (lambda setup: not setup.data.grid.is_solid, "on a solid, whose rigid motions must carry no force"),
+    ),
     "roughness": (_PRIOR, (lambda setup: setup.recipe.log_stage, "without a log stage")),
     "width": (_PRIOR, _SIGNED),
     "reference": ((lambda setup: setup.recipe.gamma, "with recipe.gamma=0"),),

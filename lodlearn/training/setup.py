@@ -18,6 +18,7 @@ from lodlearn.inference.field_weighting import FieldWeighting
 from lodlearn.inference.preparation import prepare_experiments
 from lodlearn.inference.reading_weighting import ReadingWeighting
 from lodlearn.inference.share import Share
+from lodlearn.inference.solid_start import fit_solid
 from lodlearn.inference.uniform_start import (
     UniformFit,
     fit_diffusion,
@@ -71,7 +72,10 @@ class Patterns:
         if not isinstance(part, SparseStiffness):
             return self._node_tiles if isinstance(part, Capacity) else None
         if (key := (part.ell, len(part.weights))) not in self._tiles:
-            self._tiles[key] = Tiles.of_entries(part.pattern, len(part.weights), self.device)
+            size = len(part.weights), self.device
+            self._tiles[key] = (
+                Tiles.of_modes(part.basis, *size) if part.basis else Tiles.of_entries(part.pattern, *size)
+            )
         return self._tiles[key]
 
     @cached_property
@@ -145,7 +149,7 @@ def set_up(
         findings = examine_uniform_fit(data, beside_uniform(data, local.pattern, experiments, constant), findings)
     if recipe.robust and len(culprits) < min(len(found := culprits_among(findings)), MOST_SET_ASIDE):
         return again(found)
-    if experiments.ports is not None and not is_wave:
+    if experiments.ports is not None and not (is_wave or data.grid.is_solid):
         constant = scaled_to_port_loads(constant, local, experiments, recipe.has_loss)
     if recipe.prior and not experiments.shows_nodes and not listed:
         recipe = restrained(recipe)
@@ -201,7 +205,7 @@ def _uniform_fit(
 ) -> UniformFit:
     losses = unit_losses(local.pattern.space, recipe.reaction, recipe.robin)
     if data.is_steady:
-        return fit_steady(local, experiments, losses)
+        return fit_solid(local, experiments) if data.grid.is_solid else fit_steady(local, experiments, losses)
     if recipe.equation != "wave":
         return fit_diffusion(local, experiments, losses, is_film=data.time is not None)
     density = 1.0 if data.density is None else data.density

@@ -48,6 +48,7 @@ class StageRecord:
 
     A log stage of listed readings adds its `weights`, which do not follow from the entries, and perhaps the
     `beliefs` that the evidence favours at its end. `term_weights` are those of the learned parts after S.
+    A solid adds its `coefficients`, which do not follow from the entries either.
     """
 
     stage: Stage
@@ -61,6 +62,7 @@ class StageRecord:
     beliefs: Beliefs | None = None
     weights: Tensor | None = None
     term_weights: tuple[Tensor, ...] = ()
+    coefficients: Tensor | None = None
 
     def result(self) -> Result:
         return Result(self.stage, self.score, self.beliefs, self.held_out.value_error if self.held_out else 0.0)

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 
+from lodlearn.data.deformation import deformation
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import on_grid, without_ports
 from lodlearn.diagnosis.later_use import level_of
@@ -36,7 +37,7 @@ class Validation:
             raise InputError(f"The validation data do not suit the training data. {error}") from error
         offset = 0.0 if data.grid.floating else usual_offset(setup.data, setup.patterns.stiffness(0).pattern)
         # Only the fields are scored.
-        return cls(without_ports(data), level_of(data, offset))
+        return cls(deformation(without_ports(data)), level_of(data, offset))
 
     def error(self, model: Simulator) -> float:
         shakes = model.dynamics is not None and model.dynamics.bulk_motion

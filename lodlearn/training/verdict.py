@@ -1,10 +1,11 @@
 """What a fit has achieved, in words."""
 
 from lodlearn.diagnosis.finding import in_words
+from lodlearn.mesh.elasticity import VOIGT
 from lodlearn.model.expected_error import NO_POSTERIOR, percent
 from lodlearn.model.probes import KINDS
 from lodlearn.training.change_metrics import ChangeMetrics
-from lodlearn.training.material_metrics import PortMetrics, RobinMetrics
+from lodlearn.training.material_metrics import PortMetrics, RobinMetrics, SolidMetrics
 from lodlearn.training.metrics import DynamicMetrics, ErrorBarMetrics, Metrics
 from lodlearn.training.recipe import AUTO, Recipe
 from lodlearn.training.term_metrics import TermMetrics
@@ -21,6 +22,11 @@ _MISSING = {
     "rough": "experiments whose boundary data change from node to node, such as one driven spot at a time",
     "source": "experiments with known sources, at several places and strong enough to stand out from the noise",
 }
+_NO_SOURCE = "The data do not fix the scale of S, as f = 0: a source needs a reference conductivity."
+_NO_FORCE = (
+    "The data do not fix the scale of S, as no force was given. To predict forces, give those at the grips as "
+    "data.port_loads, or Young's modulus as the reference conductivity."
+)
 _NO_GAIN = "The model is no better than a constant: the sample is uniform, or the data are too poor."
 
 
@@ -37,7 +43,7 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
     anchor = "the reference conductivity" if has_reference else "the start, as if most of the sample were unchanged"
     kind = "readings" if metrics.readings else "field"
     lines = [*map(str, metrics.findings), f"{progress}. ℓ = {metrics.ell}, J_H = {metrics.functional[-1]:.2e}."]
-    lines += _on_expected_errors(metrics)
+    lines += _on_loadings(metrics) + _on_expected_errors(metrics)
     no_gain = [] if _undermining(metrics) else [_NO_GAIN]
     if metrics.held_out_error is None or metrics.constant_error is None:
         lines.append(
@@ -75,10 +81,15 @@ def verdict(metrics: Metrics, recipe: Recipe) -> list[str]:
             "data": "The data fix the scale of S." + " The reference conductivity was not used." * has_reference,
             "weak": "The data fix the scale of S only weakly: predictions with a source are uncertain.",
             "reference": f"The data do not fix the scale of S; it comes from {anchor}.",
-            "unknown": "The data do not fix the scale of S, as f = 0: a source needs a reference conductivity.",
+            "unknown": _NO_FORCE if metrics.uniform_solid else _NO_SOURCE,
         }[metrics.scale]
     )
-    lines += _on_ports(metrics.ports) + _on_effective(metrics) + _on_robin(metrics.robin, metrics.scale)
+    lines += (
+        _on_ports(metrics.ports)
+        + _on_solid(metrics.uniform_solid)
+        + _on_effective(metrics)
+        + _on_robin(metrics.robin, metrics.scale)
+    )
     lines += [str(metrics.soft_mode)] * (metrics.soft_mode is not None)
     lines += [_on_term(term, metrics.scale) for term in metrics.terms if term.parameters]
     if metrics.change and metrics.change.share is not None:
@@ -102,6 +113,40 @@ def _undermining(metrics: Metrics) -> list[str]:
     return list(dict.fromkeys(finding.cause for finding in metrics.findings if finding.undermines))
 
 
+def _on_loadings(metrics: Metrics) -> list[str]:
+    if metrics.uniform_solid is None or (metrics.loadings == metrics.experiments and metrics.loadings > 1):
+        return []
+    lines, count = [], metrics.loadings
+    if count < metrics.experiments:
+        lines.append(
+            f"The {metrics.experiments} frames are multiples of {count} proportional loading{'s' * (count > 1)}, so "
+            f"they count as {count} experiment{'s' * (count > 1)} and are not held out against each other."
+        )
+    if count == 1:
+        lines.append(
+            "One load cannot show a modulus that is constant along its lines of force, nor the stiffness across them "
+            "or in shear. Streaks along the load in the map need not be real, and the held-out error says nothing of "
+            "other loads. Measure a second loading in another direction."
+        )
+    return lines
+
+
+def _on_solid(solid: SolidMetrics | None) -> list[str]:
+    if solid is None:
+        return []
+    young = (
+        "no known Young's modulus, as no force was given"
+        if solid.young is None
+        else f"Young's modulus {solid.young:.4g}"
+    )
+    poisson = (
+        "a Poisson's ratio that the data leave open"
+        if solid.poisson is None
+        else f"Poisson's ratio {solid.poisson:.3f}"
+    )
+    return [f"The best uniform solid{f' in plane {solid.plane}' * bool(solid.plane)} has {poisson}, and {young}."]
+
+
 def _on_ports(ports: PortMetrics | None) -> list[str]:
     if ports is None:
         return []
@@ -115,12 +160,15 @@ def _on_effective(metrics: Metrics) -> list[str]:
     if (effective := metrics.effective) is None:
         return []
     name = "modulus" if metrics.dynamics and metrics.dynamics.capacity is None else "conductivity"
-    names, parts = "xyz"[: len(effective.tensor)], []
+    names, parts = list("xyz"[: len(effective.tensor)]), []
+    if metrics.uniform_solid is not None:
+        name, pairs_of_axes = "stiffness", VOIGT[2 if metrics.uniform_solid.plane else 3]
+        names = ["xyz"[first] + "xyz"[second] for first, second in pairs_of_axes]
     for axis, letter in enumerate(names):
         deviation = None if effective.std is None else effective.std[axis][axis]
         parts.append(f"{_with_deviation(effective.tensor[axis][axis], deviation)} along {letter}")
     line = f"The effective {name} of the whole sample is {in_words(parts)}."
-    if len(names) > 1:
+    if len(names) > 1 and metrics.uniform_solid is None:
         pairs = zip(effective.principal_values, effective.principal_axes, strict=True)
         principal = [
             f"{value:.4g} along ({', '.join(f'{round(own, 2) + 0:.2f}' for own in axis)})" for value, axis in pairs

@@ -125,7 +125,7 @@ def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, sett
 
 def _with_ports(arrays: Arrays, box: Grid, setting: Setting, data: Arranged) -> Arrays:
     """The ports of a setting become Dirichlet nodes, and the only ones unless there is a mask of those."""
-    if "ports" in setting.fields:
+    if "ports" in setting.fields and not setting.may_roll:
         held = np.asarray(arrays.get("dirichlet", 0))
         arrays["dirichlet"] = np.where(arrays["ports"] > 0, 1, held) if held.shape in ((), box.shape) else held
     if "port_loads" in setting.fields:

@@ -22,7 +22,7 @@ def ports_on(grid: Grid, given: Ports, text: TextOptions | None = None, data: Ar
     """The label of each node."""
     if not (isinstance(given, list | tuple) and any(isinstance(own, str | Path) for own in given)):
         return port_labels(field_on(grid, "ports", given, text, data=data), grid.shape)
-    masks = [field_on(grid, "dirichlet", own, text, data=data) for own in given]
+    masks = [field_on(grid.parts[0], "dirichlet", own, text, data=data) for own in given]
     for number, mask in enumerate(masks, 1):
         if mask.shape != grid.shape or not np.isin(mask, (0, 1)).all():
             raise InputError(
@@ -32,17 +32,31 @@ def ports_on(grid: Grid, given: Ports, text: TextOptions | None = None, data: Ar
     return labels_of_masks(masks)
 
 
-def loads_from(given: Field, text: TextOptions, count: int, data: Arranged) -> np.ndarray:
-    """One row per experiment or frame that is used, for `count` ports. `Measurements` refuses any other shape."""
+def loads_of_component(given: Field, index: int, count: int, text: TextOptions) -> np.ndarray:
+    """From forces with their `count` components last, or side by side in a row per experiment."""
+    values = _given_loads(given, text)
+    if not values.ndim or values.shape[-1] % count or (values.ndim > 2 and values.shape[-1] != count):
+        raise InputError(
+            f"port_loads has shape {values.shape}, but each force on this solid has {count} components. Give "
+            "(experiments, ports, components), or a file with a row per experiment and the forces side by side."
+        )
+    return values[..., index] if values.ndim > 1 and values.shape[-1] == count else values[..., index::count]
+
+
+def _given_loads(given: Field, text: TextOptions) -> np.ndarray:
     if is_formula(given):
         raise InputError(
             f"port_loads is {given!r}. Give a list with a row per experiment, such as [[2,-2]], or a file."
         )
     if isinstance(given, str | Path):
-        values = stored_field("port_loads", given, text).values
-    else:
-        # A configuration has no NaN, but null.
-        values = number_array("port_loads", _with_nan(given) if isinstance(given, list | tuple) else given)
+        return stored_field("port_loads", given, text).values
+    # A configuration has no NaN, but null.
+    return number_array("port_loads", _with_nan(given) if isinstance(given, list | tuple) else given)
+
+
+def loads_from(given: Field, text: TextOptions, count: int, data: Arranged) -> np.ndarray:
+    """One row per experiment or frame that is used, for `count` ports. `Measurements` refuses any other shape."""
+    values = _given_loads(given, text)
     if values.ndim == 1:
         values = values.reshape((-1, 1) if count == 1 else (1, -1))
     if values.ndim == 3 and data.frames is not None:

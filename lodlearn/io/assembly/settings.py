@@ -30,13 +30,19 @@ Field = ArrayLike | str | Path
 """A number, an array, a formula in x, y and z, or the path of a file with the array."""
 
 MASKS = ("dirichlet", "active", "ports")
+VECTORS = ("f", "flux", "boundary", "u_std", "dirichlet")
+"""The settings that a solid may give for each component. The last two may also serve all."""
+
 _ON_CELLS = ("active", "density", "capacity")
 _FROM_DATA = {"active": "measured", "dirichlet": "rim"}
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The arguments of `read_measurements`. The values of `u` belong to "nodes", "cells", or voxel "centres"."""
+    """The arguments of `read_measurements`. The values of `u` belong to "nodes", "cells", or voxel "centres".
+
+    For one component of a solid, `may_roll` says that the Dirichlet nodes are its own, which ports do not add to.
+    """
 
     path: str | Path
     fields: dict[str, Any]
@@ -48,6 +54,7 @@ class Setting:
     model: Grid | None
     wrapped: bool = False
     phase_unit: float | str | None = None
+    may_roll: bool = False
 
     def takes_from_data(self, key: str) -> bool:
         return isinstance(given := self.fields.get(key), str) and given == _FROM_DATA.get(key)
@@ -89,6 +96,27 @@ def stored_field(
     return array.copy(data=numbers_for(key, array))
 
 
+def component_of(key: str, given: Any, index: int, count: int, text: TextOptions) -> Any:
+    """One component of a solid's setting: from a list with a field for each, or from an array that has them last."""
+    if isinstance(given, list | tuple) and not any(isinstance(own, list | tuple) for own in given):
+        if len(given) != count:
+            raise InputError(f"{key} has {len(given)} components, but the solid has {count}. Give one for each axis.")
+        return given[index]
+    is_shared = key in ("u_std", "dirichlet")
+    if not is_formula(given):
+        values = stored_field(key, given, text, has_axes=True).values
+        if values.shape[-1:] == (count,) and (values.ndim > count or values.ndim == 1):
+            return values[..., index]
+        is_shared |= not values.any()
+    if is_shared or (isinstance(given, str) and given.strip() == "0"):
+        return given
+    example = ["0.001*x", *["0"] * (count - 1)]
+    raise InputError(
+        f"{key} is one field, but on a solid it has a direction. Give a list with a number, formula or file for each "
+        f"component, such as {example}, or an array whose last axis has the length {count}."
+    )
+
+
 def field_on(
     grid: Grid,
     key: str,
@@ -103,6 +131,12 @@ def field_on(
     What changes with `time` has two leading axes. Where settings name or select the axes of the `data`, an array
     that is stored like them is treated like them.
     """
+    if grid.is_solid:
+        if key not in VECTORS:
+            return field_on(grid.parts[0], key, given, text)
+        parts = (component_of(key, given, index, grid.dim, text or TextOptions()) for index in range(grid.dim))
+        fields = [field_on(grid.parts[0], key, own, text) for own in parts]
+        return np.stack(np.broadcast_arrays(*fields, np.zeros(grid.shape))[:-1], axis=-1)
     if is_formula(given):
         coordinates = grid.coordinates()
         if key in _ON_CELLS:

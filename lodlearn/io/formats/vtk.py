@@ -10,10 +10,14 @@ import numpy as np
 from lodlearn.mesh.grid import Grid
 
 Arrays = dict[str, np.ndarray]
+_HEADINGS = {1: "SCALARS {} double 1\nLOOKUP_TABLE default", 3: "VECTORS {} double", 9: "TENSORS {} double"}
 
 
 def write_vtk(path: Path, grid: Grid, on_nodes: Arrays, on_cells: Arrays | None = None) -> None:
-    """A graded grid lists all its points, and that of a survey does so in map coordinates."""
+    """A graded grid lists all its points, and that of a survey does so in map coordinates.
+
+    An array with one further axis holds vectors, and one with two holds tensors.
+    """
     shape, origin, spacing = _box(grid)
     with path.open("wb") as stream:
         stream.write(b"# vtk DataFile Version 3.0\nlodlearn\nBINARY\n")
@@ -33,24 +37,42 @@ def write_vtk(path: Path, grid: Grid, on_nodes: Arrays, on_cells: Arrays | None 
             if arrays:
                 stream.write(f"{heading}\n".encode())
                 for name, values in arrays.items():
-                    stream.write(f"SCALARS {name} double 1\nLOOKUP_TABLE default\n".encode())
-                    stream.write(values.astype(">f8").tobytes(order="F") + b"\n")
+                    rows = _rows(grid, values)
+                    stream.write(f"{_HEADINGS[rows.shape[1]].format(name)}\n".encode())
+                    stream.write(rows.astype(">f8").tobytes() + b"\n")
 
 
-def write_vti(path: Path, grid: Grid, on_nodes: Arrays) -> None:
+def write_vti(path: Path, grid: Grid, on_nodes: Arrays, on_cells: Arrays | None = None) -> None:
     _, origin, spacing = _box(grid)
     box = " ".join(f"0 {count}" for count in (*grid.cells, 0, 0)[:3])
     with path.open("w", encoding="ascii") as stream:
         stream.write(
             '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
             f'<ImageData WholeExtent="{box}" Origin="{origin}" Spacing="{spacing}">\n'
-            f'<Piece Extent="{box}"><PointData Scalars="{next(iter(on_nodes))}">\n'
+            f'<Piece Extent="{box}">'
         )
-        for name, values in on_nodes.items():
-            raw = values.astype("<f8").tobytes(order="F")
-            encoded = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
-            stream.write(f'<DataArray type="Float64" Name="{name}" format="binary">{encoded}</DataArray>\n')
-        stream.write("</PointData></Piece></ImageData></VTKFile>\n")
+        for tag, arrays in (("PointData", on_nodes), ("CellData", on_cells)):
+            if not arrays:
+                continue
+            first = next(iter(arrays))
+            stream.write(f'<{tag} {("Scalars", "Vectors", "Tensors")[arrays[first].ndim - grid.dim]}="{first}">\n')
+            for name, values in arrays.items():
+                rows = _rows(grid, values)
+                raw, width = (
+                    rows.astype("<f8").tobytes(),
+                    f' NumberOfComponents="{rows.shape[1]}"' * (rows.shape[1] > 1),
+                )
+                encoded = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
+                stream.write(f'<DataArray type="Float64" Name="{name}"{width} format="binary">{encoded}</DataArray>\n')
+            stream.write(f"</{tag}>")
+        stream.write("</Piece></ImageData></VTKFile>\n")
+
+
+def _rows(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """One for each place, with x running fastest. Vectors and tensors are filled up to three dimensions."""
+    rank = values.ndim - grid.dim
+    filled = np.pad(values, [(0, 0)] * grid.dim + [(0, 3 - grid.dim)] * rank)
+    return np.moveaxis(filled, range(grid.dim), range(grid.dim)[::-1]).reshape(-1, 3**rank)
 
 
 def write_pvd(path: Path, times: dict[str, float]) -> None:

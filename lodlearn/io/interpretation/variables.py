@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from lodlearn.data.measurements import KEYS
+from lodlearn.data.measurements import KEYS, SOLID_KEYS
 from lodlearn.errors import InputError
 from lodlearn.io.contents import Contents, axis_names, places_along
 from lodlearn.io.files.names import distinct, left_out, main_array, pick, require_readable
@@ -44,6 +44,10 @@ def with_keys(
         and not any(found[key] or key in supplied for key in ("dirichlet", "active", "ports"))
     ):
         found["flux"] = None
+    if not (found["components"] and stored[found["components"]].size == 1):
+        found |= {
+            key: None for key in (("components",) if "components" in supplied else SOLID_KEYS) if key not in names
+        }
     for key in ("y", "z"):
         # A single number only says which plane was measured.
         if (name := found[key]) is not None and stored[name].size == 1:

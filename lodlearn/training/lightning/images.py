@@ -7,6 +7,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from lodlearn.data.selection import selected, thinned
+from lodlearn.mesh.grid import Grid
 from lodlearn.model.transient import sketched_films, time_courses
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.lightning.callbacks import AfterEachStep
@@ -20,7 +21,7 @@ class FieldImages(AfterEachStep):
 
     Listed readings have no field to compare, so they show how the conductances have changed. Oscillating
     experiments show amplitude and phase, and with films the maps of the material. Time courses follow at the end.
-    Every kind of fit also shows the matrix S.
+    Every kind of fit also shows the matrix S. Of a displacement, the pictures show the component along x.
     """
 
     def after_step(self, trainer: Trainer, learner: Any) -> None:
@@ -54,16 +55,19 @@ def _matrix_image(fitting: Fitting) -> np.ndarray:
 def _field_images(fitting: Fitting) -> dict[str, np.ndarray]:
     data, experiments, problem = fitting.setup.data, fitting.setup.experiments, fitting.problem
     grid, units, nodes = data.grid, experiments.units, problem.stiffness.pattern.nodes
-    predicted, fields = np.full(grid.num_nodes, np.nan), problem.misfit.solution().fields[:, 0].cpu().numpy()
+    predicted, fields = np.full(grid.size, np.nan), problem.misfit.solution().fields[:, 0].cpu().numpy()
     predicted[nodes] = units.offset + units.field * fields
     # Cell averages and sensors show at their nearest node.
     residuals, present = np.full(grid.shape, np.nan), experiments.measured[:, 0].cpu().numpy()
+    # The further components of a solid count as lying beyond the grid.
+    present = present & (experiments.positions < grid.shape).all(axis=1)
     nearest = tuple(np.floor(experiments.positions[present] + 0.499).astype(int).T)
     residuals[nearest] = (problem.predictions() - experiments.values)[:, 0].cpu().numpy()[present]
+    predicted = _first_component(grid, predicted)
     limits, largest = (np.nanmin(predicted), np.nanmax(predicted)), np.abs(np.nan_to_num(residuals)).max()
     return {
-        "measured": _image(data.u[0], "viridis", *limits),
-        "predicted": _image(predicted.reshape(grid.shape), "viridis", *limits),
+        "measured": _image(_first_component(grid, data.u[0]), "viridis", *limits),
+        "predicted": _image(predicted, "viridis", *limits),
         "residual": _image(residuals, "RdBu_r", -largest, largest),
     }
 
@@ -71,25 +75,26 @@ def _field_images(fitting: Fitting) -> dict[str, np.ndarray]:
 def _dynamic_images(fitting: Fitting) -> dict[str, np.ndarray]:
     data, grid, (matrix, dynamics, _) = fitting.setup.data, fitting.setup.data.grid, matrices_of(fitting)
     assert dynamics is not None
-    coefficients = np.full(grid.shape, np.nan)
+    coefficients = np.full(grid.field_shape, np.nan)
     coefficients[grid.free] = (
-        matrix.diagonal() / np.maximum(fitting.problem.stiffness.pattern.space.stiffness().diagonal(), 1e-300)
+        matrix.diagonal() / np.maximum(fitting.problem.stiffness.pattern.space.unit_like(matrix).diagonal(), 1e-300)
     )[grid.free.ravel()]
     maps = {"shear_modulus": coefficients, "loss_modulus": dynamics.loss * coefficients}
     images = {}
     for name, values in (
         maps if dynamics.is_wave else {"conductivity": coefficients, "capacity": dynamics.capacity}
     ).items():
-        logarithms = np.log(np.where(grid.free, np.abs(values) + 1e-300, np.nan))
+        logarithms = _first_component(grid, np.log(np.where(grid.free, np.abs(values) + 1e-300, np.nan)))
         images[name] = _image(logarithms, "viridis", np.nanmin(logarithms), np.nanmax(logarithms))
     if data.frequency is not None and fitting.setup.experiments.readings is None:
-        experiments, predicted = fitting.setup.experiments, np.full(grid.num_nodes, np.nan, complex)
+        experiments, predicted = fitting.setup.experiments, np.full(grid.size, np.nan, complex)
         fields = fitting.problem.misfit.solution().fields[:, 0].cpu().numpy() * experiments.units.field
         # See `columns_of`.
         predicted[fitting.problem.stiffness.pattern.nodes] = (
             fields / 2**0.5 if data.frequency[0] else fields + experiments.units.offset
         )
-        for name, field in (("measured", data.u[0]), ("predicted", predicted.reshape(grid.shape))):
+        for name, values in (("measured", data.u[0]), ("predicted", predicted)):
+            field = _first_component(grid, values)
             images[f"amplitude_{name}"] = _image(np.abs(field), "viridis", 0, np.nanmax(np.abs(predicted)))
             images[f"phase_{name}"] = _image(np.angle(field), "twilight", -np.pi, np.pi)
     return images
@@ -123,6 +128,10 @@ def _conductance_image(fitting: Fitting) -> dict[str, np.ndarray]:
         logarithms = logarithms[:, 0 if grid.site.mirrors else grid.shape[1] // 2]
     largest = np.nanmax(np.abs(logarithms))
     return {"conductance": _image(logarithms, "RdBu_r", -largest, largest)}
+
+
+def _first_component(grid: Grid, field: np.ndarray) -> np.ndarray:
+    return field.reshape(*grid.shape, -1)[..., 0]
 
 
 def _image(field: np.ndarray, colours: str, lowest: float, highest: float) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The exports of image correlation programs: tables of points with their displacements."""
