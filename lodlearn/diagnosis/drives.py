@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from lodlearn.data.blocks import SensorBlock
+from lodlearn.data.blocks import Block, SensorBlock
 from lodlearn.data.measurements import Measurements
 from lodlearn.diagnosis.finding import (
     Culprit,
@@ -60,7 +60,7 @@ def undriven_experiments(data: Measurements, premises: Premises) -> Flaw | None:
     for index in filter(is_faint.__getitem__, unloaded):
         given = _present(boundary[index])
         level = 0.0 if _oscillates(data, index) else premises.ambient
-        series = [(block, own) for block, values in blocks if len(own := _in_order(values[index]))]
+        series = [(block, own) for block, values in blocks if len(own := _in_order(data, block, values[index]))]
         if level is None:
             level = given.mean() if len(given) else next((own.mean() for block, own in series if block.has_level), 0)
         swing = np.abs(given - level).max(initial=0)
@@ -164,7 +164,7 @@ def missing_source(data: Measurements, premises: Premises) -> Flaw | None:
             values, given = values.real, np.concatenate([given.real, others])
         if data.time is not None:
             values, given = values[1:], np.append(given, _present(values[0]))
-        if len(given) and (found := _overshoot(_in_order(values), given.min(), given.max())):
+        if len(given) and (found := _overshoot(_present(values.T), given.min(), given.max())):
             heated.append(index)
             is_offset &= found[1] and data.time is None
             evidence = evidence or f"reach {found[0]:.4g}, while all that drives them is {_span(given)}"
@@ -195,9 +195,10 @@ def _noise_of(values: np.ndarray) -> float:
     return float(np.median(np.abs(np.diff(values[:_SAMPLED], 2)))) / (0.675 * 6**0.5) if len(values) > 2 else 0.0
 
 
-def _in_order(values: np.ndarray) -> np.ndarray:
+def _in_order(data: Measurements, block: Block, values: np.ndarray) -> np.ndarray:
     """The measured ones of (frames, places) values, with neighbours in time, or else in space, next to each other."""
-    return _present(values.T)
+    components = np.flatnonzero(block.counted) % data.grid.per_node
+    return _present(values.T[np.argsort(components, kind="stable")])
 
 
 def _present(values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The parametrisation of S in each kind of stage, scaled so that the weights are about standard normal."""
 
+from typing import TypeAlias
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -21,7 +23,7 @@ _LOG_FLOOR = 0.3
 _DECAY = {1: 0.35, 2: 0.35, 3: 0.1}
 
 
-Centre = sparse.sparray | Tensor
+Centre: TypeAlias = sparse.sparray | Tensor
 """A matrix, or the coefficients of a solid, which do not follow from its matrix."""
 
 

@@ -142,7 +142,10 @@ def scaled_to_port_loads(
     if factor < 0:
         convention = "A load counts as positive where it flows into the sample, as at the hottest port."
         if local.grid.is_solid:
-            convention = "A load is the force of the grip on the sample, so it points the way that the grip pulls."
+            convention = (
+                "A turn of the sample by some degrees can do that; remove it in the correlation program. Otherwise: a "
+                "load is the force of the grip on the sample, so it points the way that the grip pulls."
+            )
         raise InputError(
             f"The loads at the ports have the opposite sign to those of a uniform sample. {convention} Negate "
             "port_loads, or check their order."

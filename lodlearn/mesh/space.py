@@ -56,7 +56,7 @@ class Space:
     @cached_property
     def null_weights(self) -> np.ndarray:
         """(m, ·) weights that give the part of a field along each field of `null_space`, such as its mean."""
-        weighted = self.volumes[:, None] * self.null_space
+        weighted = q1.mass_matrix(self._grid) @ self.null_space if self.null_space.size else self.null_space
         return weighted @ np.linalg.inv(self.null_space.T @ weighted)
 
     @cached_property

@@ -322,9 +322,8 @@ class Simulator:
         strains = strains_of(grid, fields)
         if self.scale == "unknown" and reference_conductivity is None:
             return strains, np.full_like(strains, np.nan)
-        return strains, stresses_of(grid, self.matrix, self.ell, fields) / self._load_factor(
-            True, reference_conductivity
-        )
+        factor = self._load_factor(True, reference_conductivity)
+        return strains, stresses_of(grid, self.matrix, self.ell, fields) / factor
 
     def conductivity(self) -> np.ndarray:
         """(*cells, d, d) sums of the conductances through each cell, as tensors; NaN in inactive cells.
@@ -416,7 +415,7 @@ class Simulator:
         """The (q, j) currents at the j sensors that feed any, and the (j, m) fields of a unit current at each."""
         if data.injections is None or data.sensor_positions is None or not data.injections.any():
             return np.zeros((len(data), 0)), np.zeros((0, self.grid.size))
-        used = self.grid.at_nodes(data.injections.any(axis=0))
+        used = self.grid.at_nodes(np.asarray(data.injections.any(axis=0)))
         count = int(used.sum()) * self.grid.per_node
         require_array_size("The fields of the sensors", (4 * count, self.grid.size))
         units = np.eye(count).reshape(count, -1, *self.grid.value_shape)

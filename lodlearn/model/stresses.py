@@ -13,8 +13,8 @@ from lodlearn.mesh.elasticity import cell_gradients, elastic_matrix, mean_moduli
 from lodlearn.mesh.grid import Grid
 from lodlearn.model.material import Conduction
 
-# Springs of this share of the diagonal hold the free solid. The forces are balanced, so they carry next to nothing.
-_SPRINGS = 1e-12
+# Springs of this share of the diagonal hold the free solid. The forces are balanced, so a few refinements relieve them.
+_SPRINGS, _SOLVES = 1e-9, 3
 
 
 def strains_of(grid: Grid, fields: np.ndarray) -> np.ndarray:
@@ -30,7 +30,8 @@ def stresses_of(grid: Grid, matrix: sparse.csr_array, ell: int, fields: np.ndarr
     factor = Dissection(upper.row, upper.col, grid.positions(inside)).factorize(torch.from_numpy(upper.data))
     forces = matrix @ np.nan_to_num(fields).reshape(-1, grid.size).T
     responses = np.zeros_like(forces)
-    responses[inside] = factor.solve(torch.from_numpy(forces[inside])).numpy()
+    for _ in range(_SOLVES):
+        responses[inside] += factor.solve(torch.from_numpy(forces[inside] - local @ responses[inside])).numpy()
     strains = strains_of(grid, responses.T.reshape(fields.shape))
     swelling = np.einsum("...aa->...", strains)[..., None, None] * np.eye(grid.dim)
     return shears[..., None, None] * (2 * strains + (bulk / shear - 2 / grid.dim) * swelling)

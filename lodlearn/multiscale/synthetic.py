@@ -59,8 +59,6 @@ def generate(
     On the grid of a solid, the medium is Young's modulus beside `poisson`, and the ports are grips. The boundary data
     are in thousandths of the longest side, and an `f` that is one number pulls along the last axis.
 
-
-
     Args:
         experiments: the number of experiments with independent U(−1, 1) values on the Dirichlet nodes;
             by default, one experiment per boundary hat function, or without Dirichlet nodes per source.

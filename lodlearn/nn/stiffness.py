@@ -179,12 +179,8 @@ class StiffnessView(SparseStiffness):
 
     def __init__(self, stiffness: SparseStiffness, entries: Tensor) -> None:
         nn.Module.__init__(self)
-        self.pattern, self.grid, self.ell, self.basis = (
-            stiffness.pattern,
-            stiffness.grid,
-            stiffness.ell,
-            stiffness.basis,
-        )
+        self.pattern, self.grid, self.ell = stiffness.pattern, stiffness.grid, stiffness.ell
+        self.basis, self.free_motions = stiffness.basis, stiffness.free_motions
         self.structure, self.factorize = stiffness.structure, stiffness.factorize  # type: ignore[method-assign]
         self.parametrization, self.weights = _plain(self.pattern, entries)  # type: ignore[assignment]
 

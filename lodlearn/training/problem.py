@@ -35,6 +35,9 @@ from lodlearn.training.state import FitState, StageRecord
 # The final matrix stays above this multiple of its prior's centre. Signed corrections can otherwise cancel the
 # stiffness of a mode that no experiment excites, and a new source would blow that mode up.
 _MARGIN = 2e-3
+# A solid has many couplings for each entry of S. Together they soften a mode at little cost to the prior, and a long
+# stage uses such modes to fit the noise.
+_MARGIN_OF_COUPLINGS = 0.1
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,8 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     # Without a log stage, the last stage goes on from a trial, so the trials need the margin too.
     is_final_correction = stage.is_last and (stage.centre is not None or setup.start is not None)
     has_margin = recipe.definite and not finished and (is_final_correction or (recipe.prior and not recipe.log_stage))
-    misfit = _misfit(setup, stage, effort, equation, _MARGIN * has_margin)
+    margin = _MARGIN if form.basis is None or not recipe.log_stage else _MARGIN_OF_COUPLINGS
+    misfit = _misfit(setup, stage, effort, equation, margin * has_margin)
     if has_margin and not math.isfinite(misfit.loss()):
         # A run that was saved in checkpoint format 1 may be below the margin already.
         misfit = _misfit(setup, stage, effort, equation, 0.0)

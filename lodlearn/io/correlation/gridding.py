@@ -29,7 +29,7 @@ def axes_through(places: np.ndarray) -> list[np.ndarray]:
     require_array_size("The grid through its points", [int(count) for count in counts])
     # The outer nodes lie just inside the outer points, where values can still be interpolated.
     ends = np.stack([places.min(axis=0), places.max(axis=0)]) + np.outer([1, -1], widths) / 4
-    return [np.linspace(*own, int(count)) for own, count in zip(ends.T, counts, strict=True)]
+    return [np.linspace(low, high, int(count)) for low, high, count in zip(*ends, counts, strict=True)]
 
 
 def on_nodes(axes: list[np.ndarray], places: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, bool]:
