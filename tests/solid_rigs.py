@@ -57,7 +57,9 @@ class ElasticReference:
         cells = tuple(np.searchsorted(axis, own) - 1 for axis, own in zip(grid.axes, centres, strict=True))
         shear = np.broadcast_to(young, grid.cells)[cells][:, None] / (2 + 2 * poisson)
         lame = 2 * shear * poisson / (1 - poisson if dim == 2 and not grid.plane_strain else 1 - 2 * poisson)
-        distortion = skfem.BilinearForm(lambda u, v, w: 2 * shear * (ddot(sym_grad(u), sym_grad(v)) - div(u) * div(v) / dim))
+        distortion = skfem.BilinearForm(
+            lambda u, v, w: 2 * shear * (ddot(sym_grad(u), sym_grad(v)) - div(u) * div(v) / dim)
+        )
         swelling = skfem.BilinearForm(lambda u, v, w: (lame + 2 * shear / dim) * div(u) * div(v))
         mass, order = skfem.BilinearForm(lambda u, v, w: dot(u, v)), full.nodal_dofs.T[np.lexsort(mesh.p[::-1])].ravel()
         self.stiffness, self.mass, self.rim_mass = (

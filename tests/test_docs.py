@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md", "docs/extending.md"])
+@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md", "docs/extending.md", "docs/solids.md"])
 def test_examples_run(page, cli):
     blocks, names = re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S), {}
     assert len(blocks) > 3

@@ -40,7 +40,7 @@ def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -
     frequency, frames = checked_timing(*series)
     if not given and settings["initial"] is None:
         formulas = 'boundary="x" source="10*(x>=0.5)"' if grid.dirichlet.any() else 'source="x-0.5", as no node is held'
-        formulas = f"""boundary='["0.001*x"{",0" * (grid.dim - 1)}]'""" if grid.is_solid else formulas
+        formulas = f'"boundary=[0.001*x{",0" * (grid.dim - 1)}]"' if grid.is_solid else formulas
         raise InputError(f"Say what to simulate: input=FILE, or formulas such as {formulas}.")
     if settings["initial"] is not None and frames is None:
         raise InputError("initial is the first frame of a film. Give the times of the frames, such as time=0:10:600.")

@@ -182,13 +182,15 @@ def _literal(word: str, is_sweep: bool) -> str:
     key = key.lstrip("+")
     is_text = key in _PATH_KEYS | _FORMULA_KEYS or key.startswith(("data.variables.", "medium.variable"))
     is_text |= key in _SERIES_KEYS and not value.startswith("[")
+    # A solid has a formula for each component.
+    is_list = key in _PORT_KEYS | _FORMULA_KEYS and value.startswith("[") and value.endswith("]")
     is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     is_interpolation = is_sweep and "${" in value
-    if key in _PORT_KEYS and re.fullmatch(r"\[[^'\"]+\]", value):
+    if is_list and re.fullmatch(r"[^'\"\[\]]+", value[1:-1]):
         # A shell takes the quotes off the formulas in a list.
         parts = _OUTER_COMMA.split(value[1:-1])
         return f"{word.partition('=')[0]}=[{','.join(_quoted(part.strip()) for part in parts)}]"
-    if not equals or not is_text or is_quoted or is_interpolation or value == "null":
+    if not equals or not is_text or is_list or is_quoted or is_interpolation or value == "null":
         return word
     splits = is_sweep and key != "output_dir" and not os.path.exists(value)  # noqa: PTH110
     parts = _OUTER_COMMA.split(value) if splits else [value]

@@ -12,6 +12,9 @@ from lodlearn.optim.prior import Normal, Prior
 
 # A conductance that the log stage has all but cut is no more certain for that.
 _LEAST_SHARE = 0.3
+# The deviations of a solid's log moduli. Wider within a cell, they would mimic the couplings of the signed stage.
+# Wider between cells, those that no experiment strains would turn soft to fit the noise.
+_WITHIN_CELL, _BETWEEN_CELLS = 0.3, 0.5
 
 
 def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Prior:
@@ -19,7 +22,20 @@ def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Prior:
     weights, count = stiffness.weights, stiffness.parametrization.num_edges
     ones = torch.ones_like(weights.detach()[:count])
     rough = _beside_node_scalings(stiffness, ones).scaled(LOG_WIDTH / roughness)
-    return Prior.joined(Prior.standard(ones).free_along(ones).tightened_by(rough), Prior.standard(weights[count:]))
+    own = Prior.standard(ones) if stiffness.basis is None else _of_cells(ones, stiffness.basis.per_cell)
+    return Prior.joined(own.free_along(ones).tightened_by(rough), Prior.standard(weights[count:]))
+
+
+def _of_cells(ones: Tensor, modes: int) -> Prior:
+    """For the weights of so many strain modes in each cell: their mean has one deviation, and the rest another."""
+    of_mean, of_rest = LOG_WIDTH / _BETWEEN_CELLS / modes**0.5, LOG_WIDTH / _WITHIN_CELL
+
+    def root(vector: Tensor) -> Tensor:
+        cells = vector.reshape(-1, modes)
+        return (of_rest * cells + (of_mean - of_rest) * cells.mean(dim=1, keepdim=True)).flatten()
+
+    diagonal = ones * (of_rest**2 + (of_mean**2 - of_rest**2) / modes)
+    return Prior(0 * ones, diagonal, lambda vector: root(root(vector)), lambda normal: root(normal(len(ones))))
 
 
 def combined_prior(stiffness: SparseStiffness, local: Tensor, roughness: float, corrections: Tensor | float) -> Prior:

@@ -122,7 +122,9 @@ def plan_for(data: Measurements, recipe: Recipe, weighting: Weighting, terms: Te
     width = width if recipe.width == AUTO else float(recipe.width)
     # Few new experiments leave few held-out values. To overrule an earlier model, a gain has to exceed their scatter.
     scatter = 0.0 if start is None else (2 / max(experiments.scored_count, 2)) ** 0.5
-    return Plan(recipe, experiments.has_holdout, log, width if has_signed else None, must_gain, scatter)
+    # Coupled strain modes overfit so slowly that their trials, which end early, favour a wide prior already.
+    widens = not data.grid.is_solid
+    return Plan(recipe, experiments.has_holdout, log, width if has_signed else None, must_gain, scatter, widens)
 
 
 def _frequencies(data: Measurements) -> np.ndarray:

@@ -49,7 +49,7 @@ def final_width(progress: Progress, *questions: str) -> float:
     trials = sorted(progress.answers(*questions), key=lambda trial: trial.stage.width)
     place = [trial.stage.width for trial in trials].index(progress.leader.stage.width)
     best = trials[place]
-    if place in (0, len(trials) - 1):
+    if place in (0, len(trials) - 1) or not progress.plan.widens_final:
         return best.stage.width
     below, above = trials[place - 1].score - best.score, trials[place + 1].score - best.score
     # The lowest point of the parabola through the three scores. A wider trial ends before its overfit is complete.

@@ -62,6 +62,7 @@ class Plan:
         signed_width: that of the first signed stage; None if there is to be none.
         signed_must_gain: whether the model does without a signed stage that does not clearly beat the log stage.
         least_signed_gain: the share of the score that counts as clearly, if that is more than the effort asks for.
+        widens_final: whether the final signed stage may have a wider prior than the best trial.
     """
 
     recipe: Recipe
@@ -70,6 +71,7 @@ class Plan:
     signed_width: float | None
     signed_must_gain: bool
     least_signed_gain: float = 0.0
+    widens_final: bool = True
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,10 @@ SECTIONS: dict[str, list[Measurement]] = {
     "effort": [partial(processes.efforts, Problem(kind, (side, side), count)) for kind, side, count in _FOR_EFFORTS],
     "scaling2d": [partial(processes.scaling, _SQUARES, 1)],
     "scaling3d": [partial(processes.scaling, _CUBES, 0)],
+    "solids": [
+        partial(processes.train, Problem("channels", cells, 32, is_solid=True), f"model.ell={ell}")
+        for cells, ell in (((64, 64), 1), ((16, 16, 16), 0))
+    ],
     "camera": [partial(processes.train, Problem("camera", (255, 319), 12))],
     "survey": [partial(runs.survey, layout) for layout in ("line", "area")],
     "scan": [runs.scan],

@@ -10,6 +10,7 @@ import lodlearn
 from lodlearn import FineSolver, Grid
 
 CACHE = Path("runs/benchmark/cache")
+_STRAIN = 1e-3
 
 
 def fine_medium(cells: tuple[int, ...], kind: str = "channels") -> np.ndarray:
@@ -25,16 +26,21 @@ class Problem:
     """`kind` is a `random_medium`, with random boundary data and 5 % noise; the paper's "example1"; or "camera".
 
     A camera's pixels, those of the rim included, hold temperatures with a noise of 50 mK. It knows no source.
+    A solid has the medium as Young's modulus, and a noise of 2 % of the field on all its values.
     """
 
     kind: str
     cells: tuple[int, ...]
     experiments: int
     unseen: int = 4
+    is_solid: bool = False
 
     @property
     def folder(self) -> Path:
-        return CACHE.resolve() / f"{self.kind}-{'x'.join(map(str, self.cells))}-{self.experiments}"
+        return (
+            CACHE.resolve()
+            / f"{self.kind}-{'x'.join(map(str, self.cells))}-{self.experiments}{'-solid' * self.is_solid}"
+        )
 
     @property
     def data(self) -> Path:
@@ -50,13 +56,19 @@ class Problem:
         if self.kind == "camera":
             u = level + 5 * solver.simulate(_smooth(grid, self.experiments, random))
             tifffile.imwrite(self.data, (u + random.normal(0, 0.05, u.shape)).astype("f4"))
+        elif self.is_solid:
+            f = _smooth(grid, self.experiments, random) * 50 * _STRAIN
+            u = solver.simulate(_STRAIN * (_rough(grid, len(f), random) / 4 + _smooth(grid, len(f), random)), f)
+            np.savez(self.data, u=u + random.normal(0, 0.02 * u.std(), u.shape), f=f, components=grid.dim)
         else:
             u = solver.simulate(_hats(grid) if self.kind == "example1" else _rough(grid, self.experiments, random), f)
             np.savez(self.data, u=u + grid.free * 0.05 * u * random.uniform(-1, 1, u.shape), f=f)
         offsets = grid.coordinates() - random.uniform(0.2, 0.8, (self.unseen, grid.dim, *[1] * grid.dim))
         sources = 20 * np.exp(-20 * np.square(offsets).sum(axis=1))
+        if self.is_solid:
+            f, sources = 0.0, _smooth(grid, self.unseen, random)
         drives = {"rough": (_rough(grid, self.unseen, random), f), "smooth": (_smooth(grid, self.unseen, random), f)}
-        drives |= {"source": (0 * sources, sources)} if f else {}
+        drives |= {"source": (0 * sources, sources)} if self.kind != "camera" else {}
         arrays = {f"{kind}_u": level + solver.simulate(*drive) for kind, drive in drives.items()}
         np.savez(self.folder / "unseen.npz", level=level, **arrays, **{f"{kind}_f": drives[kind][1] for kind in drives})
 
@@ -64,7 +76,8 @@ class Problem:
         if self.kind == "example1":
             return FineSolver(*example1_medium(), 4)
         if self.kind != "camera":
-            return FineSolver(Grid(self.cells), fine_medium(self.cells, self.kind))
+            grid = Grid(self.cells, components=len(self.cells) if self.is_solid else None)
+            return FineSolver(grid, fine_medium(self.cells, self.kind))
         medium = lodlearn.random_medium("lognormal", [2 * count for count in self.cells])
         return FineSolver(Grid(self.cells, np.array(self.cells) / max(self.cells)), medium)
 
@@ -76,13 +89,15 @@ def _hats(grid: Grid) -> np.ndarray:
 
 
 def _rough(grid: Grid, count: int, random: np.random.Generator) -> np.ndarray:
-    boundary = np.zeros((count, *grid.shape))
+    boundary = np.zeros((count, *grid.field_shape))
     boundary[:, grid.prescribed] = random.uniform(-1, 1, (count, grid.prescribed.sum()))
     return boundary
 
 
 def _smooth(grid: Grid, count: int, random: np.random.Generator) -> np.ndarray:
     """Sums of six plane waves."""
+    if grid.is_solid:
+        return np.stack([_smooth(Grid(grid.cells, grid.extent), count, random) for _ in range(grid.dim)], axis=-1)
     x, fields = grid.coordinates() / grid.extent.reshape(-1, *[1] * grid.dim), np.zeros((count, *grid.shape))
     for field in fields:
         for wave in 4 * random.normal(size=(6, grid.dim)):

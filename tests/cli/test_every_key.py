@@ -30,6 +30,7 @@ SYNTHETIC = {
     **{"reaction": 2.0, "frequency": [2], "time": "0:0.1:1", "capacity": 3.0, "density": 2.0, "loss": 0.3},
     **{"cache": "elsewhere", "seed": 5},
     **{"dirichlet": "x==0", "ports": ["x==0", "x==1"], "load_noise": 0.2, "robin": 3.0, "ambient": 7.0},
+    **{"components": 2, "poisson": 0.1, "thickness": 3.0, "plane": "strain"},
     **{"survey.layout": "boreholes", "survey.sensors": 7, "survey.readings": 5, "survey.spacing": 3.0},
 }
 DATA = {
@@ -38,7 +39,7 @@ DATA = {
     **{"u_std": 0.3, "frequency": 2.0, "density": 2.0, "imaginary": "data.npz", "phase": "data.npz"},
     **{"phase_unit": "degrees", "phase_offsets": 3, "wrapped": True, "time": 0.5, "time_axis": 0, "surface": 5.0},
     **{"decimal": "comma", "header": True, "encoding": "utf-16", "path": "other.npz", "validation": "other.npz"},
-    **{"ports": ["x==0"], "port_loads": [[1.0]], "floating": False},
+    **{"ports": ["x==0"], "port_loads": [[1.0]], "floating": False, "components": 3, "thickness": 3.0},
 }
 FIT = {
     **{"method": "half_batch", "model.ell": 2, "model.reaction": True, "model.ambient": 3.0, "model.equation": "wave"},
@@ -48,7 +49,7 @@ FIT = {
     **{"recipe.gamma": 1.0, "recipe.reference": "S.npz", "recipe.noise_relative": 0.1, "recipe.noise_absolute": 0.1},
     **{"recipe.holdout": 0.3, "recipe.max_ell": 0, "recipe.damping": 30.0, "recipe.cg_steps": 1},
     **{"recipe.cg_tolerance": 0.9, "recipe.learning_rate": 0.3, "recipe.max_steps": 1, "recipe.tolerance": 1e3},
-    "recipe.posterior_samples": 3,
+    **{"recipe.posterior_samples": 3, "model.plane": "strain"},
 }
 OTHERS = {
     **{"boundary": "y", "source": 3.0, "flux": 2.0, "initial": 2.0, "reference_conductivity": 2.0, "ell": 0},
@@ -77,6 +78,7 @@ RUNS = {
     "export": (("checkpoint=model.ckpt", "output=out.npz"), set()),
     "export a map": (("checkpoint=model.ckpt", "what=map", "output=out.npz"), {"what"}),
     "generate contacts": ((*SMALL, "ports=['y==0','y==1']", "output=out.npz"), set()),
+    "generate a solid": ((*SMALL, "components=2", "output=out.npz"), {"components"}),
     "compare": (("runs=earlier",), set()),
     "generate fields": ((*SMALL, "output=out.npz"), set()),
     "generate exact fields": ((*SMALL, "noise=0", "medium.kind=laminate", "output=out.npz"), set()),

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from rigs import relative
-from solid_rigs import ElasticReference, four_grips, points_of, rigid_fields, isotropic_solid
+from solid_rigs import ElasticReference, four_grips, isotropic_solid, points_of, rigid_fields
 from support import graded_axes
 
 import lodlearn
@@ -135,7 +135,10 @@ def test_a_uniform_plate_has_hookes_tensor_and_its_shear_modulus_as_the_map():
     grid = Grid((8, 6), (2.0, 1.0), components=2, thickness=0.5)
     model, solver = isotropic_solid(grid, 10.0, 0.25), FineSolver(grid, np.full((16, 12), 10.0), poisson=0.25)
     hooke = 10 / (1 - 0.25**2) * np.array([[1, 0.25, 0], [0.25, 1, 0], [0, 0, 0.375]])
-    for tensor, shears in ((model.effective_tensor()[0], model.property_map()[0]), (solver.effective_tensor(), solver.property_map())):
+    for tensor, shears in (
+        (model.effective_tensor()[0], model.property_map()[0]),
+        (solver.effective_tensor(), solver.property_map()),
+    ):
         np.testing.assert_allclose(tensor, hooke, atol=1e-8)
         np.testing.assert_allclose(shears, 4.0, rtol=1e-6)
 

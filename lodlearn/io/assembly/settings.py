@@ -110,7 +110,7 @@ def component_of(key: str, given: Any, index: int, count: int, text: TextOptions
         is_shared |= not values.any()
     if is_shared or (isinstance(given, str) and given.strip() == "0"):
         return given
-    example = ["0.001*x", *["0"] * (count - 1)]
+    example = f"[0.001*x{',0' * (count - 1)}]"
     raise InputError(
         f"{key} is one field, but on a solid it has a direction. Give a list with a number, formula or file for each "
         f"component, such as {example}, or an array whose last axis has the length {count}."
