@@ -249,9 +249,10 @@ def _on_expected_errors(metrics: Metrics) -> list[str]:
             "largely what the model misses. The frames of a series count as fewer readings for that."
         )
     elif bars.coherence > _COHERENT:
+        lack = "a reaction term" if metrics.uniform_solid is None else "yielding or bending"
         lines.append(
             f"Neighbouring residuals have the correlation {bars.coherence:.2f}: the noise is blurred or tiny, or the "
-            "setup lacks something, such as a reaction term. The error bars are widened, but may still be too narrow."
+            f"setup lacks something, such as {lack}. The error bars are widened, but may still be too narrow."
         )
     if bars.held_out_coverage is not None and bars.held_out_coverage < _LOW_COVERAGE:
         lines.append(

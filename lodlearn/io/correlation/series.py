@@ -56,9 +56,7 @@ def read_series(path: Path, text: TextOptions, is_expected: bool, axes: list[np.
     if not is_on_model:
         arrays["active"] = labelled(active := sample_cells(present))
         if lost := int((present.any(axis=0) & ~nodes_of(active)).sum()):
-            notes.append(
-                f"{lost} points with a value are left out: they lie apart, or on a rim that failed in a frame."
-            )
+            notes.append(f"Points left out for lying apart, or on a rim that failed in a frame: {lost}.")
     _warn_unless_flat(path, fullest.places, dim)
     return Contents.of(f"displacements from {first.program}", arrays, has_keys=True, notes=notes)
 
@@ -85,7 +83,7 @@ def _notes(frames: list[Frame], dim: int, is_interpolated: bool) -> list[str]:
     notes = [f"Columns used: {places} as the places, and {moves} as the displacements along the same axes."]
     notes += ["The motion out of the plane is not used."] * (first.places.shape[1] > dim)
     notes += ["y points down in the camera's image, so figures show the sample upside down."] * (first.unit == PIXELS)
-    notes += [f"{failed} points failed, and count as not measured."] * bool(failed)
+    notes += [f"Failed points, which count as not measured: {failed}."] * bool(failed)
     return notes + ["The points lie on no grid along x and y, so the values are interpolated to one."] * is_interpolated
 
 
