@@ -27,9 +27,8 @@ GENERATE_KEYS = ("experiments", "noise", "noise_kind", "observe", "sensors", "re
 BOUNDARY_KEYS = ("dirichlet", "ports", "robin", "ambient")
 DYNAMIC_KEYS = ("frequency", "time", "capacity", "density", "loss")
 SOLID_KEYS = ("components", "poisson", "thickness", "plane")
-FIELD_ONLY_KEYS = {*GENERATE_KEYS, *SOLID_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "coarse_cells", "extent", "f"} - {
-    "noise"
-}
+SYNTHETIC_KEYS = {*GENERATE_KEYS, *SOLID_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
+FIELD_ONLY_KEYS = SYNTHETIC_KEYS - {"medium", "noise"}
 # Cells of a random medium per coarse cell and axis, by dimension, unless medium.cells is given.
 _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 

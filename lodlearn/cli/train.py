@@ -9,14 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lodlearn.cli.given import Given
-from lodlearn.cli.inputs import (
-    BOUNDARY_KEYS,
-    DYNAMIC_KEYS,
-    GENERATE_KEYS,
-    SOLID_KEYS,
-    measurements_from,
-    synthetic_from,
-)
+from lodlearn.cli.inputs import SYNTHETIC_KEYS, measurements_from, synthetic_from
 from lodlearn.cli.process import import_lightning
 from lodlearn.cli.runs import flat_settings, write_config
 from lodlearn.cli.targets import objects_of
@@ -30,7 +23,8 @@ from lodlearn.report.comparison import read_metrics
 from lodlearn.settings import Settings
 from lodlearn.training.recipe import Recipe, earlier_model
 
-_SYNTHETIC_KEYS = {*GENERATE_KEYS, *SOLID_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
+# The keys of a synthetic problem that a file has too, under `data`.
+_ALSO_OF_DATA = ("extent", "f", "frequency", "time", "density", "dirichlet", "ports", "components", "thickness")
 
 
 def train(settings: Given) -> None:
@@ -98,7 +92,7 @@ def recipe_from(settings: Settings) -> Recipe:
 
 
 def _used_settings(settings: Settings) -> dict[str, Any]:
-    unused = set() if settings["data"]["path"] is None else _SYNTHETIC_KEYS
+    unused = set() if settings["data"]["path"] is None else SYNTHETIC_KEYS
     return flat_settings({key: value for key, value in settings.items() if key not in unused})
 
 
@@ -107,22 +101,9 @@ def _refuse_unused_keys(keys: set[str], is_synthetic: bool, reads_a_file: bool) 
         group = key.partition(".")[0]
         if not reads_a_file and group == "data" and key not in ("data.path", "data.validation"):
             raise InputError(f"{key} describes a file of measurements; give the file as data.path.")
-        if not is_synthetic and group in _SYNTHETIC_KEYS:
+        if not is_synthetic and group in SYNTHETIC_KEYS:
             meant = {
-                **{
-                    name: f"data.{name}"
-                    for name in (
-                        "extent",
-                        "f",
-                        "frequency",
-                        "time",
-                        "density",
-                        "dirichlet",
-                        "ports",
-                        "components",
-                        "thickness",
-                    )
-                },
+                **{name: f"data.{name}" for name in _ALSO_OF_DATA},
                 **{name: f"model.{name}" for name in ("reaction", "robin", "ambient", "plane")},
                 "noise": "recipe.noise_relative",
             }

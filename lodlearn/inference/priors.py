@@ -27,12 +27,17 @@ def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Prior:
 
 
 def _of_cells(ones: Tensor, modes: int) -> Prior:
-    """For the weights of so many strain modes in each cell: their mean has one deviation, and the rest another."""
+    """For the weights of so many strain modes in each cell: their mean has one deviation, and the rest another.
+
+    What all cells share of that rest, such as the anisotropy of the material, is standard normal and counts only once.
+    """
     of_mean, of_rest = LOG_WIDTH / _BETWEEN_CELLS / modes**0.5, LOG_WIDTH / _WITHIN_CELL
 
     def root(vector: Tensor) -> Tensor:
         cells = vector.reshape(-1, modes)
-        return (of_rest * cells + (of_mean - of_rest) * cells.mean(dim=1, keepdim=True)).flatten()
+        means = cells.mean(dim=1, keepdim=True)
+        shared = (cells - means).mean(dim=0)
+        return (of_mean * means + of_rest * (cells - means - shared) + shared / len(cells) ** 0.5).flatten()
 
     diagonal = ones * (of_rest**2 + (of_mean**2 - of_rest**2) / modes)
     return Prior(0 * ones, diagonal, lambda vector: root(root(vector)), lambda normal: root(normal(len(ones))))
