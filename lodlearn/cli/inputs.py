@@ -73,11 +73,11 @@ def synthetic_from(settings: Settings) -> Measurements:
     options |= {key: series_from(key, settings[key]) for key in ("frequency", "time") if settings[key] is not None}
     if options.keys() & {"frequency", "time"} or is_noisy or options["experiments"] or options["observe"] == "sensors":
         options["seed"] = settings["seed"]
-    source = settings["f"]
-    # `generate` gives a single number its direction.
-    source = (
-        np.array(source) if isinstance(source, int | float) else field_on(grid, "f", source, time=options.get("time"))
-    )
+    try:
+        # `generate` gives a single number its direction.
+        source = np.array(float(settings["f"]))
+    except (TypeError, ValueError):
+        source = field_on(grid, "f", settings["f"], time=options.get("time"))
     if source.ndim == len(grid.field_shape) + 2:
         source = np.broadcast_to(source, (settings["experiments"] or USUAL_COUNT, *source.shape[1:]))
     return generate(grid, medium, f=source, **options)

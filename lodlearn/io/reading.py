@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.data.measurements import KEYS, Measurements
-from lodlearn.data.placement import components_apart, on_grid, scalar_experiments
+from lodlearn.data.placement import components_apart, on_grid
 from lodlearn.errors import InputError, require_choice, require_flag, require_integer
-from lodlearn.io.assembly.components import in_unit_of_lengths, one_component, solid_arguments, stacked
+from lodlearn.io.assembly.components import Read, in_unit_of_lengths, read_by_component, solid_arguments
 from lodlearn.io.assembly.geometry import in_chosen_unit, require_grid_of, scan_of
 from lodlearn.io.assembly.measurements import assembled
 from lodlearn.io.assembly.ports import Ports
@@ -184,7 +184,7 @@ def read_measurements(
 
     times = None if time is None or str(time) == "file" else series_from("time", time, text)
 
-    def read(own: Contents, setting: Setting, chosen: dict[str, Any]) -> tuple[Arranged, Arrays, str, list[str]]:
+    def read(own: Contents, setting: Setting, chosen: dict[str, Any]) -> Read:
         clues = with_grid_clues(own, setting, Clues(roles, experiment_axis, time_axis))
         clues, frames = with_frame_clues(clues, own, times, time is not None, phase_offsets)
         data = in_chosen_unit(arranged(own, clues, chosen, frames, kind != "nodes"), length_unit, setting)
@@ -194,24 +194,8 @@ def read_measurements(
         return data, *assembled(_checked_images(data, setting), setting, own.is_scattered)
 
     if solid := solid_arguments(contents, solid, setting):
-        contents, count = in_unit_of_lengths(contents, setting, length_unit), solid["components"]
-        if "component" in chosen:
-            raise InputError(f"{path} holds the displacements of a solid, which needs all components. Select none.")
-        is_named = "component" in (roles or ())
-        read_parts = [
-            read(
-                *one_component(contents, setting, index, count, is_named),
-                chosen | ({"component": index} if is_named else {}),
-            )
-            for index in range(count)
-        ]
-        data, _, origin, notes = read_parts[0]
-        if is_named and data.layout is not None and data.layout.axes["component"].length != count:
-            raise InputError(f"The axis component of {path} has not the length {count}. Correct data.components.")
-        arrays = stacked([part[1] for part in read_parts]) | solid
-        if "frequency" in arrays and "u" in arrays and arrays["u"].ndim - 2 != count:
-            arrays = scalar_experiments(arrays)
-            notes.append(f"{count} components are no solid on this grid, so each is an experiment of a scalar wave.")
+        contents = in_unit_of_lengths(contents, setting, length_unit)
+        data, arrays, origin, notes = read_by_component(read, contents, setting, chosen, solid, roles or ())
     else:
         data, arrays, origin, notes = read(contents, setting, chosen)
     if data.u is None:

@@ -11,6 +11,7 @@ from support import graded_axes
 
 import lodlearn
 from lodlearn import FineSolver, Grid, InputError
+from lodlearn.inference.priors import smoothness_prior
 from lodlearn.mesh.elasticity import mode_matrix
 from lodlearn.multiscale import fine
 from lodlearn.nn.strain_basis import StrainBasis
@@ -93,6 +94,17 @@ def test_any_coupling_of_the_modes_is_btdb_and_leaves_rigid_motions_free_of_forc
     np.testing.assert_allclose(rows, (modes.T @ couplings @ modes)[free], atol=1e-10)
     np.testing.assert_allclose(rows @ rigid_fields(grid, 1, 1.0, random).ravel(), 0, atol=1e-9)
     assert float(basis.transposed(gradient, basis.count) @ coefficients) == pytest.approx(float(gradient @ entries))
+
+
+def test_the_log_prior_has_the_precision_of_its_samples_and_counts_a_shared_anisotropy_once():
+    stiffness = lodlearn.SparseStiffness(Grid((4, 3), components=2), positive=True)
+    prior, random = smoothness_prior(stiffness, 1e6), torch.Generator().manual_seed(0)
+    precision = torch.stack([prior.product(own) for own in torch.eye(60).double()])
+    samples = [prior.root_product(lambda count: torch.randn(count, generator=random).double()) for _ in range(3000)]
+    assert relative(torch.stack(samples).T.cov().numpy(), precision.numpy()) < 0.2
+    anisotropy = torch.tensor([1.0, -1, 0, 0, 0]).double()
+    shared, single = anisotropy.repeat(12), torch.cat([anisotropy, torch.zeros(55)])
+    assert float(shared @ precision @ shared) == pytest.approx(2) and single @ precision @ single > 100
 
 
 @pytest.mark.parametrize("held", [True, False], ids=["held", "free"])

@@ -139,6 +139,23 @@ def test_a_solid_is_read_as_it_was_written(ending):
         np.testing.assert_array_equal(again.arrays()[key], values, key)
 
 
+def test_components_may_be_on_any_named_axis():
+    u = gripped_plate()[0].u
+    np.save("u.npy", np.moveaxis(u, -1, 1))
+    data = read_measurements("u.npy", components=2, axes=["experiment", "component", "x", "y"])
+    np.testing.assert_array_equal(data.u, u)
+    with pytest.raises(InputError, match="last axis"):
+        read_measurements("u.npy", components=2)
+
+
+def test_generate_takes_a_body_force_as_a_number_or_a_list(cli):
+    small = "generate", "coarse_cells=[2,2]", "medium.cells=[4,4]", "cache=null", "output=out.npz"
+    for force, vector in (("f=0.05", [0, 0.05]), ("f=[max(1,2),0]", [2, 0])):
+        cli(*small, "components=2", force)
+        np.testing.assert_array_equal(np.load("out.npz")["f"][1, 1], vector)
+    assert "no solid" in cli(*small, "f=[x,0]", fails=True)
+
+
 def test_simulate_writes_vectors_and_tensors_for_paraview(cli):
     isotropic_solid(lodlearn.Grid((3, 2), (3.0, 2.0), components=2), 10.0, 0.25).save("model.ckpt")
     cli("simulate", "checkpoint=model.ckpt", "boundary=[0.01*x,-0.0025*y]", "output=out.vtk")

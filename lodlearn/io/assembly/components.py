@@ -1,21 +1,26 @@
 """A solid's file is read one component at a time, each like a scalar field, and the results are stacked."""
 
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lodlearn.data.measurements import DEVIATION_KEYS, SOLID_KEYS, VALUE_KEYS
+from lodlearn.data.placement import scalar_experiments
 from lodlearn.errors import InputError, real_array
 from lodlearn.io.assembly.ports import loads_of_component
 from lodlearn.io.assembly.settings import VECTORS, Setting, component_of
 from lodlearn.io.contents import Contents, axis_names, length_unit_of, metadata, places_along, with_metadata
-from lodlearn.io.interpretation.arrangement import Arrays
+from lodlearn.io.interpretation.arrangement import Arranged, Arrays
 from lodlearn.io.units import METRES, length_factor
 from lodlearn.mesh.grid import AXIS_NAMES
 
 _WITH_COMPONENTS = (*VALUE_KEYS, *DEVIATION_KEYS, "boundary")
+Read = tuple[Arranged, Arrays, str, list[str]]
+"""The values as they were arranged, the arguments of `Measurements`, where the size of the cells is from, and notes."""
 
 
 def solid_arguments(contents: Contents, given: Arrays, setting: Setting) -> Arrays:
@@ -55,7 +60,36 @@ def in_unit_of_lengths(contents: Contents, setting: Setting, length_unit: str | 
     return contents.with_arrays({"u": with_metadata(u.copy(data=factor * u.values), unit=unit)})
 
 
-def one_component(
+def read_by_component(
+    read: Callable[[Contents, Setting, dict[str, Any]], Read],
+    contents: Contents,
+    setting: Setting,
+    chosen: dict[str, Any],
+    solid: Arrays,
+    roles: Sequence[str],
+) -> Read:
+    """`read` takes a scalar field with the `chosen` indices of its axes, whose names are the `roles`."""
+    count, is_named = solid["components"], "component" in roles
+    if "component" in chosen:
+        raise InputError(f"{setting.path} holds the displacements of a solid, which needs all components. Select none.")
+    parts = [
+        read(
+            *_one_component(contents, setting, index, count, is_named),
+            chosen | ({"component": index} if is_named else {}),
+        )
+        for index in range(count)
+    ]
+    data, _, origin, notes = parts[0]
+    if is_named and data.layout is not None and data.layout.axes["component"].length != count:
+        raise InputError(f"The axis component of {setting.path} has not the length {count}. Correct data.components.")
+    arrays = _stacked([part[1] for part in parts]) | solid
+    if "frequency" in arrays and "u" in arrays and arrays["u"].ndim - 2 != count:
+        arrays = scalar_experiments(arrays)
+        notes.append(f"{count} components are no solid on this grid, so each is an experiment of a scalar wave.")
+    return data, arrays, origin, notes
+
+
+def _one_component(
     contents: Contents, setting: Setting, index: int, count: int, is_named: bool
 ) -> tuple[Contents, Setting]:
     """`is_named` says that data.axes names the axis of the components, which is otherwise the last one."""
@@ -88,7 +122,7 @@ def _part(key: str, array: xr.DataArray, index: int, count: int) -> xr.DataArray
     return array.isel({axis: index}, drop=True)
 
 
-def stacked(parts: list[Arrays]) -> Arrays:
+def _stacked(parts: list[Arrays]) -> Arrays:
     """From the arguments of `Measurements` for each component."""
     arrays = {key: own for key, own in parts[0].items() if key != "floating"}
     for key in arrays.keys() & {*_WITH_COMPONENTS, "dirichlet"}:

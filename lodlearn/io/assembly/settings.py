@@ -137,6 +137,11 @@ def field_on(
         parts = (component_of(key, given, index, grid.dim, text or TextOptions()) for index in range(grid.dim))
         fields = [field_on(grid.parts[0], key, own, text) for own in parts]
         return np.stack(np.broadcast_arrays(*fields, np.zeros(grid.shape))[:-1], axis=-1)
+    if isinstance(given, list | tuple) and any(isinstance(own, str) for own in given):
+        raise InputError(
+            f"{key} is a list with a field for each component, but this is no solid. Give one number, formula or file; "
+            "or, for displacements, set their components."
+        )
     if is_formula(given):
         coordinates = grid.coordinates()
         if key in _ON_CELLS:
