@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 NO_ROBIN_FOR_WAVES = "robin is a loss through the boundary of a diffusing field, not of waves. Leave it out."
+NO_CAPACITY_FOR_SOLIDS = "A solid has no capacity. For elastic waves, give its density."
 
 
 class InputError(ValueError):

@@ -4,6 +4,7 @@ import numpy as np
 
 from lodlearn.data.blocks import measured_blocks
 from lodlearn.data.measurements import Measurements, measurements_on
+from lodlearn.data.rates import without_oscillation
 from lodlearn.mesh.elasticity import rigid_motions
 from lodlearn.mesh.space import space_of
 
@@ -16,7 +17,7 @@ def motion_of_boundary(data: Measurements) -> np.ndarray:
     grid, space, motions = data.grid, space_of(data.grid), rigid_motions(data.grid)
     held = grid.prescribed.ravel()
     fields = motions @ np.linalg.lstsq(motions[held], data.u.reshape(len(data), -1)[:, held].real.T, rcond=1e-6)[0]
-    return (fields - space.null_space @ (space.null_weights.T @ fields)).T * _is_steady(data)[:, None]
+    return (fields - space.null_space @ (space.null_weights.T @ fields)).T * without_oscillation(data)[:, None]
 
 
 def free_motion(data: Measurements, beside: Measurements | None = None) -> np.ndarray:
@@ -27,7 +28,7 @@ def free_motion(data: Measurements, beside: Measurements | None = None) -> np.nd
     shapes = np.vstack([block.matrix @ motions for block, _ in blocks])
     parts = [np.where(own.counted, given - getattr(beside, own.key, 0.0), np.nan) for own, given in blocks]
     values = np.hstack([part.real.reshape(len(data), -1) for part in parts])
-    for index in np.flatnonzero(_is_steady(data)):
+    for index in np.flatnonzero(without_oscillation(data)):
         present = ~np.isnan(values[index])
         fields[index] = motions @ np.linalg.lstsq(shapes[present], values[index, present], rcond=1e-6)[0]
     return fields
@@ -65,9 +66,8 @@ def loadings_of(data: Measurements) -> np.ndarray:
     while len(waiting) > 1:
         leader, waiting = waiting[0], waiting[1:]
         misses, own = _beside_multiple(values[waiting], values[leader])
-        is_alike = _beside_multiple(loads[waiting], loads[leader])[0] <= _PROPORTIONAL * np.linalg.norm(
-            loads[waiting], axis=1
-        )
+        load_misses, load_sizes = _beside_multiple(loads[waiting], loads[leader])
+        is_alike = load_misses <= _PROPORTIONAL * load_sizes
         follows = is_alike & (misses < _PROPORTIONAL * own)
         # The first frames of a series are mostly noise, whose size the others show.
         follows |= is_alike & (misses <= 2 * np.median(misses[follows])) if follows.any() else False
@@ -82,7 +82,3 @@ def _beside_multiple(rows: np.ndarray, leader: np.ndarray) -> tuple[np.ndarray, 
     factors = (rows * leaders).sum(axis=1) / (np.square(leaders).sum(axis=1) + 1e-300)
     misses = np.linalg.norm(rows - factors[:, None] * leaders, axis=1)
     return np.where(present.any(axis=1), misses, np.inf), np.linalg.norm(rows, axis=1)
-
-
-def _is_steady(data: Measurements) -> np.ndarray:
-    return np.ones(len(data), bool) if data.frequency is None else data.frequency == 0

@@ -60,11 +60,9 @@ def summarize(data: Measurements) -> list[str]:
         if (deviations := getattr(data, name)) is not None:
             lines.append(f"Standard deviations {name}: {_range(deviations)}.")
     if data.injections is not None:
-        currents = data.injections.reshape(-1, data.sensor_matrix().shape[0])
-        used, rank = (
-            currents.any(axis=0).reshape(-1, grid.per_node).any(axis=1),
-            np.linalg.matrix_rank(currents, rtol=1e-6),
-        )
+        currents = data.injections.reshape(-1, *data.injections.shape[-1 - grid.is_solid :])
+        used = grid.at_nodes(np.asarray(currents.any(axis=0)))
+        rank = np.linalg.matrix_rank(currents.reshape(len(currents), -1), rtol=1e-6)
         lines.append(
             f"Injections: {_range(data.injections)} at {used.sum()} of {used.size} sensors; {rank} are independent."
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.rates import without_oscillation
 from lodlearn.diagnosis.drives import Premises
 from lodlearn.diagnosis.finding import Finding, Flaw, named_experiments
 
@@ -17,7 +18,7 @@ _OF_SOLIDS = (
 def unbalanced_loads(data: Measurements, premises: Premises) -> Flaw | None:
     if data.port_loads is None or data.ports is None or data.time is not None or premises.ambient is not None:
         return None
-    is_steady = np.ones(len(data), bool) if data.frequency is None else data.frequency == 0
+    is_steady = without_oscillation(data)
     rows = np.flatnonzero(is_steady[:, None] & ~np.isnan(data.port_loads).any(axis=1).reshape(len(data), -1))
     if not len(rows) or not data.ports[data.grid.at_nodes(data.grid.prescribed)].all():
         return None

@@ -17,8 +17,8 @@ def large_strains(data: Measurements) -> Flaw | None:
     if not data.has_u:
         return None
     strains, turns = np.zeros((2, len(data)))
-    for index, field in enumerate(data.u):
-        gradients = cell_gradients(data.grid, field).reshape(-1, data.grid.dim, data.grid.dim)
+    dim = data.grid.dim
+    for index, gradients in enumerate(cell_gradients(data.grid, data.u).reshape(len(data), -1, dim, dim)):
         if len(gradients := gradients[~np.isnan(gradients).any(axis=(1, 2))]):
             # The median leaves out single failed points.
             strains[index] = np.median(np.abs(gradients + gradients.mT).max(axis=(1, 2))) / 2

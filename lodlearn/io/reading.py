@@ -191,7 +191,9 @@ def read_measurements(
         if not chosen.get("component") or not solid:
             answered = ["data.extent"] * (extent is not None or grid is not None) + ["data.axes"] * (roles is not None)
             warn_of_doubts(own, data.doubts, path, answered)
-        return data, *assembled(_checked_images(data, setting), setting, own.is_scattered)
+        if setting.wrapped and data.u is None:
+            raise InputError(f"wrapped describes the images in u, and {setting.path} has none. Leave it out.")
+        return data, *assembled(data, setting, own.is_scattered)
 
     if solid := solid_arguments(contents, solid, setting):
         contents = in_unit_of_lengths(contents, setting, length_unit)
@@ -206,12 +208,6 @@ def read_measurements(
     result.notes = (*describe(contents, data.notes), *notes, describe_cells(result.grid, origin, unit))
     text.warn_of_unused("data", path)
     return result
-
-
-def _checked_images(data: Arranged, setting: Setting) -> Arranged:
-    if setting.wrapped and data.u is None:
-        raise InputError(f"wrapped describes the images in u, and {setting.path} has none. Leave it out.")
-    return data
 
 
 def _measurements(arrays: Arrays, data: Arranged, setting: Setting, floating: bool) -> Measurements:

@@ -174,13 +174,7 @@ class Grid:
 
     def in_cells(self, points: np.ndarray) -> np.ndarray:
         """(k, d) points as fractional array indices, which go on beyond the grid."""
-        if not self.has_axes:
-            return points / self.spacing
-        columns = []
-        for axis, values in zip(self.axes, points.T, strict=True):
-            cell = np.clip(np.searchsorted(axis, values) - 1, 0, len(axis) - 2)
-            columns.append(cell + (values - axis[cell]) / np.diff(axis)[cell])
-        return np.stack(columns, axis=1)
+        return fractional_indices(self.axes, points) if self.has_axes else points / self.spacing
 
     def from_cells(self, indices: np.ndarray) -> np.ndarray:
         """The inverse of `in_cells`, inside the grid."""
@@ -294,6 +288,15 @@ def port_sums(grid: Grid) -> sparse.csr_array:
     numbers = port_numbers(grid)
     held, shape = np.flatnonzero(numbers), (num_ports(grid) * grid.per_node, grid.size)
     return sparse.csr_array((np.ones(len(held)), (numbers[held] - 1, held)), shape)
+
+
+def fractional_indices(axes: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
+    """`Grid.in_cells` for the nodes along these axes."""
+    columns = []
+    for axis, values in zip(axes, points.T, strict=True):
+        cell = np.clip(np.searchsorted(axis, values) - 1, 0, len(axis) - 2)
+        columns.append(cell + (values - axis[cell]) / np.diff(axis)[cell])
+    return np.stack(columns, axis=1)
 
 
 def value_points(grid: Grid) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from lodlearn.data.masks import corner_means
 from lodlearn.data.timing import checked_property
-from lodlearn.errors import InputError, require_flag, require_number
+from lodlearn.errors import NO_CAPACITY_FOR_SOLIDS, InputError, require_flag, require_number
 from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.grid import Grid
@@ -55,7 +55,7 @@ class Dynamics:
         if (self.capacity is None) == (self.density is None):
             raise InputError("Dynamics needs either a capacity for diffusion, or a density for waves.")
         if grid.is_solid and not self.is_wave:
-            raise InputError("A solid has no capacity. For elastic waves, give its density.")
+            raise InputError(NO_CAPACITY_FOR_SOLIDS)
         if not self.is_wave and (self.loss or self.power or self.bulk_motion):
             raise InputError("loss, power and bulk_motion belong to waves. Give a density, or leave them out.")
         if self.sign not in (1, -1):

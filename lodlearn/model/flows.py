@@ -28,7 +28,6 @@ class Flows:
     def __init__(
         self, data: Measurements, stiffness: sparse.csr_array, dynamics: Dynamics | None, load_factor: float
     ) -> None:
-
         self._data, self._sums, self._load_factor = data, port_sums(data.grid), load_factor
         self._dynamics = dynamics = None if data.is_steady else dynamics
         self._stiffness, self._mass = stiffness, dynamics and dynamics.matrix(data.grid)

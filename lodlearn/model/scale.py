@@ -7,7 +7,7 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.mesh.completion import has_row_sums
-from lodlearn.mesh.elasticity import mean_moduli, strained_fields, voigt_strains, young_and_poisson
+from lodlearn.mesh.elasticity import elastic_matrix, mean_moduli, strained_fields, voigt_strains, young_and_poisson
 from lodlearn.mesh.grid import Grid, with_loss
 from lodlearn.mesh.q1 import mean_weights
 from lodlearn.model.posterior import Change
@@ -60,7 +60,7 @@ def _responses_of_solid(layer: DirichletElimination) -> tuple[Tensor, Tensor]:
     """Beside the solid with Young's modulus 1 and its own Poisson's ratio."""
     grid, matrix = layer.stiffness.grid, layer.stiffness.to_scipy()
     shear, bulk = mean_moduli(grid, matrix)
-    unit = layer.stiffness.pattern.space.unit_like(matrix) / young_and_poisson(grid, 1.0, bulk / shear)[0]
+    unit = elastic_matrix(grid, 1.0, bulk / shear) / young_and_poisson(grid, 1.0, bulk / shear)[0]
     # A stretch along x is a balanced load, whatever holds the solid.
     source = torch.from_numpy(strained_fields(grid, voigt_strains(grid.dim)[:1])[0])
     return DirichletElimination(SparseStiffness.from_scipy(grid, unit))(None, source), layer(None, source)

@@ -99,7 +99,8 @@ def _changes_of_cells(
     rows = (cells[:, None] * per_cell + np.arange(per_cell)).ravel()
     shares = _random_shares(nodes, corners[cells].T, count, np.random.default_rng(1))
     shares *= _doubt(_relative_variance(grid, matrix)) * (at_nodes[0] / at_nodes[1]).min(axis=1)
-    modes, ends = modes[rows], np.stack(sparse.triu(abs(modes[rows]).T @ abs(modes[rows]), 1).nonzero())
+    modes = modes[rows]
+    ends = np.stack(sparse.triu(abs(modes).T @ abs(modes), 1).nonzero())
     changes = (modes.T @ (sparse.diags_array(weights[rows] * own.repeat(per_cell)) @ modes) for own in shares)
     return ends, -np.stack([sparse.csr_array(change)[tuple(ends)] for change in changes])
 

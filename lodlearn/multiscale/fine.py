@@ -12,7 +12,7 @@ from lodlearn.data.frames import boundary_films, completed_frame
 from lodlearn.data.loads import as_rows
 from lodlearn.data.masks import rim_of
 from lodlearn.data.measurements import Measurements, measurements_on
-from lodlearn.data.rates import rate_of_change
+from lodlearn.data.rates import rate_of_change, without_oscillation
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, real_array, require_number
 from lodlearn.limits import require_array_size, require_memory
@@ -195,8 +195,7 @@ class FineSolver:
 
     def _levels(self, data: Measurements) -> np.ndarray:
         """What the fields count from, in a shape that broadcasts to them. Amplitudes have no level."""
-        has_level = np.ones(len(data)) if data.frequency is None else data.frequency == 0
-        return self._ambient * has_level.reshape(-1, *[1] * (data.u.ndim - 1))
+        return self._ambient * without_oscillation(data).reshape(-1, *[1] * (data.u.ndim - 1))
 
     def _solutions(self, data: Measurements) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some experiments at a time, with their flat fine fields less the levels."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lodlearn.data.timing import checked_property
-from lodlearn.errors import InputError
+from lodlearn.errors import NO_CAPACITY_FOR_SOLIDS, InputError
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.factorization import Factor
 from lodlearn.mesh.pattern import Pattern
@@ -52,7 +52,7 @@ class HarmonicSolves:
         if (capacity is None) == (density is None) or (capacity is not None and loss is not None):
             raise InputError("With a frequency, give either capacity for diffusion, or density and loss for waves.")
         if capacity is not None and pattern.grid.is_solid:
-            raise InputError("A solid has no capacity. For elastic waves, give its density.")
+            raise InputError(NO_CAPACITY_FOR_SOLIDS)
         if capacity is not None:
             values, shape = as_tensor(capacity), pattern.grid.shape
             if values.shape not in ((), shape):

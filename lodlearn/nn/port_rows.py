@@ -18,7 +18,6 @@ class PortRows:
     """
 
     def __init__(self, pattern: Pattern, device: torch.device) -> None:
-
         labels, edges = port_numbers(pattern.grid)[pattern.nodes], np.tile(np.arange(pattern.num_edges), 2)
         first, second = pattern.rows[: pattern.num_edges], pattern.columns[: pattern.num_edges]
         inner, outer = np.concatenate([first, second]), np.concatenate([second, first])

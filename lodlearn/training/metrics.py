@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from lodlearn.data.deformation import loadings_of
 from lodlearn.data.readings import series_errors
 from lodlearn.diagnosis.finding import Finding
 from lodlearn.diagnosis.later_use import used_sensors
@@ -196,7 +195,7 @@ def metrics_of(fitting: Fitting, complete: bool) -> Metrics:
         ports=port_metrics(fitting),
         uniform_solid=solid_metrics(fitting, bool(signal)),
         experiments=len(setup.data),
-        loadings=len(np.unique(loadings_of(setup.data))),
+        loadings=setup.num_loadings,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from lodlearn.data.deformation import loadings_of
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.readings import is_listed
 from lodlearn.diagnosis.examination import MOST_SET_ASIDE, examine_uniform_fit
@@ -118,6 +119,11 @@ class Setup:
     own_terms: list[AutogradTerm]
     findings: tuple[Finding, ...]
     again: Callable[[Sequence[Finding]], "Setup"]
+
+    @cached_property
+    def num_loadings(self) -> int:
+        """It compares all pairs of experiments, and the checkpoint of every step states it."""
+        return len(np.unique(loadings_of(self.data)))
 
 
 def set_up(

@@ -9,7 +9,7 @@ from lodlearn.data.masks import cells_within, rim_of
 from lodlearn.errors import InputError
 from lodlearn.io.tables.lattice import Lines, find_lattice
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import nodes_of
+from lodlearn.mesh.grid import fractional_indices, nodes_of
 
 # In cells: how far a point may be from its node, and how far from the nearest point a value is interpolated.
 _ON_NODE, _REACH = 0.05, 0.75
@@ -34,8 +34,7 @@ def axes_through(places: np.ndarray) -> list[np.ndarray]:
 
 def on_nodes(axes: list[np.ndarray], places: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, bool]:
     """The field with NaN where no point is near, and whether it had to be interpolated."""
-    shape = tuple(map(len, axes))
-    indices = np.column_stack([_in_cells(axis, own) for axis, own in zip(axes, places.T, strict=True)])
+    shape, indices = tuple(map(len, axes)), fractional_indices(axes, places)
     nearest, field = indices.round().astype(int), np.full((*shape, moves.shape[1]), np.nan)
     if np.abs(indices - nearest).max(initial=0) <= _ON_NODE:
         inside = ((nearest >= 0) & (nearest < shape)).all(axis=1)
@@ -50,11 +49,6 @@ def on_nodes(axes: list[np.ndarray], places: np.ndarray, moves: np.ndarray) -> t
     except QhullError:
         return field, False
     return field, True
-
-
-def _in_cells(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    cell = np.clip(np.searchsorted(axis, values) - 1, 0, len(axis) - 2)
-    return cell + (values - axis[cell]) / np.diff(axis)[cell]
 
 
 def sample_cells(present: np.ndarray) -> np.ndarray:

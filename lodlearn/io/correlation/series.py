@@ -39,7 +39,7 @@ def read_series(path: Path, text: TextOptions, is_expected: bool, axes: list[np.
             raise InputError(f"{exports[0]} and {file} differ in their columns. Export them alike, or leave one out.")
     is_volume = 2 * len(np.unique(fullest.places[:, :2], axis=0)) <= len(fullest.places) and first.places.shape[1] > 2
     dim, fields = 2 + is_volume, []
-    with reading(exports[frames.index(fullest)] if len(frames) == 1 else exports[0]):
+    with reading(exports[0]):
         is_on_model = axes is not None and len(axes) == dim
         axes = axes if axes is not None and is_on_model else axes_through(fullest.places[:, :dim])
         require_array_size("The series", (len(frames), *map(len, axes), dim))
