@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from lodlearn.errors import InputError as InputError
     from lodlearn.io.reading import read_measurements as read_measurements
     from lodlearn.mesh.grid import Grid as Grid
+    from lodlearn.mesh.unstructured import Mesh as Mesh
     from lodlearn.model.dynamics import Dynamics as Dynamics
     from lodlearn.model.simulator import Simulator as Simulator
     from lodlearn.model.simulator import load as load
@@ -39,6 +40,7 @@ _MODULES = {
     "LOD": "multiscale.lod",
     "Measurements": "data.measurements",
     "MeasurementsDataModule": "training.lightning.datamodule",
+    "Mesh": "mesh.unstructured",
     "Recipe": "training.recipe",
     "Simulator": "model.simulator",
     "SparseStiffness": "nn.stiffness",

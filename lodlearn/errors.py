@@ -1,7 +1,7 @@
 """The error that bad input raises, and checks that every layer shares."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -83,3 +83,9 @@ def _with_masks(values: Any) -> Any:
         parts = [_with_masks(part) for part in values]
         return np.ma.stack(parts) if any(isinstance(part, np.ma.MaskedArray) for part in parts) else parts
     return values
+
+
+def index_in_words(index: Iterable[Any]) -> str:
+    """Such as "(3, 4)", or "7" along a single axis."""
+    numbers = tuple(map(int, index))
+    return str(numbers[0] if len(numbers) == 1 else numbers)

@@ -19,8 +19,9 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import spsolve
 
 import lodlearn
-from lodlearn.data.masks import cells_within, corner_means, rim_of
-from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
+from lodlearn.data.masks import cells_within, corner_means
+from lodlearn.mesh.assembly import mass_matrix, stiffness_matrix
+from lodlearn.mesh.grid import rim_of
 
 FREQUENCIES, REFERENCE, POWER, DENSITY = np.array([30.0, 40.0, 50.0, 60.0]), 45.0, 0.7, 1000.0
 VOXELS, VOXEL, FINE, NOISE = (46, 42), 3.5e-3, 4, 0.05

@@ -9,10 +9,10 @@ from scipy import sparse
 import lodlearn
 from lodlearn.data.placement import survey_measurements
 from lodlearn.inference.share import Share
+from lodlearn.mesh.assembly import mass_matrix, stiffness_matrix
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.mesh.network import network_matrix
-from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
 from lodlearn.multiscale.surveys import measure_survey, survey_plan
 from lodlearn.training.fitting import advance, begin, next_stage
 from lodlearn.training.setup import set_up

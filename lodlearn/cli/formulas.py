@@ -10,7 +10,7 @@ from lodlearn.data.timing import checked_timing
 from lodlearn.errors import InputError
 from lodlearn.io.assembly.settings import field_on, is_formula, series_from
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.settings import Settings
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _TOLERANCE, _FIRST_SAMPLES, _MAX_HALVINGS, _MAX_SAMPLES = 5e-4, 64, 12, 20_000
 _PROBE = 2**0.5 - 1
 
 
-def drives_from(settings: Settings, grid: Grid) -> dict[str, Any]:
+def drives_from(settings: Settings, grid: Domain) -> dict[str, Any]:
     """By their keys in a data file. Boundary data need a Dirichlet node."""
     names = {key: name for key, name in DRIVE_KEYS.items() if key != "boundary" or grid.dirichlet.any()}
     return {key: settings[name] for key, name in names.items() if settings[name] is not None}
@@ -57,12 +57,12 @@ def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -
         for key, array in arrays.items():
             arrays[key] = np.broadcast_to(array, (count, *array.shape[1:])) if array.ndim > dim else array
         boundary = arrays.pop("boundary")
-        if time is not None and boundary.ndim == grid.dim + 1:
+        if time is not None and boundary.ndim == dim + 1:
             boundary = boundary[:, None]
         u = np.broadcast_to(boundary, (count, *(() if time is None else time.shape), *grid.field_shape))
     except ValueError:
         raise InputError(
-            f"boundary, source and frequency do not fit each other and the grid of {grid.shape}."
+            f"boundary, source and frequency do not fit each other and the {grid.kind} of {grid.shape}."
         ) from None
     if not np.isfinite(u[..., grid.prescribed]).all():
         raise InputError("The boundary data have NaN or infinity on a Dirichlet node. Give a value on each.")
@@ -75,7 +75,7 @@ def predict_formulas(model: "Simulator", settings: Settings, uncertainty: Any) -
         return result
     kept = np.searchsorted(time, frames)
     arrays = {
-        key: array[:, kept] if array.ndim == grid.dim + 2 or key.startswith("port_loads") else array
+        key: array[:, kept] if array.ndim == dim + 2 or key.startswith("port_loads") else array
         for key, array in result.arrays().items()
     }
     shown = measurements_on(grid, None, arrays | {"time": frames})
@@ -95,10 +95,12 @@ def _initial_state(model: "Simulator", given: str | float | None, boundary: np.n
     return model.simulate(boundary)
 
 
-def _resolving_times(grid: Grid, given: dict[str, Any], frames: np.ndarray) -> np.ndarray:
+def _resolving_times(grid: Domain, given: dict[str, Any], frames: np.ndarray) -> np.ndarray:
     """The frames, and as many times between them as the formulas in t need."""
     changing = {
-        key: value for key, value in given.items() if field_on(grid, key, value, time=frames).ndim == grid.dim + 2
+        key: value
+        for key, value in given.items()
+        if field_on(grid, key, value, time=frames).ndim == len(grid.shape) + 2
     }
     if not changing or not all(map(is_formula, changing.values())):
         return frames

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from lodlearn.data.masks import rim_of
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_measurements
 from lodlearn.errors import InputError, require_choice
@@ -14,7 +13,8 @@ from lodlearn.io.assembly.settings import field_on, series_from
 from lodlearn.io.media import read_medium
 from lodlearn.io.paths import user_path
 from lodlearn.io.reading import read_measurements, text_options
-from lodlearn.mesh.grid import Grid, dirichlet_mask, with_masks, with_ports_held
+from lodlearn.mesh.domain import Domain, dirichlet_mask, with_masks, with_ports_held
+from lodlearn.mesh.grid import Grid, rim_of
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.multiscale.drives import USUAL_COUNT
@@ -34,7 +34,7 @@ _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
 
 
 def measurements_from(
-    path: str, settings: Settings, grid: Grid | None = None, has_loss: bool = False, **changes: Any
+    path: str, settings: Settings, grid: Domain | None = None, has_loss: bool = False, **changes: Any
 ) -> Measurements:
     """`changes` come from keys outside the group `data`, and take the place of those in it. So does `has_loss`."""
     options = {key: value for key, value in settings.take("data").items() if key not in ("path", "validation")}
@@ -47,7 +47,7 @@ def measurements_from(
     return data
 
 
-def masks_from(settings: Settings, grid: Grid) -> tuple[np.ndarray | None, np.ndarray | None]:
+def masks_from(settings: Settings, grid: Domain) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The Dirichlet nodes and the ports that this group of settings gives, if it does."""
     dirichlet, ports = settings["dirichlet"], settings["ports"]
     if dirichlet is not None:
@@ -56,7 +56,7 @@ def masks_from(settings: Settings, grid: Grid) -> tuple[np.ndarray | None, np.nd
     return dirichlet, None if ports is None else ports_on(grid, ports)
 
 
-def medium_from(settings: Settings, check: Callable[[Grid], None] = lambda cells: None) -> tuple[Grid, np.ndarray]:
+def medium_from(settings: Settings, check: Callable[[Domain], None] = lambda cells: None) -> tuple[Domain, np.ndarray]:
     """The coarse grid and the coefficient on the medium's own cells, which `check` may refuse before a draw."""
     coarse = Grid(settings["coarse_cells"])
     cells = [_CELLS_PER_COARSE_CELL[coarse.dim] * count for count in coarse.cells]
@@ -89,7 +89,7 @@ def truth_from(settings: Settings, experiments: Measurements) -> np.ndarray:
     return exact_fields(experiments, medium, **options)
 
 
-def _known_problem(settings: Settings) -> tuple[Grid, np.ndarray, dict[str, Any]]:
+def _known_problem(settings: Settings) -> tuple[Domain, np.ndarray, dict[str, Any]]:
     """The coarse grid, the medium, and all else that its solutions depend on."""
     # Drawing a medium that is too large to solve on would take minutes.
     grid, medium = medium_from(settings, require_solver_memory)
@@ -124,7 +124,7 @@ def survey_from(settings: Settings) -> Measurements:
 
 
 def _coefficient(
-    medium: Settings, usual_cells: list[int], check: Callable[[Grid], None], has_extent: bool = True
+    medium: Settings, usual_cells: list[int], check: Callable[[Domain], None], has_extent: bool = True
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The medium from its file, with the file's extent if it has one, or drawn at random."""
     if medium["path"] is not None:

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from lodlearn.data.deviations import checked_deviations
-from lodlearn.data.masks import rim_of
 from lodlearn.errors import InputError
-from lodlearn.mesh.grid import Grid, named_axes, outer_boundary
+from lodlearn.mesh.grid import Grid, named_axes, outer_boundary, rim_of
 
 
 def binned(arrays: dict[str, Any], box: Grid, size: int) -> dict[str, Any]:

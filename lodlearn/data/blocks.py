@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lodlearn.data.sensors import difference_matrix
-from lodlearn.mesh.q1 import cell_average_matrix
+from lodlearn.mesh.assembly import cell_average_matrix
 
 if TYPE_CHECKING:
     from lodlearn.data.measurements import Measurements
@@ -40,6 +40,13 @@ class Block(ABC):
     @abstractmethod
     def matrix(self) -> sparse.csr_array:
         """The (r, m) map from a nodal field to all places."""
+
+    @cached_property
+    def sweep(self) -> np.ndarray:
+        """The order of the `counted` places in which most follow a neighbour, with one component after another."""
+        counted, grid = np.flatnonzero(self.counted), self.data.grid
+        ranks = self.matrix[counted] @ np.repeat(np.argsort(grid.sweep), grid.per_node)
+        return np.lexsort([ranks, counted % grid.per_node])
 
     @property
     def values(self) -> np.ndarray | None:
@@ -106,6 +113,10 @@ class SensorBlock(Block):
     @cached_property
     def matrix(self) -> sparse.csr_array:
         return self.weights @ self.data.sensor_matrix()
+
+    @cached_property
+    def sweep(self) -> np.ndarray:
+        return np.argsort(np.flatnonzero(self.counted) % self.data.grid.per_node, kind="stable")
 
     @property
     def _num_sensors(self) -> int:

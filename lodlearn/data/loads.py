@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.errors import InputError, number_array
+from lodlearn.mesh.assembly import flux_matrix, injection_matrix, mass_matrix
+from lodlearn.mesh.domain import Domain, num_ports
 from lodlearn.mesh.elasticity import free_motions, rigid_motions
-from lodlearn.mesh.grid import Grid, num_ports
-from lodlearn.mesh.q1 import flux_matrix, injection_matrix, mass_matrix
 
 # Measured currents do not cancel exactly. This share of their total size may be left over.
 _IMBALANCE = 1e-3
 
 
-def checked_source(grid: Grid, f: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
+def checked_source(grid: Domain, f: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
     """`f` as a number, one field, or one per experiment or frame; finite in the sample and 0 outside it."""
     source = _nodal("f", grid, f, leading)
     if source.ndim:
@@ -22,7 +22,7 @@ def checked_source(grid: Grid, f: ArrayLike, leading: tuple[int, ...]) -> np.nda
     return source
 
 
-def checked_flux(grid: Grid, flux: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
+def checked_flux(grid: Domain, flux: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
     """Like `checked_source`, with 0 away from the boundary that is not Dirichlet."""
     given, on_faces = _nodal("flux", grid, flux, leading), flux_matrix(grid).diagonal().reshape(grid.field_shape) > 0
     values = np.where(on_faces & (grid.free | np.isfinite(given)), given, 0.0)
@@ -37,7 +37,7 @@ def checked_flux(grid: Grid, flux: ArrayLike, leading: tuple[int, ...]) -> np.nd
 
 
 def require_balance(
-    grid: Grid,
+    grid: Domain,
     f: np.ndarray,
     flux: np.ndarray | None,
     injections: np.ndarray | None,
@@ -70,7 +70,7 @@ def require_balance(
         )
 
 
-def _require_rest(grid: Grid, motions: np.ndarray, loads: np.ndarray) -> None:
+def _require_rest(grid: Domain, motions: np.ndarray, loads: np.ndarray) -> None:
     shares = np.linalg.norm(motions.T @ loads, axis=0) / (np.abs(loads).sum(axis=0) + 1e-300)
     if not len(unbalanced := np.flatnonzero(shares > _IMBALANCE)):
         return
@@ -83,7 +83,7 @@ def _require_rest(grid: Grid, motions: np.ndarray, loads: np.ndarray) -> None:
     )
 
 
-def require_load_per_port(grid: Grid, port_loads: ArrayLike, leading: tuple[int, ...]) -> None:
+def require_load_per_port(grid: Domain, port_loads: ArrayLike, leading: tuple[int, ...]) -> None:
     if grid.ports is None:
         raise InputError("port_loads are the loads at ports, but there are none. Give `ports`, or data.ports.")
     shape, needed = number_array("port_loads", port_loads).shape, (*leading, num_ports(grid), *grid.value_shape)
@@ -97,12 +97,12 @@ def require_load_per_port(grid: Grid, port_loads: ArrayLike, leading: tuple[int,
         raise InputError(f"port_loads has shape {shape}, but must be ({axes}), which is {needed}. {remedy}")
 
 
-def as_rows(grid: Grid, values: np.ndarray) -> np.ndarray:
+def as_rows(grid: Domain, values: np.ndarray) -> np.ndarray:
     """A number or nodal fields as a (q, m) array, with a single row if all experiments share them."""
     return np.broadcast_to(values, values.shape or grid.field_shape).reshape(-1, grid.size)
 
 
-def _nodal(name: str, grid: Grid, given: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
+def _nodal(name: str, grid: Domain, given: ArrayLike, leading: tuple[int, ...]) -> np.ndarray:
     values = number_array(name, given)
     if values.size == 1:
         values = values.reshape(())

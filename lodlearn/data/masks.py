@@ -2,18 +2,12 @@
 
 import numpy as np
 
-from lodlearn.mesh.grid import corner_slices
+from lodlearn.mesh.grid import at_corners
 
 
 def cells_within(nodes: np.ndarray) -> np.ndarray:
     """The cells whose corners are all marked."""
-    return np.all(_corners(nodes, nodes.ndim), axis=0)
-
-
-def rim_of(active: np.ndarray) -> np.ndarray:
-    """The nodes on the boundary of the active cells."""
-    around = _corners(np.pad(active, 1), active.ndim)
-    return np.any(around, axis=0) & ~np.all(around, axis=0)
+    return np.all(at_corners(nodes, nodes.ndim), axis=0)
 
 
 def measured_places(values: np.ndarray) -> np.ndarray:
@@ -23,9 +17,4 @@ def measured_places(values: np.ndarray) -> np.ndarray:
 
 def corner_means(values: np.ndarray, dim: int) -> np.ndarray:
     """The mean over the corners of each cell, along the last `dim` axes."""
-    return np.mean(_corners(values, dim), axis=0)
-
-
-def _corners(values: np.ndarray, dim: int) -> list[np.ndarray]:
-    leading = (slice(None),) * (values.ndim - dim)
-    return [values[leading + corner] for corner in corner_slices(dim)]
+    return np.mean(at_corners(values, dim), axis=0)

@@ -1,4 +1,4 @@
-"""A set of experiments on one grid, checked once."""
+"""A set of experiments on one grid or mesh, checked once."""
 
 import math
 from typing import Any
@@ -13,13 +13,15 @@ from lodlearn.data.loads import as_rows, checked_flux, checked_source, require_b
 from lodlearn.data.sensors import checked_pairs
 from lodlearn.data.survey import Survey
 from lodlearn.data.timing import checked_property, checked_timing, field_values, per_experiment
-from lodlearn.errors import InputError, number_array, real_array
-from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes, num_ports
-from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
+from lodlearn.errors import InputError, index_in_words, number_array, real_array
+from lodlearn.mesh.assembly import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
+from lodlearn.mesh.domain import AXIS_NAMES, Domain, num_ports
+from lodlearn.mesh.grid import Grid, named_axes
 from lodlearn.mesh.scan import Scan
+from lodlearn.mesh.unstructured import mesh_from
 
-SOLID_KEYS = ("components", "thickness", "plane_strain")
-GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES, "ports", "floating", *SOLID_KEYS)
+SOLID_KEYS, MESH_KEYS = ("components", "thickness", "plane_strain"), ("points", "elements")
+GRID_KEYS = ("extent", "dirichlet", "active", *AXIS_NAMES, "ports", "floating", *SOLID_KEYS, *MESH_KEYS)
 # The loads at ports are measured too, but depend on the sample itself and not only on its field.
 MEASURED_KEYS = (*KINDS, "port_loads")
 DEVIATION_KEYS = tuple(f"{key}_std" for key in MEASURED_KEYS)
@@ -27,14 +29,14 @@ DEVIATION_KEYS = tuple(f"{key}_std" for key in MEASURED_KEYS)
 KEYS = (
     *("u", "f", "extent", "dirichlet", "active", "cell_averages", "sensor_positions", "sensor_values"),
     *(*AXIS_NAMES, "flux", "injections", "sensor_pairs", "pair_values", *DEVIATION_KEYS[:-1]),
-    *("frequency", "density", "time", "ports", "port_loads", "port_loads_std", "floating", *SOLID_KEYS),
+    *("frequency", "density", "time", "ports", "port_loads", "port_loads_std", "floating", *SOLID_KEYS, *MESH_KEYS),
 )
 # These are complex beside a frequency, and may have an axis of frames beside times.
 VALUE_KEYS = ("f", "flux", "injections", *MEASURED_KEYS)
 
 
 class Measurements:
-    """q experiments on a grid of N₁ × … × N_d nodes. NaN marks a value that was not measured.
+    """q experiments on a grid of N₁ × … × N_d nodes, or on a mesh. NaN marks a value that was not measured.
 
     Args:
         u: (q, N₁, …, N_d) nodal values; on the Dirichlet nodes, the boundary data. With x it may be left
@@ -60,6 +62,8 @@ class Measurements:
         components, thickness, plane_strain: for a solid; see `Grid`. All values, loads and deviations then have a last
             axis of d components. `u` is the displacement, `f` a force per volume, `flux` a traction, and `injections`
             and `port_loads` are forces on the whole thickness. `f` and `flux` may be one vector.
+        points, elements: a `Mesh` in place of the grid. Its n nodes then stand for N₁, …, N_d, and its m cells for
+            those of the grid. `u` may be left out, as with x.
 
     Attributes:
         leading: (q,), or (q, T) for films.
@@ -105,6 +109,8 @@ class Measurements:
         components: ArrayLike | None = None,
         thickness: ArrayLike | None = None,
         plane_strain: ArrayLike = False,
+        points: ArrayLike | None = None,
+        elements: ArrayLike | None = None,
     ) -> None:
         hertz, self.time = checked_timing(frequency, time)
         self.has_u, frames = u is not None, () if self.time is None else (len(self.time),)
@@ -115,22 +121,31 @@ class Measurements:
                 "A solid has no films. Leave out the times, and give the frames of a slow test as experiments; or give "
                 "vibrations as amplitudes with their frequency."
             )
+        options |= {"extent": extent, "dirichlet": dirichlet, "active": active}
+        grid: Domain | None = None
+        if points is not None or elements is not None:
+            grid = mesh_from(options | {"points": points, "elements": elements})
         if u is not None:
             self.u = _measured("u", u, hertz)
             nodal = self.u if components is None else _first_component(self.u, components)
-            cells = [count - 1 for count in _checked_fields(nodal, frames).shape[1 + len(frames) :]]
-            self.grid = grid = Grid(cells, extent, dirichlet, active, **options)
-            _require_boundary_data(grid, self.u)
-        elif x is not None:
-            self.grid = grid = Grid(None, extent, dirichlet, active, **options)
+            grid = grid or Grid(
+                [count - 1 for count in _checked_fields(nodal, frames).shape[1 + len(frames) :]], **options
+            )
+            _require_boundary_data(grid, self.u, frames)
+        elif grid is not None or x is not None:
+            grid = grid or Grid(None, **options)
             count = _count(grid, [injections, pair_values, sensor_values, port_loads], [cell_averages, f, flux], hertz)
             # One field stands for all, as a survey can have thousands of experiments.
             self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *frames, *grid.field_shape))
         else:
-            raise InputError("The grid is not known. Give u, or the node coordinates x, y, z.")
+            raise InputError("The grid is not known. Give u, the node coordinates x, y, z, or points and elements.")
+        self.grid: Domain = grid
+        self.notes = grid.notes
         self.leading = leading = (len(self), *frames)
         self.frequency = None if hertz is None else per_experiment(hertz, len(self))
-        self.density = None if density is None else checked_property("density", density, grid.active)
+        self.density = None
+        if density is not None:
+            self.density = checked_property("density", grid.per_cell(real_array("density", density)), grid.active)
 
         def optional(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
             return None if values is None else _measured(name, values, hertz, (*shape, *grid.value_shape))
@@ -244,14 +259,14 @@ class Measurements:
         return measurements_on(self.grid, None, arrays | stated)
 
 
-def measurements_on(grid: Grid, survey: Survey | None, arrays: dict[str, Any]) -> Measurements:
+def measurements_on(grid: Domain, survey: Survey | None, arrays: dict[str, Any]) -> Measurements:
     """Measurements that keep the site of `grid`. The grid in `arrays`, if any, is replaced."""
     own = grid.arguments()
-    if arrays.get("u") is None and not grid.has_axes:
+    if arrays.get("u") is None and isinstance(grid, Grid):
         # Without u, only coordinates can tell the shape of the grid.
         own |= named_axes(grid.axes) | {"extent": None}
     data = Measurements(**{key: array for key, array in arrays.items() if key not in GRID_KEYS}, **own)
-    data.grid, data.survey = grid, survey
+    data.grid, data.survey, data.notes = grid, survey, grid.notes
     return data
 
 
@@ -316,20 +331,24 @@ def _first_component(u: np.ndarray, components: ArrayLike) -> np.ndarray:
     return u[..., 0]
 
 
-def _require_boundary_data(grid: Grid, u: np.ndarray) -> None:
+def _require_boundary_data(grid: Domain, u: np.ndarray, frames: tuple[int, ...]) -> None:
+    if u.shape[1:] != (*frames, *grid.field_shape) or not len(u):
+        needed = ", ".join(map(str, (*frames, *grid.field_shape)))
+        raise InputError(f"u has shape {u.shape}, but on this {grid.kind} it must be (experiments, {needed}).")
     # The gaps of a film are bridged in time.
-    missing = (np.isnan(u).all(axis=1) if u.ndim > grid.dirichlet.ndim + 1 else np.isnan(u)) & grid.prescribed
+    missing = (np.isnan(u).all(axis=1) if frames else np.isnan(u)) & grid.prescribed
     if missing.any():
         experiment, *node = np.argwhere(missing)[0].tolist()
         raise InputError(
-            f"The boundary data have {missing.sum()} NaN values, the first at node {tuple(node[: grid.dim])} of "
-            f"experiment {experiment}. Give a value on every Dirichlet node, or take such nodes out of `dirichlet`. "
+            f"The boundary data have {missing.sum()} NaN values, the first at node "
+            f"{index_in_words(node[: len(grid.shape)])} of experiment {experiment}. Give a value on every Dirichlet "
+            "node, or take such nodes out of `dirichlet`. "
             "If the sample does not fill the picture, set data.active=measured data.dirichlet=rim."
         )
 
 
 def _count(
-    grid: Grid, tables: list[ArrayLike | None], fields: list[ArrayLike | None], frequency: np.ndarray | None
+    grid: Domain, tables: list[ArrayLike | None], fields: list[ArrayLike | None], frequency: np.ndarray | None
 ) -> int:
     """The number of experiments, from the first array that has an axis for them."""
     shapes = [

@@ -9,10 +9,11 @@ from lodlearn.data.measurements import DEVIATION_KEYS, SOLID_KEYS, VALUE_KEYS, M
 from lodlearn.data.survey import Survey
 from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid, with_loss, with_masks
+from lodlearn.mesh.domain import Domain, with_loss, with_masks
+from lodlearn.mesh.grid import Grid
 
 
-def survey_measurements(survey: Survey, grid: Grid) -> Measurements:
+def survey_measurements(survey: Survey, grid: Domain) -> Measurements:
     """One experiment per current pair. Infinity is a last sensor, on the grid's far boundary."""
     layout, positions = survey.layout, _positions(survey, grid)
     count = len(layout.currents)
@@ -39,7 +40,7 @@ def survey_of(data: Measurements) -> Survey:
     return replace(data.survey, resistances=resistances, errors=errors, voltages=None)
 
 
-def on_grid(data: Measurements, grid: Grid) -> Measurements:
+def on_grid(data: Measurements, grid: Domain) -> Measurements:
     """The same measurements for a model with this grid. A survey moves there; other data have to be there.
 
     Data with ports of their own keep them.
@@ -95,9 +96,9 @@ def without_ports(data: Measurements) -> Measurements:
     return measurements_on(with_masks(data.grid, data.grid.dirichlet, None), data.survey, arrays)
 
 
-def _positions(survey: Survey, grid: Grid) -> np.ndarray:
+def _positions(survey: Survey, grid: Domain) -> np.ndarray:
     site, layout = grid.site, survey.layout
-    if site is None:
+    if site is None or not isinstance(grid, Grid):
         raise InputError(
             "This model was not trained on a survey file, so it cannot place one. Give its layout as .npz."
         )

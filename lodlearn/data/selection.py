@@ -41,7 +41,7 @@ def thinned(data: Measurements) -> Measurements:
     kept[np.linspace(0, len(time) - 1, _DRAWN_FRAMES // 2).round().astype(int)] = True
     kept[np.geomspace(1, len(time) - 1, _DRAWN_FRAMES // 2).round().astype(int)] = True
     arrays = {key: array for key, array in data.arrays().items() if key not in DEVIATION_KEYS}
-    axes = {key: 2 + (1 if key == "injections" else data.grid.dim) for key in ("f", "flux", "injections")}
+    axes = {key: 2 + (1 if key == "injections" else len(data.grid.shape)) for key in ("f", "flux", "injections")}
     varying = [key for key in arrays if key in MEASURED_KEYS or arrays[key].ndim == axes.get(key)]
     drives = [arrays[key] for key in varying if key not in MEASURED_KEYS]
     for drive in drives + [boundary_films(data, np.flatnonzero(data.grid.prescribed))] * data.has_u:

@@ -19,7 +19,7 @@ def headline(data: Measurements) -> str:
             f"{usable} usable readings ({rows - usable} of {rows} dropped)" if 0 < usable < rows else f"{rows} readings"
         )
         return f"{count} between {len(data.survey.sensors)} sensors, on a graded 3D grid of {nodes} nodes."
-    extent, kind = " × ".join(f"{side:g}" for side in grid.extent), f"{'graded ' * (not grid.is_uniform)}{grid.dim}D"
+    extent = " × ".join(f"{side:g}" for side in grid.extent)
     what = f"{len(data)} {'experiment' if data.time is None else 'film'}{'s' * (len(data) > 1)}"
     if data.time is not None:
         what += f" of {len(data.time)} frames, at times {_range(data.time)},"
@@ -27,7 +27,7 @@ def headline(data: Measurements) -> str:
         hertz = [f"{value:.4g}" for value in np.unique(data.frequency)]
         what += f" at {', '.join(hertz) if len(hertz) < 7 else f'{hertz[0]} to {hertz[-1]}'} Hz"
     solid = f", with {grid.dim} components of displacement" * grid.is_solid
-    return f"{what} on a {kind} grid of {nodes} nodes, extent {extent}{solid}."
+    return f"{what} on {grid.in_words()}, extent {extent}{solid}."
 
 
 def summarize(data: Measurements) -> list[str]:

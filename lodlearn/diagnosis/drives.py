@@ -60,7 +60,7 @@ def undriven_experiments(data: Measurements, premises: Premises) -> Flaw | None:
     for index in filter(is_faint.__getitem__, unloaded):
         given = _present(boundary[index])
         level = 0.0 if _oscillates(data, index) else premises.ambient
-        series = [(block, own) for block, values in blocks if len(own := _in_order(data, block, values[index]))]
+        series = [(block, own) for block, values in blocks if len(own := _in_order(block, values[index]))]
         if level is None:
             level = given.mean() if len(given) else next((own.mean() for block, own in series if block.has_level), 0)
         swing = np.abs(given - level).max(initial=0)
@@ -153,10 +153,10 @@ def floating_level(data: Measurements, premises: Premises) -> Flaw | None:
 
 def missing_source(data: Measurements, premises: Premises) -> Flaw | None:
     """By the maximum principle, a field without a load stays within its boundary data and its initial state."""
-    blocks = [values for block, values in counted_values(data) if block.has_level]
+    blocks = [(block, values) for block, values in counted_values(data) if block.has_level]
     boundary, heated, is_offset, evidence = boundary_values(data), [], True, ""
     for index in np.flatnonzero(~_has_load(data)).tolist() if premises.is_diffusive and blocks else ():
-        values, given = np.hstack([own[index] for own in blocks]), _present(boundary[index])
+        values, given = np.hstack([own[index][:, block.sweep] for block, own in blocks]), _present(boundary[index])
         if _oscillates(data, index):
             values, given = np.abs(values), np.append(np.abs(given), 0)
         else:
@@ -195,10 +195,9 @@ def _noise_of(values: np.ndarray) -> float:
     return float(np.median(np.abs(np.diff(values[:_SAMPLED], 2)))) / (0.675 * 6**0.5) if len(values) > 2 else 0.0
 
 
-def _in_order(data: Measurements, block: Block, values: np.ndarray) -> np.ndarray:
+def _in_order(block: Block, values: np.ndarray) -> np.ndarray:
     """The measured ones of (frames, places) values, with neighbours in time, or else in space, next to each other."""
-    components = np.flatnonzero(block.counted) % data.grid.per_node
-    return _present(values.T[np.argsort(components, kind="stable")])
+    return _present(values.T[block.sweep])
 
 
 def _present(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 
 from lodlearn.data.blocks import Block, SensorBlock, measured_blocks
 from lodlearn.data.measurements import Measurements, measurements_on
-from lodlearn.mesh.grid import value_points
+from lodlearn.errors import index_in_words
+from lodlearn.mesh.domain import value_points
 
 Masks = dict[str, np.ndarray]
 """By the key of a block, a mask that broadcasts to its `frames_of`."""
@@ -167,8 +168,8 @@ def named_experiments(data: Measurements, numbers: Sequence[int]) -> str:
 def named_places(block: Block, numbers: Sequence[int]) -> str:
     if isinstance(block, SensorBlock):
         return named_sensors(block.data, numbers)
-    indices = np.column_stack(np.unravel_index(numbers, block.counted.shape)[: block.data.grid.dim]).tolist()
-    return f"the {named('node' if block.key == 'u' else 'cell', list(dict.fromkeys(map(tuple, indices))))}"
+    indices = np.column_stack(np.unravel_index(numbers, block.counted.shape)[: len(block.data.grid.shape)])
+    return f"the {named('node' if block.key == 'u' else 'cell', list(dict.fromkeys(map(index_in_words, indices))))}"
 
 
 def places_of(block: Block) -> np.ndarray:

@@ -102,7 +102,7 @@ def bad_frames(data: Measurements) -> Flaw | None:
 def _loads_change(data: Measurements) -> np.ndarray:
     """(experiments, frames) mask of where a load is not as in the frame before."""
     changes = np.zeros(data.leading, bool)
-    for load, dim in ((data.f, data.grid.dim), (data.flux, data.grid.dim), (data.injections, 1)):
+    for load, dim in ((data.f, len(data.grid.shape)), (data.flux, len(data.grid.shape)), (data.injections, 1)):
         if load is not None and load.ndim == dim + 2:
             changes[:, 1:] |= np.diff(frames_of(data, load), axis=1).any(axis=2)
     return changes

@@ -12,7 +12,7 @@ from lodlearn.inference.film_transform import film_columns
 from lodlearn.inference.holdout import split_columns, split_loadings
 from lodlearn.inference.layout import Columns, Layout, PortColumns
 from lodlearn.inference.port_loads import PortLoads
-from lodlearn.mesh.grid import port_sums
+from lodlearn.mesh.domain import port_sums
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.observation import ComplexObservation, Observation
 

@@ -8,7 +8,7 @@ import torch
 
 from lodlearn.inference.forms import LOG_WIDTH
 from lodlearn.inference.priors import nodal_prior
-from lodlearn.mesh.grid import nearest_free
+from lodlearn.mesh.assembly import nearest_free
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.parametrization import Learned, Parametrization, UniformParametrization

@@ -8,11 +8,13 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.errors import InputError
+from lodlearn.mesh.assembly import nearest_free
+from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.elasticity import mean_moduli, mode_moduli
+from lodlearn.nn.mode_basis import ModeBasis
 from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.random_field import Covariance, conductance_field
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.nn.strain_basis import StrainBasis
 
 # Standard deviations of a log conductance or capacity, and of a log reaction coefficient.
 LOG_WIDTH, REACTION_WIDTH = 3.0, 1.0
@@ -24,7 +26,7 @@ _DECAY = {1: 0.35, 2: 0.35, 3: 0.1}
 
 
 Centre: TypeAlias = sparse.sparray | Tensor
-"""A matrix, or the coefficients of a solid, which do not follow from its matrix."""
+"""A matrix, or the coefficients of a basis, which do not follow from the matrix."""
 
 
 def coefficients_of(stiffness: SparseStiffness, matrix: Centre, edge_form: bool, reaction: bool) -> Tensor:
@@ -45,11 +47,28 @@ def coefficients_of(stiffness: SparseStiffness, matrix: Centre, edge_form: bool,
     return torch.cat([edges, row_sums.clamp(min=1e-9 * entries[pattern.num_edges :].abs())])
 
 
+def log_coefficients(stiffness: SparseStiffness, matrix: Centre, reaction: bool) -> Tensor:
+    """Those of the log stage. The modes of a scalar field take the coefficient that the diagonal has around them."""
+    pattern, basis, of_edges = (
+        stiffness.pattern,
+        stiffness.log_basis,
+        coefficients_of(stiffness, matrix, True, reaction),
+    )
+    if basis is stiffness.basis or isinstance(matrix, Tensor):
+        return of_edges
+    assert basis is not None
+    nearest = nearest_free(pattern.grid)[basis.corners.cpu().numpy()]
+    levels = np.abs(without_row_sums(matrix).diagonal()[nearest]) / pattern.space.stiffness().diagonal()[nearest]
+    return torch.cat([torch.from_numpy(levels.mean(axis=0)).to(of_edges), of_edges[pattern.num_edges :]])
+
+
 def log_form(stiffness: SparseStiffness, centre_matrix: Centre, reaction: bool) -> Parametrization:
-    """c = c₀ exp(3 θ) on every edge, or on every strain mode."""
-    count, centre = stiffness.pattern.num_edges, coefficients_of(stiffness, centre_matrix, True, reaction)
-    if stiffness.basis is not None:
-        return Parametrization(centre, torch.full_like(centre, LOG_WIDTH), centre > 0, basis=stiffness.basis)
+    """c = c₀ exp(3 θ) on every edge, or on every mode of the cells."""
+    count, centre = stiffness.pattern.num_edges, log_coefficients(stiffness, centre_matrix, reaction)
+    if (basis := stiffness.log_basis) is not None:
+        scale = torch.full_like(centre, REACTION_WIDTH)
+        scale[: basis.num_modes] = LOG_WIDTH
+        return Parametrization(centre, scale, centre > 0, basis.num_modes, basis=basis.to(centre.device))
     edges, scale = centre[:count], torch.full_like(centre, REACTION_WIDTH)
     lifted = edges.clamp(min=_LOG_FLOOR * typical_conductance(stiffness, edges)[:count])
     centre[:count], scale[:count] = lifted * (edges.sum().abs() / lifted.sum()), LOG_WIDTH
@@ -64,10 +83,15 @@ def correlated_form(
     reaction: bool,
     is_earlier_model: bool = False,
 ) -> Parametrization:
-    """c = c₀ exp(a random field) on the edges along the axes, or on all that an earlier model has; else 0."""
-    centre = coefficients_of(stiffness, centre_matrix, True, reaction)
-    edges = np.flatnonzero(centre[: stiffness.pattern.num_edges].cpu().numpy()) if is_earlier_model else None
-    field = conductance_field(stiffness.pattern, covariance, at_sensors, reaction, edges).to(centre.device)
+    """c = c₀ exp(a random field) on the modes, the edges along the axes, or all that an earlier model has; else 0."""
+    count, basis, edges = stiffness.pattern.num_edges, None if is_earlier_model else stiffness.log_basis, None
+    if is_earlier_model:
+        centre = coefficients_of(stiffness, centre_matrix, True, reaction)
+        edges = np.flatnonzero(centre[:count].cpu().numpy())
+    else:
+        centre, count = log_coefficients(stiffness, centre_matrix, reaction), basis.num_modes if basis else count
+    field = conductance_field(stiffness.pattern, covariance, at_sensors, reaction, edges, basis)
+    field = field.to(centre.device)
     given = centre[field.support]
     if not (is_earlier_model or (given > 0).all()):
         raise InputError(
@@ -75,7 +99,7 @@ def correlated_form(
             "Use start=constant, or a matrix exported from such a fit."
         )
     centre = torch.zeros_like(centre).index_copy(0, field.support, given)
-    return Parametrization(centre, torch.ones_like(centre), centre != 0, stiffness.pattern.num_edges, field)
+    return Parametrization(centre, torch.ones_like(centre), centre != 0, count, field, basis).to(centre.device)
 
 
 def signed_form(
@@ -96,7 +120,7 @@ def signed_form(
     return Parametrization(centre, scale, logarithmic, count if edge_form else None)
 
 
-def _coupled_modes(basis: StrainBasis, moduli: Tensor, width: float | None) -> Parametrization:
+def _coupled_modes(basis: ModeBasis, moduli: Tensor, width: float | None) -> Parametrization:
     """D about a diagonal. The coupling of two modes is measured by the geometric mean of their moduli."""
     first, second, distance = (torch.from_numpy(own).to(moduli.device) for own in basis.couplings(basis.count))
     centre = resized(moduli, basis.count)

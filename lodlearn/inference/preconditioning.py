@@ -42,9 +42,10 @@ class ByTiles:
             # The blocks have single precision, whose range the units of a capacity could leave.
             unit, (sketch, shares) = float(derivative.slopes.abs().max()), sketched
             fields, edge_form = side_by_side(operand).to(sketch) * unit, derivative.form.num_edges is not None
-            if (basis := derivative.form.basis) is not None:
-                sketch, fields, shares = basis.strains(sketch), basis.strains(fields), basis.around_modes(shares)
-                edge_form = False
+            if (form := derivative.form).basis is not None:
+                around = form.basis.around_modes(shares)
+                shares = torch.cat([around, shares[: len(form.centre) - (form.num_edges or 0)]])
+                sketch, fields, edge_form = form.modes_of(sketch), form.modes_of(fields), False
             self._parts.append(BlockJacobi(own, edge_form, sketch, fields, shares, derivative.slopes / unit, total))
 
     def diagonal(self) -> Tensor:

@@ -53,11 +53,11 @@ def combined_prior(stiffness: SparseStiffness, local: Tensor, roughness: float, 
         corrections: the deviations of the signed stage's prior.
     """
     count, coefficients = stiffness.parametrization.num_edges or 0, stiffness.coefficients().detach()
-    if stiffness.basis is None:
+    if (basis := stiffness.parametrization.basis) is None:
         is_near = torch.from_numpy(stiffness.pattern.distance[:count] == 1).to(local)
         floor = _LEAST_SHARE * typical_conductance(stiffness, local[:count])[:count] * is_near
     else:
-        is_near, floor = (torch.arange(count) < stiffness.basis.num_modes).to(local), torch.zeros_like(local)
+        is_near, floor = (torch.arange(count) < basis.num_modes).to(local), torch.zeros_like(local[:count])
     deviations = (roughness * torch.hypot(local[:count], floor)).square_().add_(corrections**2).sqrt_()
     levels = Prior.independent(0 * is_near, is_near * (roughness / LOG_WIDTH) ** 2)
     edges = _beside_node_scalings(stiffness, coefficients[:count] / deviations).tightened_by(levels)
@@ -70,9 +70,9 @@ def _beside_node_scalings(stiffness: SparseStiffness, edges: Tensor) -> Prior:
     """Standard normal changes of the edges, except that scaling all `edges` at a node by one factor costs little.
 
     Each node has an equal share of each of its edges, and counts only what such a factor leaves of their changes. The
-    strain modes of a solid are edges that end at all corners of their cell, and their couplings end nowhere.
+    modes of a basis are edges that end at all corners of their cell, and their couplings end nowhere.
     """
-    structure, basis = stiffness.structure, stiffness.basis
+    structure, basis = stiffness.structure, stiffness.parametrization.basis
     ends = [structure.rows[: len(edges)], structure.columns[: len(edges)]] if basis is None else list(basis.corners)
     edges, couplings = edges[: len(ends[0])], edges[len(ends[0]) :]
 
@@ -115,7 +115,7 @@ def nodal_prior(pattern: Pattern, like: Tensor, roughness: float) -> Prior:
         lambda vector: at_ends(vector.index_select(0, first).sub_(vector.index_select(0, second))),
         lambda normal: at_ends(normal(len(first))),
     )
-    neighbours = 3**pattern.space.dim - 1
+    neighbours = pattern.space.neighbours
     return (
         Prior.standard(ones).free_along(ones).tightened_by(differences.scaled(LOG_WIDTH / roughness / neighbours**0.5))
     )

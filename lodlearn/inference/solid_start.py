@@ -18,8 +18,8 @@ from lodlearn.inference.uniform_start import (
     scaled_to_port_loads,
     uniform_misfit,
 )
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.elasticity import elastic_matrix
-from lodlearn.mesh.grid import Grid
 from lodlearn.nn.stiffness import SparseStiffness
 from lodlearn.optim.gauss_newton import GaussNewton
 from lodlearn.optim.least_squares import LeastSquares, Penalized
@@ -32,7 +32,7 @@ _WIDTH = 2.0
 _MAX_STEPS, _SETTLED = 15, 1e-3
 
 
-def unit_solid(grid: Grid, ratio: float) -> sparse.csr_array:
+def unit_solid(grid: Domain, ratio: float) -> sparse.csr_array:
     """That of the shear modulus 1."""
     return elastic_matrix(grid, 1.0, ratio)
 

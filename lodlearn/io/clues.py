@@ -12,7 +12,7 @@ from lodlearn.io.assembly.settings import Setting
 from lodlearn.io.contents import Contents
 from lodlearn.io.interpretation.axes import FRAME_ROLES, ROLES, Clues, stated_dimension
 from lodlearn.io.interpretation.timing import own_times
-from lodlearn.mesh.grid import AXIS_NAMES
+from lodlearn.mesh.domain import AXIS_NAMES
 
 
 def checked_axes(

@@ -32,7 +32,7 @@ from lodlearn.io.surveys.reading import SurveySetting, read_surveys
 from lodlearn.io.surveys.recognition import survey_files
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.io.units import METRES
-from lodlearn.mesh.grid import Grid, with_loss, with_masks
+from lodlearn.mesh.domain import Domain, with_loss, with_masks
 from lodlearn.settings import warn_of_no_effect
 
 
@@ -50,7 +50,7 @@ def read_measurements(
     decimal: str | None = None,
     header: bool | None = None,
     encoding: str | None = None,
-    grid: Grid | None = None,
+    grid: Domain | None = None,
     flux: Field | None = None,
     surface: float | str | None = None,
     bin: int = 1,

@@ -23,9 +23,10 @@ from lodlearn.io.formats.vtk import write_pvd, write_series, write_vti, write_vt
 from lodlearn.io.paths import NIFTI, SURVEY, ending
 from lodlearn.io.surveys.unified import write_survey
 from lodlearn.io.tables.points import write_long_table
+from lodlearn.mesh.assembly import mass_matrix
 from lodlearn.mesh.conductivity import mean_over_directions
-from lodlearn.mesh.grid import Grid, named_axes, outer_boundary
-from lodlearn.mesh.q1 import mass_matrix
+from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.grid import named_axes, outer_boundary
 from lodlearn.mesh.scan import Scan
 
 _COMPLETE_WRITERS = {".npz": write_npz, ".mat": write_matlab, ".h5": write_hdf5, ".hdf5": write_hdf5}
@@ -113,7 +114,7 @@ def _named_fields(data: Measurements, frame: Any) -> dict[str, np.ndarray]:
     return {f"u_{index}{name}": part[index] for index in range(len(u)) for name, part in parts.items()}
 
 
-def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict[str, np.ndarray]) -> list[Path]:
+def write_conductivity(path: Path, grid: Domain, tensors: np.ndarray, others: dict[str, np.ndarray]) -> list[Path]:
     """The mean of the tensor's diagonal and `others`, per cell.
 
     A .vtk file also holds the tensor's components. In NIfTI, each of the others is a file beside `path`.
@@ -127,7 +128,7 @@ def write_conductivity(path: Path, grid: Grid, tensors: np.ndarray, others: dict
     return _write_volumes(grid, {path: mean} | {_beside(path, name): values for name, values in others.items()})
 
 
-def write_map(path: Path, grid: Grid, values: np.ndarray, deviations: np.ndarray, resolution: float) -> list[Path]:
+def write_map(path: Path, grid: Domain, values: np.ndarray, deviations: np.ndarray, resolution: float) -> list[Path]:
     """A property per cell as `map`, and `map_std`. In NIfTI, that is a file beside `path`."""
     kind, maps = ending(path), {"map": values, "map_std": deviations}
     if kind in NIFTI:
@@ -140,7 +141,7 @@ def write_map(path: Path, grid: Grid, values: np.ndarray, deviations: np.ndarray
     return [path]
 
 
-def _write_volumes(grid: Grid, maps: dict[Path, np.ndarray]) -> list[Path]:
+def _write_volumes(grid: Domain, maps: dict[Path, np.ndarray]) -> list[Path]:
     if not grid.is_uniform:
         raise InputError("A NIfTI file cannot hold a graded grid. Use .vtk.")
     return write_together({target: partial(write_cell_values, grid=grid, values=own) for target, own in maps.items()})
@@ -179,7 +180,7 @@ def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) ->
 
 
 def write_matrices(
-    path: Path, grid: Grid, stiffness: sparse.sparray, capacity: sparse.sparray | None = None, offset: float = 0.0
+    path: Path, grid: Domain, stiffness: sparse.sparray, capacity: sparse.sparray | None = None, offset: float = 0.0
 ) -> list[Path]:
     """Write S and its offset, the mass matrix, any C and the node order: in one MATLAB file, or side by side."""
     mass, nodes = mass_matrix(grid), np.repeat(grid.map_coordinates().reshape(grid.dim, -1).T, grid.per_node, axis=0)

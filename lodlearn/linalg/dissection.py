@@ -85,7 +85,7 @@ class DissectedFactor:
 
 
 class Dissection:
-    """The plan for entries at (rows ≤ columns) between nodes with (size, d) integer `positions`.
+    """The plan for entries at (rows ≤ columns) between nodes with (size, d) `positions`.
 
     Entries in later columns than these nodes are unused.
 

@@ -1,7 +1,8 @@
 """The order of elimination: geometric nested dissection (George, 1973), with similar parts in batches.
 
-The nodes are cut in two by a slab as thick as the matrix's reach, again and again. A front is one part or slab, its
-`own` nodes, together with its `halo`: the later nodes that these couple to once all earlier ones are eliminated.
+The nodes are cut in two across an axis, again and again, and those that the matrix joins across the cut form a
+slab between the parts. A front is one part or slab, its `own` nodes, together with its `halo`: the later nodes that
+these couple to once all earlier ones are eliminated.
 """
 
 from collections.abc import Iterator
@@ -40,25 +41,33 @@ class Group:
 
 
 def dissect(neighbours: sparse.csr_array, positions: np.ndarray) -> Group:
-    """The root's group, for the graph `neighbours` of nodes with (size, d) integer `positions`."""
-    first, second = neighbours.tocoo().coords
-    reach = max(int(np.abs(along[first] - along[second]).max(initial=1)) for along in positions.T.astype(np.int32))
+    """The root's group, for the graph `neighbours` of nodes with (size, d) `positions`."""
     is_eliminated, starts, indices = np.zeros(len(positions), bool), neighbours.indptr, neighbours.indices
+    places, is_linked = np.ascontiguousarray(positions.T, np.float32), np.diff(starts) > 0
+    # Along each axis, the lowest place that a node is joined to.
+    lowest = places.copy()
+    for along, own in zip(places, lowest, strict=True):
+        own[is_linked] = np.minimum(own[is_linked], np.minimum.reduceat(along[indices], starts[:-1][is_linked]))
 
     def front(nodes: np.ndarray) -> Front:
         own, children = nodes, list[Front]()
-        if len(nodes) > _LEAF_SIZE:
-            places = positions[nodes]
-            along = places[:, np.ptp(places, axis=0).argmax()]
-            cut = int(np.median(along)) - (reach - 1) // 2
-            below, above = along < cut, along >= cut + reach
-            if below.any() and above.any():
-                own, children = nodes[~below & ~above], [front(nodes[below]), front(nodes[above])]
+        if len(nodes) > _LEAF_SIZE and (halves := _halves(places[:, nodes], lowest[:, nodes])) is not None:
+            own, children = nodes[~halves.any(axis=0)], [front(nodes[half]) for half in halves]
         is_eliminated[own] = True
         coupled = np.concatenate([indices[ranges(starts[own], starts[own + 1])], *(each.halo for each in children)])
         return Front(own, np.unique(coupled[~is_eliminated[coupled]]), children)
 
     return _group([front(np.arange(len(positions)))], [0])
+
+
+def _halves(places: np.ndarray, lowest: np.ndarray) -> np.ndarray | None:
+    """The (2, nodes) masks of the parts on either side of the thinnest slab through the middle, if there is one."""
+    cuts = np.median(places + lowest, axis=1, keepdims=True) / 2
+    halves = np.stack([places < cuts, lowest >= cuts], axis=1)
+    counts = halves.sum(axis=2)
+    # A slab that is thin only because it cuts off a corner is no gain.
+    gains = counts.prod(axis=1) / (1 + places.shape[1] - counts.sum(axis=1))
+    return halves[gains.argmax()] if gains.any() else None
 
 
 def ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

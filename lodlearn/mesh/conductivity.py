@@ -6,40 +6,50 @@ Hence A ≈ Σ c δ δᵀ / volume, with each edge shared among the cells that i
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage, sparse
 
+from lodlearn.mesh.assembly import nearest_free, node_volumes, stiffness_matrix
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.network import area_factors
-from lodlearn.mesh.q1 import node_volumes, stiffness_matrix
 from lodlearn.mesh.settling import settled
 
 _POINTS_PER_EDGE = 4
+# A component that the edges at a node show less than this share as clearly as another would be mostly noise.
+_LEAST_RESPONSE = 0.03
 
 
-def conductivity_tensors(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
-    """(*cells, d, d) tensors, NaN in inactive cells; exact for the Q1 matrix of a constant tensor."""
+def conductivity_tensors(grid: Domain, matrix: sparse.sparray) -> np.ndarray:
+    """(*cells, d, d) tensors, NaN in inactive cells; exact for the finite element matrix of a constant tensor."""
     (tensors,) = unsettled_tensors(grid, [matrix])
     # The grid of a survey is stretched and bounded only where the readings see nothing.
-    return tensors if grid.site is not None else settled(grid, tensors)
+    return settled(grid, tensors) if isinstance(grid, Grid) and grid.site is None else tensors
 
 
 def mean_over_directions(tensors: np.ndarray) -> np.ndarray:
     return np.trace(tensors, axis1=-2, axis2=-1) / tensors.shape[-1]
 
 
-def unsettled_tensors(grid: Grid, matrices: Sequence[sparse.sparray]) -> np.ndarray:
+def unsettled_tensors(grid: Domain, matrices: Sequence[sparse.sparray]) -> np.ndarray:
     """(matrices, *cells, d, d) tensors that are linear in each matrix."""
-    if grid.is_uniform:
+    if isinstance(grid, Grid) and grid.is_uniform:
         return _tensors_from_edges(grid, matrices)
     return np.stack([_tensors_from_nodes(grid, matrix) for matrix in matrices])
 
 
-def _tensors_from_edges(grid: Grid, matrices: Sequence[sparse.sparray]) -> np.ndarray:
-    first, second = np.triu_indices(grid.dim)
-    basis = np.zeros((len(first), grid.dim, grid.dim))
+def _symmetric_basis(dim: int) -> np.ndarray:
+    """(·, d, d), one for each component of the upper triangle."""
+    first, second = np.triu_indices(dim)
+    basis = np.zeros((len(first), dim, dim))
     basis[np.arange(len(first)), first, second] = basis[np.arange(len(first)), second, first] = 1
+    return basis
+
+
+def _tensors_from_edges(grid: Grid, matrices: Sequence[sparse.sparray]) -> np.ndarray:
+    basis = _symmetric_basis(grid.dim)
     # Edges between Dirichlet nodes are never learned. Calibrating on constant tensors makes up for them.
     constants = [stiffness_matrix(grid, tensor[(None,) * grid.dim]) for tensor in basis]
     stacked = np.stack(list(_moments(grid, [*matrices, *constants])), axis=2)
@@ -52,8 +62,8 @@ def _tensors_from_edges(grid: Grid, matrices: Sequence[sparse.sparray]) -> np.nd
     return tensors
 
 
-def _tensors_from_nodes(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
-    """For graded grids: each free node takes half of its edges, and a cell the mean of its free corners.
+def _tensors_from_nodes(grid: Domain, matrix: sparse.sparray) -> np.ndarray:
+    """For unequal cells: each free node takes half of its edges, and a cell the mean of its free corners.
 
     This is exact for a constant diagonal tensor, for Q1 and lumped matrices alike. Sharing edges among
     cells of unequal size is not.
@@ -62,13 +72,38 @@ def _tensors_from_nodes(grid: Grid, matrix: sparse.sparray) -> np.ndarray:
     nodal[free] = nodal_tensors(grid, matrix, np.flatnonzero(free))
     roots = np.sqrt(area_factors(grid))
     nodal /= roots[:, :, None] * roots[:, None]
+    if not isinstance(grid, Grid):
+        # No step settles the cells of a mesh that have no free corner.
+        nodal, free = nodal[nearest_free(grid)], np.ones_like(free)
     counts = free[grid.cell_nodes].sum(axis=1) * grid.active.ravel()
     tensors = nodal[grid.cell_nodes].sum(axis=1) / np.where(counts, counts, np.nan)[:, None, None]
     return tensors.reshape(*grid.cells, grid.dim, grid.dim)
 
 
-def nodal_tensors(grid: Grid, matrix: sparse.sparray, nodes: np.ndarray) -> np.ndarray:
+def nodal_tensors(grid: Domain, matrix: sparse.sparray, nodes: np.ndarray) -> np.ndarray:
     """(nodes, d, d) tensors, from half of each edge at these nodes."""
+    moments = _nodal_moments(grid, matrix, nodes)
+    if isinstance(grid, Grid):
+        return moments
+    # Around a node of a mesh, the moments of a constant tensor are a linear function of it, which is undone.
+    of_unit, inverses = (own[nodes] for own in _calibration(grid))
+    levels = (mean_over_directions(moments) / mean_over_directions(of_unit))[:, None, None]
+    components = np.einsum("nkx,nx->nk", inverses, (moments - levels * of_unit).reshape(len(nodes), grid.dim**2))
+    return levels * np.eye(grid.dim) + np.einsum("nk,kab->nab", components, _symmetric_basis(grid.dim))
+
+
+@lru_cache(maxsize=2)
+def _calibration(mesh: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """For each node, the moments of the coefficient 1, and the map from flat moments to a tensor's components."""
+    basis, inside = _symmetric_basis(mesh.dim), np.flatnonzero(mesh.in_sample)
+    moments = np.zeros((mesh.num_nodes, mesh.dim, mesh.dim, len(basis)))
+    for index, tensor in enumerate(basis):
+        moments[inside, ..., index] = _nodal_moments(mesh, stiffness_matrix(mesh, tensor[None]), inside)
+    inverses = np.linalg.pinv(moments.reshape(mesh.num_nodes, -1, len(basis)), rcond=_LEAST_RESPONSE)
+    return moments @ np.einsum("kaa->k", basis), inverses
+
+
+def _nodal_moments(grid: Domain, matrix: sparse.sparray, nodes: np.ndarray) -> np.ndarray:
     edges, points = sparse.csr_array(matrix)[nodes].tocoo(), grid.coordinates().reshape(grid.dim, -1).T
     span, moments = points[edges.col] - points[nodes[edges.row]], np.zeros((len(nodes), grid.dim, grid.dim))
     for a, b in itertools.product(range(grid.dim), repeat=2):

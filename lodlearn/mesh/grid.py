@@ -6,25 +6,20 @@ Array axis k is coordinate x_k, and nodes and cells are numbered in C order.
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from lodlearn.errors import InputError, real_array, require_increasing, require_integer
 from lodlearn.limits import MAX_NODES
-from lodlearn.mesh.bodies import checked_solid, require_one_body
-from lodlearn.mesh.ports import checked_ports
-from lodlearn.mesh.scan import Scan
-from lodlearn.mesh.site import Site
-
-AXIS_NAMES = ("x", "y", "z")
+from lodlearn.mesh.domain import AXIS_NAMES, Domain
+from lodlearn.mesh.picture import Picture
 
 
-class Grid:
+class Grid(Domain):
     """A box in 1, 2 or 3 dimensions: [0, extent] in equal cells, or with the node coordinates x, y and z.
 
     Args:
@@ -57,8 +52,7 @@ class Grid:
     [3.0, 1.0]
     """
 
-    site: Site | None = None
-    scan: Scan | None = None
+    kind = "grid"
 
     def __init__(
         self,
@@ -101,50 +95,10 @@ class Grid:
             np.arange(count + 1) / count * side for count, side in zip(self.cells, self.extent, strict=True)
         ]
         self.is_uniform = all(np.ptp(np.diff(axis)) <= 1e-4 * np.diff(axis).mean() for axis in axes)
-        self.active = np.ones(self.cells, bool) if active is None else _mask("active", active, self.cells)
-        self.plane_strain = _flag("plane_strain", plane_strain)
-        self.components, self.thickness = checked_solid(self.dim, components, thickness, self.plane_strain)
-        self._hold(outer_boundary(self.shape) if dirichlet is None else dirichlet)
-        self.floating = _flag("floating", floating) and not (self.dirichlet.any() or self.is_solid)
-        self.ports = (
-            None if ports is None else checked_ports(ports, self.at_nodes(self.dirichlet), nodes_of(self.active))
-        )
-        self._require_anchored_regions()
-
-    def _hold(self, dirichlet: ArrayLike) -> None:
-        self.is_solid, self.per_node = self.components is not None, self.components or 1
-        self.value_shape = (self.per_node,) * self.is_solid
-        self.field_shape, self.size = (*self.shape, *self.value_shape), self.num_nodes * self.per_node
-        self.dirichlet, self.in_sample = dirichlet_mask(self, dirichlet), self.per_component(nodes_of(self.active))
-        self.free = self.in_sample & ~self.dirichlet
-        self.prescribed = self.in_sample & self.dirichlet
-
-    def per_component(self, values: np.ndarray) -> np.ndarray:
-        """For a solid, the same values for each component along a new last axis."""
-        return np.repeat(values[..., None], self.per_node, axis=-1) if self.is_solid else values
-
-    def at_nodes(self, mask: np.ndarray) -> np.ndarray:
-        """The nodes at which a mask of the `field_shape` marks any component."""
-        return np.asarray(mask.any(axis=-1)) if self.is_solid else mask
-
-    @cached_property
-    def parts(self) -> list["Grid"]:
-        """The grid of each component of a solid as a scalar field; otherwise this grid alone."""
-        parts = [copy(self) for _ in range(self.components or 0)]
-        for component, part in enumerate(parts):
-            vars(part).pop("unknown", None)
-            part.components, part.thickness, part.plane_strain, part.ports = None, 1.0, False, None
-            Grid._hold(part, self.dirichlet[..., component])
-        return parts or [self]
-
-    @cached_property
-    def unknown(self) -> np.ndarray:
-        """The nodes that are solved for: the free ones, less a central one that holds a floating sample."""
-        mask = self.free.copy()
-        if self.floating:
-            nodes = np.argwhere(mask)
-            mask[tuple(nodes[np.abs(nodes - nodes.mean(axis=0)).sum(axis=1).argmin()])] = False
-        return mask
+        steps = [float(np.median(np.diff(axis))) for axis in self.axes]
+        self.usual_cell, self.widest_step = float(np.prod(steps)) ** (1 / self.dim), max(steps)
+        self.smallest_cell = float(min(np.diff(axis).min() for axis in self.axes))
+        self._set_up(dirichlet, active, ports, floating, components, thickness, plane_strain)
 
     def corner_slices(self) -> list[tuple[slice, ...]]:
         """For each of a cell's 2^d corners, the slice of a nodal array that holds this corner of every cell."""
@@ -160,10 +114,29 @@ class Grid:
         """(d, N₁, …, N_d) positions of the nodes."""
         return np.stack(np.meshgrid(*self.axes, indexing="ij"))
 
-    def map_coordinates(self) -> np.ndarray:
-        """Like `coordinates`, but for a survey in the coordinates of its file."""
-        nodes = self.coordinates()
-        return nodes if self.site is None else self.site.to_map(nodes.reshape(3, -1).T).T.reshape(nodes.shape)
+    @property
+    def sweep(self) -> np.ndarray:
+        return np.arange(self.num_nodes)
+
+    def at_corners(self, values: np.ndarray) -> list[np.ndarray]:
+        return at_corners(values, self.dim)
+
+    def nodes_of(self, cells: np.ndarray) -> np.ndarray:
+        return nodes_of(cells)
+
+    def rim(self) -> np.ndarray:
+        return rim_of(self.active)
+
+    def picture(self, normal: int = 2, at: float | None = None) -> Picture:
+        if self.dim < 3:
+            return Picture(self.axes, np.asarray)
+
+        def of(values: np.ndarray) -> np.ndarray:
+            count, lines = values.shape[normal], self.axes[normal]
+            borders = lines[1:-1] if count < len(lines) else (lines[1:] + lines[:-1]) / 2
+            return values.take(count // 2 if at is None else np.searchsorted(borders, at), normal)
+
+        return Picture([axis for index, axis in enumerate(self.axes) if index != normal], of)
 
     def stretch(self) -> np.ndarray:
         """(cells, d) widths of the cells in units of `spacing`."""
@@ -187,107 +160,31 @@ class Grid:
         """(len(nodes), d) array indices of the nodes that hold the values of a flat field with these numbers."""
         return np.stack(np.unravel_index(nodes // self.per_node, self.shape), axis=-1)
 
-    def arguments(self) -> dict[str, Any]:
-        """The keyword arguments that describe this grid to `Measurements` and to a data file."""
-        box = named_axes(self.axes) if self.has_axes else {"extent": self.extent}
-        ports = {} if self.ports is None else {"ports": self.ports}
-        further = {} if self.floating or self.dirichlet.any() or self.is_solid else {"floating": np.array(False)}
-        further |= {"components": np.array(self.components)} if self.is_solid else {}
-        further |= {"thickness": np.array(self.thickness)} if self.thickness != 1 else {}
-        further |= {"plane_strain": np.array(True)} if self.plane_strain else {}
-        nodal = self.at_nodes(self.dirichlet)
-        held = nodal if np.array_equal(self.per_component(nodal), self.dirichlet) else self.dirichlet
-        return box | {"dirichlet": held, "active": self.active} | ports | further
+    def in_words(self) -> str:
+        return f"a {'graded ' * (not self.is_uniform)}{self.dim}D grid of {' × '.join(map(str, self.shape))} nodes"
 
-    def require_same(self, name: str, other: "Grid") -> None:
-        """Refuse `other`, which the message calls `name`, unless it is the grid of this model. Ports may differ."""
-        if other.is_solid != self.is_solid:
-            kinds = ["one value per node", "displacements"]
-            difference = f"{kinds[other.is_solid]}, the model {kinds[self.is_solid]} (see `components`)"
-        elif other.shape != self.shape:
-            difference = f"{other.shape} nodes, the model {self.shape}"
-        elif other.thickness != 1 and not math.isclose(other.thickness, self.thickness, rel_tol=1e-5):
-            difference = f"the thickness {other.thickness:g}, the model {self.thickness:g}"
-        elif not np.allclose(other.extent, self.extent, rtol=1e-5, atol=0):
-            difference = f"extent {other.extent.tolist()}, the model {self.extent.tolist()}"
-        elif any(
-            np.abs(a - b).max() > 1e-2 * np.diff(b).min() + 1e-5 * np.ptp(b)
-            for a, b in zip(other.axes, self.axes, strict=True)
-        ):
-            difference = "other node coordinates x, y, z than the model"
-        elif not np.array_equal(other.active, self.active):
-            difference = "other active cells than the model"
-        elif not np.array_equal(other.prescribed, self.prescribed):
-            raise InputError(
-                f"{name} has other Dirichlet nodes than the model. To predict for these, give them to `simulate` or "
-                "`evaluate` as data.dirichlet, or to Simulator.with_boundary."
-            )
-        else:
-            return
-        raise InputError(f"{name} has {difference}. A model only serves the grid it was trained on.")
+    def geometry(self) -> dict[str, np.ndarray]:
+        return named_axes(self.axes) if self.has_axes else {"extent": self.extent}
 
-    def _require_anchored_regions(self) -> None:
-        if not self.active.any():
-            raise InputError("No cell is active. Mark the cells of the sample as true in `active`.")
-        if self.is_solid:
-            require_one_body(self.active, self.dirichlet)
-            return
-        regions, count = ndimage.label(self.active, np.ones((3,) * self.dim))
-        anchored = np.zeros(count + 1, bool)
-        for corner in self.corner_slices():
-            anchored[regions[self.dirichlet[corner]]] = True
-        if not anchored[1:].all() and (self.dirichlet.any() or count > 1):
-            cell = np.argwhere(self.active & ~anchored[regions])[0]
-            raise InputError(
-                f"The region around cell {tuple(cell.tolist())} has no Dirichlet node, so its field is not "
-                "determined. Mark a node there in `dirichlet`, or remove the region from `active`."
-            )
+    def changed(self, **arguments: Any) -> "Grid":
+        other = Grid(self.cells, **self.arguments() | arguments)
+        other.site, other.scan = self.site, self.scan
+        return other
+
+    def _usual_dirichlet(self) -> np.ndarray:
+        return outer_boundary(self.shape)
+
+    def _regions(self, by_sides: bool) -> tuple[np.ndarray, int]:
+        return ndimage.label(self.active, None if by_sides else np.ones((3,) * self.dim))
+
+    def _other_geometry(self, other: "Grid") -> str | None:
+        pairs = zip(other.axes, self.axes, strict=True)
+        differs = any(np.abs(a - b).max() > 1e-2 * np.diff(b).min() + 1e-5 * np.ptp(b) for a, b in pairs)
+        return "other node coordinates x, y, z than the model" if differs else None
 
     def __repr__(self) -> str:
         further = ", graded" * (not self.is_uniform) + f", components={self.components}" * self.is_solid
         return f"Grid(cells={self.cells}, extent={self.extent.tolist()}{further})"
-
-
-def with_masks(grid: Grid, dirichlet: ArrayLike, ports: ArrayLike | None) -> Grid:
-    """The same sample with these Dirichlet nodes and ports."""
-    return _changed(grid, dirichlet=dirichlet, ports=ports)
-
-
-def with_loss(grid: Grid, has_loss: bool) -> Grid:
-    """The same sample, with or without a loss to its surroundings. That only matters if it has no Dirichlet node."""
-    stays = grid.dirichlet.any() or grid.is_solid or grid.floating != has_loss
-    return grid if stays else _changed(grid, floating=not has_loss)
-
-
-def in_plane_strain(grid: Grid, plane_strain: bool) -> Grid:
-    return _changed(grid, plane_strain=plane_strain)
-
-
-def _changed(grid: Grid, **arguments: Any) -> Grid:
-    other = Grid(grid.cells, **grid.arguments() | arguments)
-    other.site, other.scan = grid.site, grid.scan
-    return other
-
-
-def num_ports(grid: Grid) -> int:
-    return 0 if grid.ports is None else int(grid.ports.max())
-
-
-def port_numbers(grid: Grid) -> np.ndarray:
-    """For each value of a flat field, the number from 1 of the load that it counts towards, or 0.
-
-    A port of a solid has one load per component, which is 0 for a component that it leaves free.
-    """
-    labels = np.zeros(grid.num_nodes, int) if grid.ports is None else grid.ports.ravel()
-    numbers = ((labels[:, None] - 1) * grid.per_node + np.arange(1, grid.per_node + 1)).ravel()
-    return np.where(grid.dirichlet.ravel(), np.maximum(numbers, 0), 0)
-
-
-def port_sums(grid: Grid) -> sparse.csr_array:
-    """The matrix that sums a flat field for each of those loads."""
-    numbers = port_numbers(grid)
-    held, shape = np.flatnonzero(numbers), (num_ports(grid) * grid.per_node, grid.size)
-    return sparse.csr_array((np.ones(len(held)), (numbers[held] - 1, held)), shape)
 
 
 def fractional_indices(axes: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
@@ -299,31 +196,16 @@ def fractional_indices(axes: Sequence[np.ndarray], points: np.ndarray) -> np.nda
     return np.stack(columns, axis=1)
 
 
-def value_points(grid: Grid) -> np.ndarray:
-    """(size, d) coordinates of the values of a flat field."""
-    return np.repeat(grid.coordinates().reshape(grid.dim, -1).T, grid.per_node, axis=0)
+def at_corners(values: np.ndarray, dim: int) -> list[np.ndarray]:
+    """`Grid.at_corners` for arrays that have no grid yet, along their last `dim` axes."""
+    leading = (slice(None),) * (values.ndim - dim)
+    return [values[leading + corner] for corner in corner_slices(dim)]
 
 
-def dirichlet_mask(grid: Grid, given: ArrayLike) -> np.ndarray:
-    """In the `field_shape`. For a solid, a mask of the nodes holds all their components."""
-    values = real_array("dirichlet", given)
-    if grid.is_solid and values.shape not in (grid.shape, grid.field_shape):
-        raise InputError(
-            f"dirichlet has shape {values.shape}, but this grid needs {grid.shape}, or {grid.field_shape} to hold "
-            "single components."
-        )
-    return _mask("dirichlet", grid.per_component(values) if values.shape == grid.shape else values, grid.field_shape)
-
-
-def with_ports_held(grid: Grid, dirichlet: np.ndarray, ports: np.ndarray) -> np.ndarray:
-    """The mask with the nodes of the ports. Those that are on rollers stay on them."""
-    return np.asarray(dirichlet | grid.per_component((ports > 0) & ~grid.at_nodes(dirichlet)))
-
-
-def nearest_free(grid: Grid) -> np.ndarray:
-    """(m,) number of the free node that is closest to each node, which stands in for it where nothing is learned."""
-    indices = ndimage.distance_transform_edt(~grid.free, return_distances=False, return_indices=True)
-    return np.ravel_multi_index(tuple(indices), grid.field_shape).ravel()
+def rim_of(active: np.ndarray) -> np.ndarray:
+    """The nodes on the boundary of the active cells."""
+    around = at_corners(np.pad(active, 1), active.ndim)
+    return np.any(around, axis=0) & ~np.all(around, axis=0)
 
 
 def nodes_of(cells: np.ndarray) -> np.ndarray:
@@ -378,19 +260,3 @@ def _require_fitting_axes(axes: list[np.ndarray], shape: tuple[int, ...], extent
         )
     if extent is not None:
         raise InputError("The coordinates x, y, z stand in place of extent. Give one or the other.")
-
-
-def _flag(name: str, given: ArrayLike) -> bool:
-    """A file holds it as an array of one number."""
-    if (values := real_array(name, given)).size != 1 or values.item() not in (0, 1):
-        raise InputError(f"{name} must be true or false, but is {given!r}.")
-    return bool(values.item())
-
-
-def _mask(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    array = real_array(name, values)
-    if array.shape != shape:
-        raise InputError(f"{name} has shape {array.shape}, but this grid needs {shape}.")
-    if not np.isin(array, (0, 1)).all():
-        raise InputError(f"{name} must hold only true and false, or 1 and 0.")
-    return array.astype(bool)

@@ -4,13 +4,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lodlearn.mesh.assembly import assemble, stiffness_matrix
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.q1 import Q1
 
 
-def network_matrix(grid: Grid, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
-    """Each edge along an axis conducts the scalar coefficient times its dual area, over its length."""
-    edges = sparse.triu(stiffness_matrix(grid, coefficient, lumped=True), 1, format="coo")
+def network_matrix(grid: Domain, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
+    """Each edge along an axis conducts the scalar coefficient times its dual area, over its length.
+
+    The matrix of a mesh is such a network as it stands, although obtuse cells give it negative conductances.
+    """
+    if not isinstance(grid, Grid):
+        return stiffness_matrix(grid, coefficient)
+    lumped = assemble(grid, Q1(grid, lumped=True).stiffness(np.asarray(coefficient, float)))
+    edges = sparse.triu(lumped, 1, format="coo")
     edges.eliminate_zeros()
     axes = (grid.positions(edges.row) != grid.positions(edges.col)).argmax(axis=1)
     edges.data *= area_factors(grid)[edges.row, axes]
@@ -18,13 +26,13 @@ def network_matrix(grid: Grid, coefficient: ArrayLike = 1.0) -> sparse.csr_array
     return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
 
 
-def area_factors(grid: Grid) -> np.ndarray:
+def area_factors(grid: Domain) -> np.ndarray:
     """(m, d) factors on the dual area across each axis; ones, except on the grid of a survey.
 
     Where cells grow by the ratio g away from the sensors, the usual dual cells conduct too well by
     (1 + g) / 2√g, which is 15 % for g = 3. Widths from geometric means remove that.
     """
-    if grid.site is None:
+    if grid.site is None or not isinstance(grid, Grid):
         return np.ones((grid.num_nodes, grid.dim))
     places, per_axis, slack = grid.site.to_grid(grid.site.sensors), [], 1e-3 * grid.site.spacing
     places[:, grid.site.mirrored_axes] = 0

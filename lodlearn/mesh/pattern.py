@@ -1,17 +1,16 @@
 """The ℓ-pattern: which pairs of nodes a quasi-local matrix couples."""
 
-import math
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from lodlearn.errors import InputError, require_integer
+from lodlearn.errors import InputError, index_in_words, require_integer
 from lodlearn.limits import MAX_ELL, require_memory
+from lodlearn.mesh.assembly import assemble, element_stiffness, elements_of, kron
 from lodlearn.mesh.completion import stand_ins
+from lodlearn.mesh.domain import Domain, values_at
 from lodlearn.mesh.elasticity import modes_per_cell
-from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import assemble, element_stiffness, kron
 from lodlearn.mesh.space import space_of
 
 # The nodes in a leaf of the dissection.
@@ -28,7 +27,8 @@ class Pattern:
     that a fit learns give these entries too.
 
     Attributes:
-        nodes: the sample's nodes in solver order: the free ones, longest axis outermost, then the Dirichlet ones.
+        nodes: the sample's nodes in solver order: the free ones, then the Dirichlet ones. It does not depend on how
+            the nodes of a mesh are numbered.
         rows, columns: positions in `nodes` of each entry, with rows ≤ columns. The `num_edges`
             off-diagonal entries come first, then the diagonal of the free nodes.
         solved_nodes: the leading nodes, whose values no boundary data give: the free ones, and the one that holds
@@ -36,19 +36,20 @@ class Pattern:
         distance: cells between the two nodes of each entry.
     """
 
-    def __init__(self, grid: Grid, ell: int) -> None:
+    def __init__(self, grid: Domain, ell: int) -> None:
         self.grid, self.space, self.ell = grid, space_of(grid), require_ell(ell)
         if not grid.free.any():
-            raise InputError(f"All {grid.shape} nodes are Dirichlet nodes, so nothing is unknown. Use a finer grid.")
-        require_memory(
-            matrix_bytes(grid, ell), f"A matrix with ℓ = {ell} on {grid.cells} cells", "Lower ℓ or coarsen the grid."
-        )
+            raise InputError(
+                f"All {index_in_words(grid.shape)} nodes are Dirichlet nodes, so nothing is unknown. Use a finer "
+                f"{grid.kind}."
+            )
+        task = f"A matrix with ℓ = {ell} on {index_in_words(grid.cells)} cells"
+        require_memory(matrix_bytes(grid, ell), task, f"Lower ℓ or coarsen the {grid.kind}.")
         longest_axis_first = np.argsort([-count for count in grid.shape], kind="stable")
-        order = np.arange(grid.size).reshape(*grid.shape, -1).transpose(*longest_axis_first, -1).ravel()
-        self.free_nodes, self.boundary_nodes = (
-            order[grid.unknown.ravel()[order]],
-            np.flatnonzero(grid.in_sample & ~grid.unknown),
-        )
+        swept = values_at(grid, grid.sweep)
+        order = swept.reshape(*grid.shape, -1).transpose(*longest_axis_first, -1).ravel()
+        self.free_nodes = order[grid.unknown.ravel()[order]]
+        self.boundary_nodes = swept[(grid.in_sample & ~grid.unknown).ravel()[swept]]
         self.nodes = np.concatenate([self.free_nodes, self.boundary_nodes])
         self.num_free, self.solved_nodes = len(self.free_nodes), self.nodes if grid.floating else self.free_nodes
 
@@ -87,8 +88,8 @@ class Pattern:
 
     @cached_property
     def cell_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the active cells add to the Q1 matrix of the coefficient 1: the entry, cell and value of each part."""
-        cells, (first, second) = np.flatnonzero(self.grid.active), np.triu_indices(2**self.grid.dim)
+        """What the active cells add to the matrix of the coefficient 1: the entry, cell and value of each part."""
+        cells, (first, second) = np.flatnonzero(self.grid.active), np.triu_indices(self.grid.cell_nodes.shape[1])
         nodes, values = self.grid.cell_nodes[cells], element_stiffness(self.grid, 1.0)[cells][:, first, second]
         numbers = self.numbers_of(nodes[:, first].ravel(), nodes[:, second].ravel())
         return numbers[numbers >= 0], np.repeat(cells, len(first))[numbers >= 0], values.ravel()[numbers >= 0]
@@ -106,7 +107,7 @@ class Pattern:
         return (positions[self.rows] + positions[self.columns]) / 2
 
 
-def _across_ports(grid: Grid, distances: sparse.csr_array, nodes: np.ndarray) -> sparse.csr_array:
+def _across_ports(grid: Domain, distances: sparse.csr_array, nodes: np.ndarray) -> sparse.csr_array:
     """The rows of these nodes, with only their neighbours that belong to another port or to none."""
     labels = np.zeros(grid.num_nodes) if grid.ports is None else grid.ports.ravel()
     pairs = distances[nodes].tocoo()
@@ -120,7 +121,7 @@ def require_ell(ell: int) -> int:
     return int(ell)
 
 
-def cell_distances(grid: Grid, reach: int) -> sparse.csr_array:
+def cell_distances(grid: Domain, reach: int) -> sparse.csr_array:
     """m × m matrix of the number of active cells to cross between two nodes, where that is at most `reach`."""
     neighbours = assemble(grid, np.ones((1, 1))).astype(bool)
     reached, times_reached = neighbours, neighbours.astype(np.int8)
@@ -133,26 +134,39 @@ def cell_distances(grid: Grid, reach: int) -> sparse.csr_array:
     )
 
 
-def entries_per_node(grid: Grid, ell: int) -> float:
-    return math.prod(min(2 * ell + 3, count) for count in grid.shape) * grid.per_node / 2
+def distances_between(grid: Domain, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The cells to cross between each two of these values of a flat field, or 0 if no pattern would couple them."""
+    distances, bounds = np.zeros(len(first), int), elements_of(grid).fewest_steps(first, second)
+    for reach in range(bounds.max(initial=1), MAX_ELL + 2) if len(first) else ():
+        task = f"A matrix that couples nodes {reach} cells apart"
+        require_memory(matrix_bytes(grid, reach - 1), task, "Give one that couples near nodes only.")
+        distances = cell_distances(grid, reach)[first, second]
+        if distances.all():
+            break
+    return distances
 
 
-def num_entries(grid: Grid, ell: int) -> float:
+def entries_per_node(grid: Domain, ell: int) -> float:
+    return elements_of(grid).nodes_within(ell + 1) * grid.per_node / 2
+
+
+def num_entries(grid: Domain, ell: int) -> float:
     """About as many as the pattern has."""
     return int(grid.free.sum()) * entries_per_node(grid, ell)
 
 
-def num_weights(grid: Grid, ell: int) -> float:
+def num_weights(grid: Domain, ell: int) -> float:
     """About as many as a fit learns: the entries, or the couplings of a solid's strain modes."""
     if not grid.is_solid:
         return num_entries(grid, ell)
-    pairs = int(grid.active.sum()) * math.prod(min(2 * ell + 1, count) for count in grid.cells) / 2
-    return pairs * modes_per_cell(grid.dim) ** 2
+    pairs = int(grid.active.sum()) * elements_of(grid).cells_within(ell) / 2
+    return pairs * modes_per_cell(grid) ** 2
 
 
-def factor_values(grid: Grid, ell: int) -> float:
+def factor_values(grid: Domain, ell: int) -> float:
     """About as many numbers as the factor of a nested dissection holds. It follows one part down to the leaves."""
-    sides, pieces, values, reach = np.array(grid.shape, float), np.ones(grid.dim), 0.0, ell + 1
+    sides = np.array([len(axis) for axis in elements_of(grid).lattice()], float)
+    pieces, values, reach = np.ones(grid.dim), 0.0, ell + 1
     while True:
         axis, nodes = sides.argmax(), sides.prod()
         is_leaf = nodes <= _USUAL_LEAF or sides[axis] < reach + 2
@@ -166,6 +180,6 @@ def factor_values(grid: Grid, ell: int) -> float:
         sides[axis], pieces[axis] = (sides[axis] - reach) / 2, 2 * pieces[axis]
 
 
-def matrix_bytes(grid: Grid, ell: int) -> float:
+def matrix_bytes(grid: Domain, ell: int) -> float:
     """Estimated memory of a matrix on the ℓ-pattern with its indices, while it is factorised."""
     return 300 * num_entries(grid, ell) + 16 * factor_values(grid, ell)

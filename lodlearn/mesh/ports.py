@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lodlearn.errors import InputError, real_array
+from lodlearn.errors import InputError, index_in_words, real_array
 
 
 def port_labels(given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -15,7 +15,7 @@ def port_labels(given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
         return labels_of_masks(list(values))
     if values.shape != shape:
         raise InputError(
-            f"ports has shape {values.shape}, but this grid needs a label for each of its {shape} nodes, or one mask "
+            f"ports has shape {values.shape}, but needs a label for each of its {shape} nodes, or one mask "
             "of that shape per port."
         )
     if not (np.isfinite(values) & (values >= 0) & (values == values.round()) & (values <= values.size)).all():
@@ -31,8 +31,8 @@ def labels_of_masks(masks: Sequence[np.ndarray]) -> np.ndarray:
         if len(shared := np.argwhere((mask != 0) & (labels > 0))):
             node = tuple(shared[0].tolist())
             raise InputError(
-                f"The ports {labels[node]} and {number} overlap, first at node {node}. A node belongs to one port "
-                "only, so take the shared ones, such as a corner, out of one of the two."
+                f"The ports {labels[node]} and {number} overlap, first at node {index_in_words(node)}. A node "
+                "belongs to one port only, so take the shared ones, such as a corner, out of one of the two."
             )
         labels[mask != 0] = number
     return labels
@@ -50,7 +50,7 @@ def checked_ports(given: ArrayLike, dirichlet: np.ndarray, in_sample: np.ndarray
     if len(loose := np.argwhere((labels > 0) & ~dirichlet)):
         node = tuple(loose[0].tolist())
         raise InputError(
-            f"Port {labels[node]} has the node {node}, which is no Dirichlet node. The values at a port are "
-            "prescribed, so mark its nodes in `dirichlet` too."
+            f"Port {labels[node]} has the node {index_in_words(node)}, which is no Dirichlet node. The values at a "
+            "port are prescribed, so mark its nodes in `dirichlet` too."
         )
     return labels

@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from lodlearn.errors import require_number
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.assembly import elements_of
+from lodlearn.mesh.domain import Domain
 
 Solve = Callable[[np.ndarray], np.ndarray]
 """From (m, b) loads to their (m, b) fields, which are 0 at the Dirichlet nodes and outside the sample."""
@@ -24,8 +25,8 @@ _PERIODS = {1: 64, 2: 9, 3: 5}
 _BATCH_VALUES = 4_000_000
 
 
-def usual_resolution(grid: Grid) -> float:
-    return _USUAL_CELLS * float(np.prod([np.median(np.diff(axis)) for axis in grid.axes])) ** (1 / grid.dim)
+def usual_resolution(grid: Domain) -> float:
+    return _USUAL_CELLS * grid.usual_cell
 
 
 class Probes:
@@ -36,17 +37,16 @@ class Probes:
         groups: the numbers of the probes that share a solve.
     """
 
-    def __init__(self, grid: Grid, resolution: float | None) -> None:
+    def __init__(self, grid: Domain, resolution: float | None) -> None:
         width = (
             usual_resolution(grid) if resolution is None else require_number("resolution", resolution, 0, strict=True)
         )
-        if width < 0.999 * (smallest := min(np.diff(axis).min() for axis in grid.axes)):
+        if width < 0.999 * (smallest := grid.smallest_cell):
             warnings.warn(f"The resolution {width:g} is finer than a cell, so the map has {smallest:g}.", stacklevel=4)
-        axes = [np.append(0, np.minimum(np.diff(axis) / width, 1).cumsum()) for axis in grid.axes]
-        self._grid, self.nodes = grid, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, grid.dim)
+        self._grid, self.nodes = grid, elements_of(grid).in_widths(width)
         self.per_node, cells = grid.per_node, np.flatnonzero(grid.active)
         # Rounding keeps the probes the same in any unit of length.
-        points = self.nodes[grid.cell_nodes[cells][:, [0, -1]]].mean(axis=1).round(6)
+        points = self.nodes[grid.cell_nodes[cells]].mean(axis=1).round(6)
         boxes, owners = np.unique(np.floor(points).astype(int), axis=0, return_inverse=True)
         counts = np.bincount(owners.ravel())
         self.centres = np.stack([np.bincount(owners.ravel(), own) / counts for own in points.T], axis=1)

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.assembly import for_each_component
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.pattern import cell_distances
-from lodlearn.mesh.q1 import for_each_component
 
 
 @for_each_component(is_integral=False)
-def neighbour_means(grid: Grid) -> sparse.csr_array:
+def neighbour_means(grid: Domain) -> sparse.csr_array:
     """The m × m matrix of means over the nodes that share a cell with a free node. Its other rows are empty."""
     links = cell_distances(grid, 1).astype(float)
     links = links - sparse.diags_array(links.diagonal())

@@ -4,16 +4,15 @@ import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, require_number
 from lodlearn.linalg.dense import FactorizationError
+from lodlearn.mesh.assembly import exposed_areas, robin_matrix
 from lodlearn.mesh.completion import has_gains, has_row_sums, uncoupled_boundary_node
-from lodlearn.mesh.grid import Grid, dirichlet_mask, with_loss, with_masks, with_ports_held
+from lodlearn.mesh.domain import Domain, dirichlet_mask, node_in_words, with_loss, with_masks, with_ports_held
 from lodlearn.mesh.ports import port_labels
-from lodlearn.mesh.q1 import exposed_areas, robin_matrix
 from lodlearn.model.checkpoint import StoredModel
 from lodlearn.model.unseen import with_changed_roles
 from lodlearn.nn.stiffness import SparseStiffness
@@ -76,17 +75,17 @@ def _require_definite(stiffness: SparseStiffness) -> None:
         ) from error
 
 
-def warn_of_other_mask(grid: Grid, matrix: sparse.csr_array) -> None:
+def warn_of_other_mask(grid: Domain, matrix: sparse.csr_array) -> None:
     if (node := uncoupled_boundary_node(grid, matrix)) is not None:
         warnings.warn(
-            f"The matrix does not couple the free node {tuple(grid.positions(np.array(node)).tolist())} to its "
+            f"The matrix does not couple the free node {node_in_words(grid, node)} to its "
             "neighbours along the boundary. If it was learned for other Dirichlet nodes, predictions will be wrong. "
             "Make the Simulator on the grid that it was learned for, and call with_boundary.",
             stacklevel=3,
         )
 
 
-def _with_nodes(grid: Grid, dirichlet: ArrayLike | None, ports: ArrayLike | None) -> Grid:
+def _with_nodes(grid: Domain, dirichlet: ArrayLike | None, ports: ArrayLike | None) -> Domain:
     mask = grid.dirichlet if dirichlet is None else dirichlet_mask(grid, dirichlet)
     if ports is None:
         keeps_ports = grid.ports is not None and grid.at_nodes(mask)[grid.ports > 0].all()
@@ -95,7 +94,7 @@ def _with_nodes(grid: Grid, dirichlet: ArrayLike | None, ports: ArrayLike | None
     return with_masks(grid, with_ports_held(grid, mask, labels), labels)
 
 
-def _checked_robin(model: "Simulator", grid: Grid, robin: float) -> float:
+def _checked_robin(model: "Simulator", grid: Domain, robin: float) -> float:
     if not require_number("robin", robin, 0):
         return 0.0
     if grid.is_solid:

@@ -17,9 +17,11 @@ from lodlearn.data.measurements import GRID_KEYS
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import refuse_if_out_of_memory, require_memory
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.scan import Scan
 from lodlearn.mesh.site import Site
+from lodlearn.mesh.unstructured import Mesh
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.migrations import MIGRATIONS, Content
 from lodlearn.model.posterior import Posterior
@@ -34,7 +36,7 @@ FORMAT_VERSION = 5
 class StoredModel:
     """The part of a checkpoint that simulation needs; see `Simulator` for the fields."""
 
-    grid: Grid
+    grid: Domain
     matrix: sparse.csr_array
     ell: int
     offset: float
@@ -50,6 +52,7 @@ class StoredModel:
             "format_version": FORMAT_VERSION,
             "cells": list(self.grid.cells),
             **{name: torch.tensor(array) for name, array in self.grid.arguments().items()},
+            "groups": {name: torch.tensor(mask) for name, mask in self.grid.groups.items()},
             "site": _record_content(self.grid.site),
             "scan": _record_content(self.grid.scan),
             "dynamics": _record_content(self.dynamics),
@@ -63,7 +66,9 @@ class StoredModel:
 
     @classmethod
     def from_content(cls, content: Content) -> "StoredModel":
-        grid = Grid(content["cells"], **{name: content[name].numpy() for name in GRID_KEYS if name in content})
+        arguments = {name: content[name].numpy() for name in GRID_KEYS if name in content}
+        groups = {name: mask.numpy() for name, mask in content.get("groups", {}).items()}
+        grid = Mesh(**arguments, groups=groups) if "points" in arguments else Grid(content["cells"], **arguments)
         if content["site"] is not None:
             grid.site = Site(**_record_fields(content["site"]))
         if content.get("scan") is not None:

@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from lodlearn.data.masks import corner_means
 from lodlearn.data.timing import checked_property
-from lodlearn.errors import NO_CAPACITY_FOR_SOLIDS, InputError, require_flag, require_number
+from lodlearn.errors import NO_CAPACITY_FOR_SOLIDS, InputError, real_array, require_flag, require_number
+from lodlearn.mesh.assembly import inertia_matrix, mass_matrix, node_volumes
 from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.conductivity import mean_over_directions
-from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import inertia_matrix, mass_matrix, node_volumes
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.space import space_of
 from lodlearn.model.tabulated import TabulatedTerm
 from lodlearn.nn.terms import modulus_factor, modulus_slopes
@@ -51,7 +50,7 @@ class Dynamics:
     def is_wave(self) -> bool:
         return self.density is not None
 
-    def checked(self, grid: Grid) -> "Dynamics":
+    def checked(self, grid: Domain) -> "Dynamics":
         if (self.capacity is None) == (self.density is None):
             raise InputError("Dynamics needs either a capacity for diffusion, or a density for waves.")
         if grid.is_solid and not self.is_wave:
@@ -62,33 +61,34 @@ class Dynamics:
             raise InputError(f"sign is {self.sign!r}, but must be 1 or -1.")
         if self.power or self.reference_frequency is not None:
             require_number("reference_frequency", self.reference_frequency, 0, strict=True)
+        density = None
+        if self.is_wave:
+            density = checked_property("density", grid.per_cell(real_array("density", self.density)), grid.active)
         return replace(
             self,
             capacity=None if self.is_wave else checked_property("capacity", self.capacity, grid.in_sample),
-            density=checked_property("density", self.density, grid.active) if self.is_wave else None,
+            density=density,
             loss=require_number("loss", self.loss, 0),
             power=require_number("power", self.power),
             bulk_motion=require_flag("bulk_motion", self.bulk_motion),
         )
 
-    def matrix(self, grid: Grid) -> sparse.csr_array:
+    def matrix(self, grid: Domain) -> sparse.csr_array:
         """C, or ρM."""
         if self.is_wave:
             return inertia_matrix(grid, self.density)
         return sparse.diags_array(np.ravel(self.capacity) * node_volumes(grid), format="csr")
 
-    def lumping(self, grid: Grid) -> sparse.csr_array:
+    def lumping(self, grid: Domain) -> sparse.csr_array:
         """What `matrix` lacks of the finite elements' own mass matrix. Its rows sum to zero."""
-        cells = self.density if self.is_wave else corner_means(np.broadcast_to(self.capacity, grid.shape), grid.dim)
+        cells = self.density if self.is_wave else grid.corner_means(np.broadcast_to(self.capacity, grid.shape))
         return without_row_sums(mass_matrix(grid, cells) - self.matrix(grid))
 
-    def maps(self, grid: Grid, tensors: np.ndarray) -> dict[str, np.ndarray]:
+    def maps(self, grid: Domain, tensors: np.ndarray) -> dict[str, np.ndarray]:
         """Per cell and by name: the capacity, or from the `tensors` of S the two parts of the complex modulus."""
         if not self.is_wave:
             return {
-                "capacity": np.where(
-                    grid.active, corner_means(np.broadcast_to(self.capacity, grid.shape), grid.dim), np.nan
-                )
+                "capacity": np.where(grid.active, grid.corner_means(np.broadcast_to(self.capacity, grid.shape)), np.nan)
             }
         modulus = mean_over_directions(tensors)
         return {"shear_modulus": modulus, "loss_modulus": self.loss * modulus}
@@ -97,7 +97,7 @@ class Dynamics:
         """The real part of the factor on S at this frequency. A steady field has S itself."""
         return float(modulus_of(self, frequency)[0].real)
 
-    def doubts(self, grid: Grid, stiffness: sparse.csr_array, frequencies: np.ndarray) -> list[str]:
+    def doubts(self, grid: Domain, stiffness: sparse.csr_array, frequencies: np.ndarray) -> list[str]:
         """Why predictions at these frequencies may be poor."""
         (lowest, highest), doubts = self.band, []
         below, above = (2, 2) if self.is_wave else (30, 4)
@@ -113,18 +113,18 @@ class Dynamics:
             and (nodes := self.nodes_per_wavelength(grid, stiffness, frequencies.max())) < _NODES_PER_WAVELENGTH
         ):
             doubts.append(
-                f"At {frequencies.max():.3g} Hz the grid has only {nodes:.1f} nodes per wavelength, too few to follow "
-                f"the field. Use a finer grid or a lower frequency, for {_NODES_PER_WAVELENGTH:g} or more."
+                f"At {frequencies.max():.3g} Hz the {grid.kind} has only {nodes:.1f} nodes per wavelength, too few to "
+                f"follow the field. Use a finer one or a lower frequency, for {_NODES_PER_WAVELENGTH:g} or more."
             )
         return doubts
 
-    def nodes_per_wavelength(self, grid: Grid, stiffness: sparse.csr_array, frequency: float) -> float:
+    def nodes_per_wavelength(self, grid: Domain, stiffness: sparse.csr_array, frequency: float) -> float:
         """At a typical node, along the axis with the widest cells."""
         free, omega = grid.free.ravel(), 2 * math.pi * frequency
         coefficients = np.abs(stiffness.diagonal()[free] / space_of(grid).unit_like(stiffness).diagonal()[free])
         ratio = float(np.median(coefficients * node_volumes(grid)[free] / self.matrix(grid).sum(axis=1)[free]))
         speed = math.sqrt(ratio * (self.stiffening(frequency) if self.is_wave else 2 * omega))
-        return speed / frequency / max(float(np.median(np.diff(axis))) for axis in grid.axes)
+        return speed / frequency / grid.widest_step
 
 
 def modulus_of(dynamics: Dynamics, frequency: float) -> np.ndarray:

@@ -13,7 +13,7 @@ from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, has_port_lo
 from lodlearn.diagnosis.finding import frames_of
 from lodlearn.diagnosis.later_use import Errors
 from lodlearn.errors import InputError
-from lodlearn.mesh.q1 import quadratics
+from lodlearn.mesh.assembly import quadratics
 from lodlearn.model.expected_error import WITHOUT_NOISE, noise_variances
 from lodlearn.model.posterior import Posterior
 from lodlearn.model.prediction import Response, Values, filled, levels_of

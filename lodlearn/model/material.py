@@ -11,11 +11,10 @@ import torch
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from lodlearn.data.masks import rim_of
 from lodlearn.errors import InputError
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.completion import without_row_sums
-from lodlearn.mesh.grid import Grid, with_loss, with_masks
+from lodlearn.mesh.domain import Domain, with_loss, with_masks
 from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.probing import Probes
 from lodlearn.mesh.space import space_of
@@ -47,7 +46,7 @@ class Conduction:
         has_own_scale: false if a reference, or nothing, fixes the overall size, which the samples then leave alone.
     """
 
-    grid: Grid
+    grid: Domain
     matrix: sparse.csr_array
     ell: int
     posterior: Posterior | None = None
@@ -69,12 +68,13 @@ class Conduction:
     def effective_tensor(self) -> tuple[np.ndarray, np.ndarray]:
         """See `Simulator.effective_tensor`. The fields minimise the energy, so their own change does not count."""
         grid, space = self.grid, space_of(self.grid)
-        rim = grid.per_component(rim_of(space.body))
+        outline, volume = space.body
+        rim = grid.per_component(outline)
         if not np.array_equal(rim, grid.prescribed):
             posterior = self.posterior and with_changed_roles(self.posterior, grid, self.matrix, rim != grid.prescribed)
             held = Conduction(with_masks(grid, rim, None), self.matrix, self.ell, posterior, self.has_own_scale)
             return held.effective_tensor()
-        fields = self._solved(boundary=(linear := space.linear_fields())).T / space.body_volume**0.5
+        fields = self._solved(boundary=(linear := space.linear_fields())).T / volume**0.5
 
         def energies(matrix: sparse.csr_array) -> np.ndarray:
             products = fields.T @ (matrix @ fields)

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from lodlearn.digest import digest
 from lodlearn.errors import InputError
-from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import robin_matrix
+from lodlearn.mesh.assembly import robin_matrix
+from lodlearn.mesh.domain import Domain
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.tabulated import TabulatedTerm
 
@@ -76,7 +76,7 @@ class Posterior:
     def fingerprint(self) -> str:
         return digest(self.conductances)
 
-    def checked(self, grid: Grid, dynamics: Dynamics | None) -> "Posterior":
+    def checked(self, grid: Domain, dynamics: Dynamics | None) -> "Posterior":
         count, edges = len(self), len(self.sizes)
         is_wave = dynamics is not None and dynamics.is_wave
         shapes = {
@@ -128,7 +128,7 @@ class Posterior:
         edges = {"ends": self.ends[:, kept], "sizes": self.sizes[kept], "conductances": self.conductances[:, kept]}
         return replace(self, capacities=None, waves=None, robin=None, terms=(), **edges)
 
-    def changes(self, grid: Grid, dynamics: Dynamics | None, count: int) -> Iterator[Change]:
+    def changes(self, grid: Domain, dynamics: Dynamics | None, count: int) -> Iterator[Change]:
         """Up to `count` samples."""
         matrix_of = _assembly(self.ends, grid.size)
         capacities = (
@@ -171,7 +171,7 @@ def _assembly(ends: np.ndarray, size: int) -> Callable[[np.ndarray], sparse.csr_
     return matrix_of
 
 
-def _of_capacity(grid: Grid, dynamics: Dynamics, shares: np.ndarray) -> Iterator[sparse.csr_array]:
+def _of_capacity(grid: Domain, dynamics: Dynamics, shares: np.ndarray) -> Iterator[sparse.csr_array]:
     lumping, diagonal = _LUMPING * dynamics.lumping(grid), dynamics.matrix(grid).diagonal()
     for index, share in enumerate(shares):
         # The samples hold the fit's last step with alternating signs, which these must not follow.

@@ -8,6 +8,7 @@ import numpy as np
 from lodlearn.data.deformation import deformation
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.selection import component_of
+from lodlearn.mesh.domain import central_value, value_points
 from lodlearn.mesh.space import space_of
 from lodlearn.model.boundary import with_parts
 from lodlearn.model.evaluation import interval_radii
@@ -38,7 +39,7 @@ def probes(model: Simulator) -> tuple[Measurements, np.ndarray]:
     directions = random.normal(size=(count, grid.dim))
     directions *= _WAVENUMBER * grid.dim**0.5 / np.linalg.norm(directions, axis=1, keepdims=True)
     smooth = np.sin(directions @ points + random.uniform(0, 2 * np.pi, (count, 1)))
-    centres = random.choice(points[:, free].T, count)
+    centres = random.choice(points[:, grid.sweep[free[grid.sweep]]].T, count)
     sources = np.exp(-np.square(points - centres[..., None]).sum(axis=1) / (2 * _SOURCE_WIDTH**2))
     # Each component of a solid has a draw of its own.
     smooth, sources = (own.reshape(_PER_KIND, grid.per_node, -1).mT.reshape(_PER_KIND, -1) for own in (smooth, sources))
@@ -80,14 +81,16 @@ def probe_profiles(predicted: Measurements, kinds: np.ndarray) -> dict[str, dict
     """One experiment of each kind along the longest line of free nodes in x, with the radius of its 90 % interval."""
     # A solid shows its component along x.
     predicted = component_of(predicted, 0)
-    grid, counts, profiles = predicted.grid, predicted.grid.free.sum(axis=0), {}
+    grid, profiles = predicted.grid, {}
+    picture = grid.picture(2, value_points(grid)[central_value(grid), 2] if grid.dim == 3 else None)
+    counts = (picture.of(grid.free) > 0.5).sum(axis=0)
     longest = np.argwhere(counts == counts.max()).reshape((counts == counts.max()).sum(), -1)
-    along = slice(None, None, -(-grid.shape[0] // _PROFILE_POINTS))
+    along = slice(None, None, -(-len(picture.axes[0]) // _PROFILE_POINTS))
     line = (along, *longest[np.abs(longest - longest.mean(axis=0)).sum(axis=1).argmin()])
     for kind in (kind for kind in KINDS if kind in kinds):
         index = int(np.argmax(kinds == kind))
-        field, deviation = predicted.u[index][line], np.asarray(predicted.u_std)[index][line]
-        parts = {"x": grid.axes[0][along], "field": np.abs(field) if np.iscomplexobj(field) else field}
+        field, deviation = (picture.of(np.asarray(own)[index])[line] for own in (predicted.u, predicted.u_std))
+        parts = {"x": picture.axes[0][along], "field": np.abs(field) if np.iscomplexobj(field) else field}
         parts["radius"] = interval_radii(predicted)[index] * deviation
         # JSON has no NaN.
         profiles[kind] = {

@@ -6,16 +6,16 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from lodlearn.mesh.assembly import mean_weights
 from lodlearn.mesh.completion import has_row_sums
+from lodlearn.mesh.domain import Domain, with_loss
 from lodlearn.mesh.elasticity import elastic_matrix, mean_moduli, strained_fields, voigt_strains, young_and_poisson
-from lodlearn.mesh.grid import Grid, with_loss
-from lodlearn.mesh.q1 import mean_weights
 from lodlearn.model.posterior import Change
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness
 
 
-def overall_conductivity_of(grid: Grid, matrix: sparse.csr_array) -> float:
+def overall_conductivity_of(grid: Domain, matrix: sparse.csr_array) -> float:
     grid = with_loss(grid, has_row_sums(matrix, grid.free.ravel()))
     return overall_conductivity(DirichletElimination(SparseStiffness.from_scipy(grid, matrix)))
 

@@ -23,7 +23,7 @@ from lodlearn.limits import require_array_size
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.completion import completed, is_complete
 from lodlearn.mesh.conductivity import conductivity_tensors, mean_over_directions, unsettled_tensors
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.pattern import require_ell
 from lodlearn.model.boundary import parts_of, warn_of_other_mask, with_boundary, without_robin
 from lodlearn.model.change import change_between
@@ -64,7 +64,8 @@ class Simulator:
     """Solves S (u − offset) = b on the free nodes for a load b such as M f, factorising S once.
 
     `fit` and `load` return one; any symmetric m × m `matrix`, such as an LOD matrix, makes one too. If it has
-    no entries between Dirichlet nodes, it gets them from the cells there.
+    no entries between Dirichlet nodes, it gets them from the cells there. On a `Mesh`, its n nodes take the place of
+    N₁, …, N_d in all shapes.
 
     For a solid, all fields and loads have a last axis of components, as in `Measurements`. A `reference_conductivity`
     is then its overall Young's modulus, and all errors are relative to the deformation, without any rigid motion.
@@ -80,7 +81,7 @@ class Simulator:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: Domain,
         matrix: sparse.sparray,
         *,
         ell: int | None = None,
@@ -315,7 +316,7 @@ class Simulator:
         forces at the ports. They are NaN throughout if nothing fixes the model's scale.
         """
         grid, fields = self.grid, real_array("u", u)
-        if not grid.is_solid or fields.shape[-grid.dim - 1 :] != grid.field_shape:
+        if not grid.is_solid or fields.shape[-len(grid.field_shape) :] != grid.field_shape:
             raise InputError(
                 f"Strains need the model of a solid, and fields that it simulated, but u has the shape {fields.shape}."
             )

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from lodlearn.mesh.assembly import elements_of
 from lodlearn.mesh.completion import edge_matrix
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.probing import Solve
 
 # A mode that is nearly singular stands far apart from the others, so inverse iteration finds it quickly.
@@ -29,7 +30,7 @@ class SoftMode:
         )
 
 
-def soft_mode(grid: Grid, matrix: sparse.csr_array, solve: Solve) -> SoftMode | None:
+def soft_mode(grid: Domain, matrix: sparse.csr_array, solve: Solve) -> SoftMode | None:
     """The softest mode of a positive definite matrix, if it is nearly singular."""
     edges = sparse.triu(matrix, 1, format="coo")
     if not (is_negative := edges.data > 0).any():
@@ -40,8 +41,8 @@ def soft_mode(grid: Grid, matrix: sparse.csr_array, solve: Solve) -> SoftMode | 
         mode = solve(positive @ mode)
         mode /= np.abs(mode).max()
     energies = [mode[:, 0] * (own @ mode)[:, 0] for own in (matrix, positive)]
-    share, widths = float(energies[0].sum() / energies[1].sum()), grid.stretch() * grid.spacing
-    # The Q1 matrix of a stretched cell has such a mode, which is as it should be.
+    share, widths = float(energies[0].sum() / energies[1].sum()), elements_of(grid).widths()
+    # The matrix of a stretched cell has such a mode, which is as it should be.
     if not 0 < share < _NEARLY_SINGULAR * (widths.min(axis=1) / widths.max(axis=1)).min() ** 2:
         return None
     return SoftMode(share, grid.map_coordinates().reshape(grid.dim, -1)[:, energies[1].argmax()].tolist())

@@ -9,20 +9,20 @@ import torch
 from scipy import sparse
 
 from lodlearn.linalg.dissection import Dissection
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.elasticity import cell_gradients, elastic_matrix, mean_moduli
-from lodlearn.mesh.grid import Grid
 from lodlearn.model.material import Conduction
 
 # Springs of this share of the diagonal hold the free solid. The forces are balanced, so a few refinements relieve them.
 _SPRINGS, _SOLVES = 1e-9, 3
 
 
-def strains_of(grid: Grid, fields: np.ndarray) -> np.ndarray:
+def strains_of(grid: Domain, fields: np.ndarray) -> np.ndarray:
     gradients = cell_gradients(grid, fields)
     return (gradients + gradients.mT) / 2
 
 
-def stresses_of(grid: Grid, matrix: sparse.csr_array, ell: int, fields: np.ndarray) -> np.ndarray:
+def stresses_of(grid: Domain, matrix: sparse.csr_array, ell: int, fields: np.ndarray) -> np.ndarray:
     shears, (shear, bulk) = Conduction(grid, matrix, ell).property_map(None)[0], mean_moduli(grid, matrix)
     shears, inside = np.where(np.isnan(shears), shear, shears), np.flatnonzero(grid.in_sample)
     local = elastic_matrix(grid, shears, shears * bulk / shear)[inside][:, inside]

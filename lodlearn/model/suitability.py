@@ -11,7 +11,7 @@ from lodlearn.diagnosis.finding import Finding
 from lodlearn.diagnosis.later_use import level_of, moved_sensors
 from lodlearn.errors import InputError
 from lodlearn.mesh.completion import has_row_sums
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.model.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def findings_on_sensors(model: "Simulator", data: Measurements) -> list[Finding]
     return [] if finding is None else [finding]
 
 
-def require_scalar(grid: Grid) -> None:
+def require_scalar(grid: Domain) -> None:
     if grid.is_solid:
         raise InputError(
             "A solid has no conductivity. Its shear modulus is in property_map, or `export what=map`, and its "

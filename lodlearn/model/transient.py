@@ -14,7 +14,7 @@ from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.evolution import TOLERANCE, Evolution
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.model.posterior import Change
 from lodlearn.model.prediction import Response, filled
@@ -29,7 +29,7 @@ _ROUGH_TOLERANCE = 1e-2
 class Transient:
     """C u′ + S u = b, or for waves ρM u″ + τ S u′ + S u = b with the τ that gives the loss at one frequency."""
 
-    def __init__(self, grid: Grid, stiffness: sparse.csr_array, dynamics: Dynamics) -> None:
+    def __init__(self, grid: Domain, stiffness: sparse.csr_array, dynamics: Dynamics) -> None:
         free, self._fixed = np.flatnonzero(grid.free), np.flatnonzero(grid.prescribed)
         if dynamics.terms:
             raise InputError(

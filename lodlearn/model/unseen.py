@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from lodlearn.mesh.assembly import nearest_free, stiffness_matrix
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.elasticity import mean_moduli, mode_matrix, mode_moduli
-from lodlearn.mesh.grid import Grid, nearest_free
-from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.mesh.space import space_of
 from lodlearn.mesh.variation import neighbour_means
 from lodlearn.model.posterior import Posterior
@@ -24,7 +24,7 @@ _LEAST_DOUBT = 0.2
 _POOLING_ROUNDS = 12
 
 
-def with_guessed_entries(posterior: Posterior, grid: Grid, matrix: sparse.csr_array) -> Posterior:
+def with_guessed_entries(posterior: Posterior, grid: Domain, matrix: sparse.csr_array) -> Posterior:
     """With the entries between Dirichlet nodes. They change along with the nearest free node, and on their own."""
     if grid.is_solid:
         # Its strain modes give those entries, so the samples have them already.
@@ -48,7 +48,7 @@ def with_guessed_entries(posterior: Posterior, grid: Grid, matrix: sparse.csr_ar
     return posterior.plus(ends, conductances * (shares.mean(axis=1) + own) + hidden)
 
 
-def with_changed_roles(posterior: Posterior, grid: Grid, matrix: sparse.csr_array, changed: np.ndarray) -> Posterior:
+def with_changed_roles(posterior: Posterior, grid: Domain, matrix: sparse.csr_array, changed: np.ndarray) -> Posterior:
     """`changed` masks the nodes of this grid that are held instead of free from now on, or the other way round."""
     if not changed.any():
         return posterior
@@ -59,7 +59,7 @@ def with_changed_roles(posterior: Posterior, grid: Grid, matrix: sparse.csr_arra
     return posterior.plus(ends, _doubt(_relative_variance(grid, matrix)) * conductances * shares)
 
 
-def with_scale_from_sources(posterior: Posterior, grid: Grid, matrix: sparse.csr_array, direct: float) -> Posterior:
+def with_scale_from_sources(posterior: Posterior, grid: Domain, matrix: sparse.csr_array, direct: float) -> Posterior:
     """`direct` is the share of the evidence on the scale that is the response of each node to its own load."""
     return replace(posterior, scale_detail=direct * _doubt(_relative_variance(grid, matrix) / grid.dim))
 
@@ -87,7 +87,7 @@ def _random_shares(nodes: np.ndarray, ends: np.ndarray, count: int, random: np.r
 
 
 def _changes_of_cells(
-    grid: Grid, matrix: sparse.csr_array, nodes: np.ndarray, count: int
+    grid: Domain, matrix: sparse.csr_array, nodes: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`_random_shares` of a solid's whole cells at these nodes, as edges. Single edges would resist a rotation."""
     corners, moduli = grid.cell_nodes[grid.active.ravel()], mean_moduli(grid, matrix)
@@ -105,7 +105,7 @@ def _changes_of_cells(
     return ends, -np.stack([sparse.csr_array(change)[tuple(ends)] for change in changes])
 
 
-def _usual_conductances(grid: Grid, matrix: sparse.csr_array, ends: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+def _usual_conductances(grid: Domain, matrix: sparse.csr_array, ends: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     """Those of these edges in a uniform medium that is like the sample around them."""
     unit, means = stiffness_matrix(grid), neighbour_means(grid)
     levels = matrix.diagonal()[nearest] / unit.diagonal()[nearest]
@@ -114,7 +114,7 @@ def _usual_conductances(grid: Grid, matrix: sparse.csr_array, ends: np.ndarray, 
     return -unit[tuple(ends)] * levels[ends].mean(axis=0)
 
 
-def _relative_variance(grid: Grid, matrix: sparse.csr_array) -> float:
+def _relative_variance(grid: Domain, matrix: sparse.csr_array) -> float:
     """To second order, a straight field stores more energy than a relaxed one by the medium's relative variance.
 
     That of the medium is unknown, so the variance from one free node to the next stands in for it.

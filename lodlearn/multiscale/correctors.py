@@ -13,8 +13,8 @@ import torch
 from scipy import sparse
 
 from lodlearn.limits import require_memory
+from lodlearn.mesh.assembly import assemble, mass_matrix, prolongation_matrix
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import assemble, mass_matrix, prolongation_matrix
 from lodlearn.multiscale.banded import BandedSolver
 
 _BATCH_BYTES = 6e7

@@ -8,13 +8,14 @@ from scipy import linalg, sparse
 
 from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
+from lodlearn.mesh.assembly import kron, mass_matrix, prolongation_matrix
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import kron, mass_matrix, prolongation_matrix
 from lodlearn.multiscale.fine import FineSolver
 
 
 class SolutionOperator(Protocol):
-    grid: Grid
+    grid: Domain
 
     def simulate(self, u: ArrayLike, f: ArrayLike = 0.0) -> np.ndarray: ...
 
@@ -29,7 +30,10 @@ def operator_distance(first: SolutionOperator, second: SolutionOperator, f: Arra
     grid.require_same("The second operator", second.grid)
     if grid.is_solid:
         raise InputError("This distance is defined for scalar fields. Compare solids on experiments, with evaluate.")
-    meshes = [operator.fine_grid if isinstance(operator, FineSolver) else grid for operator in (first, second)]
+    finest = [operator.fine_grid if isinstance(operator, FineSolver) else grid for operator in (first, second)]
+    if not isinstance(grid, Grid):
+        raise InputError("This distance is defined on grids. Compare models on a mesh on experiments, with evaluate.")
+    meshes = [own for own in finest if isinstance(own, Grid)]
     cells = np.lcm(meshes[0].cells, meshes[1].cells)
     common = next((mesh for mesh in meshes if mesh.cells == tuple(cells)), None)
     if common is None:

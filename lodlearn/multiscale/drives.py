@@ -6,7 +6,7 @@ import numpy as np
 
 from lodlearn.errors import require_integer
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid, value_points
+from lodlearn.mesh.domain import Domain, value_points
 
 USUAL_COUNT, _PLANE_WAVES = 6, 4
 # In radians over the sample, and over a film.
@@ -14,7 +14,7 @@ _WAVENUMBER, _FASTEST_COURSE = 5.0, 12.0
 
 
 def smooth_drives(
-    grid: Grid,
+    grid: Domain,
     experiments: int | None,
     frequency: np.ndarray | None,
     time: np.ndarray | None,

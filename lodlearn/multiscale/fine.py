@@ -1,4 +1,4 @@
-"""The fine-scale Q1 solver, which resolves the microstructure."""
+"""The fine-scale solver, which resolves the microstructure."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,23 +10,21 @@ from scipy.sparse.linalg import splu
 
 from lodlearn.data.frames import boundary_films, completed_frame
 from lodlearn.data.loads import as_rows
-from lodlearn.data.masks import rim_of
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.rates import rate_of_change, without_oscillation
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, real_array, require_number
 from lodlearn.limits import require_array_size, require_memory
-from lodlearn.mesh.elasticity import USUAL_POISSON, elastic_matrix, rigid_motions, shear_and_bulk
-from lodlearn.mesh.grid import Grid, port_sums, with_loss, with_masks
-from lodlearn.mesh.probing import Probes
-from lodlearn.mesh.q1 import (
+from lodlearn.mesh.assembly import (
     flux_matrix,
     inertia_matrix,
-    kron,
     mass_matrix,
-    prolongation_matrix,
     stiffness_matrix,
 )
+from lodlearn.mesh.domain import Domain, port_sums, values_at, with_loss, with_masks
+from lodlearn.mesh.elasticity import USUAL_POISSON, elastic_matrix, rigid_motions, shear_and_bulk
+from lodlearn.mesh.probing import Probes
+from lodlearn.mesh.refinement import Refinement
 from lodlearn.mesh.space import space_of
 from lodlearn.multiscale.media import refine
 
@@ -40,12 +38,14 @@ _STEP_TOLERANCE = 1e-4
 class FineSolver:
     """Solves −div(A ∇u) + c u = f on a fine mesh, for boundary data and sources given on the coarse `grid`.
 
-    On the grid of a solid it solves linear elasticity, and the medium is Young's modulus.
+    For a solid it solves linear elasticity, and the medium is Young's modulus.
 
     Args:
-        grid: the coarse grid.
-        medium: A, with one number or one (d, d) tensor per cell of a mesh that refines `grid`.
-        refinement: how often each cell of the medium is split along each axis.
+        grid: the coarse `Grid` or `Mesh`.
+        medium: A, with one number or one (d, d) tensor per cell of a grid that refines `grid`. For a mesh, that is
+            a picture of any resolution which covers the box around it, or else there is one value per cell.
+        refinement: how often each cell of the medium is split along each axis. The cells of a mesh are split until
+            a usual one is as fine as that, and each part takes the value at its centre.
         reaction: c ≥ 0; a number or one per cell of the medium.
         capacity: for diffusion at a frequency or in time; a number or one per cell of the medium.
         density, loss: for waves instead, ρ like a capacity, and η.
@@ -56,7 +56,7 @@ class FineSolver:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: Domain,
         medium: ArrayLike,
         refinement: int = 1,
         reaction: ArrayLike = 0.0,
@@ -75,13 +75,14 @@ class FineSolver:
                 "to a scalar field. Leave out what this grid has no use for."
             )
         self.grid = grid = with_loss(grid, bool(np.any(robin) or np.any(reaction)))
-        fine, coefficient = refine(medium, grid, refinement)
+        self.nested, coefficient = refine(medium, grid, refinement)
+        nested, fine, self._medium = self.nested, self.nested.fine, (medium, refinement, poisson)
         self.fine_grid, self._coefficient, self._ambient = fine, coefficient, require_number("ambient", ambient)
         self._free, self._fixed = np.flatnonzero(fine.free), np.flatnonzero(fine.prescribed)
         require_solver_memory(fine)
-        mass, self._prolongation = mass_matrix(fine), prolongation_matrix(grid, fine)
-        self._poisson = _checked_poisson(fine, poisson, refinement) if grid.is_solid else None
-        self._matrix = self._stiffness() + _reaction_matrix(fine, reaction, refinement, mass)
+        mass, self._prolongation = mass_matrix(fine), nested.prolongation
+        self._poisson = _checked_poisson(nested, poisson) if grid.is_solid else None
+        self._matrix = self._stiffness() + _reaction_matrix(nested, reaction, mass)
         if require_number("robin", robin, 0):
             if density is not None:
                 raise InputError(NO_ROBIN_FOR_WAVES)
@@ -92,9 +93,8 @@ class FineSolver:
         if capacity is not None and (self._is_wave or loss):
             raise InputError("Give either a capacity for diffusion, or a density and a loss for waves.")
         if (given := density if self._is_wave else capacity) is not None:
-            name, cells = "density" if self._is_wave else "capacity", (slice(None, None, refinement),) * grid.dim
-            values = checked_property(name, given, fine.active[cells])
-            self._inertia = (inertia_matrix if self._is_wave else mass_matrix)(fine, _per_fine_cell(values, refinement))
+            values = checked_property("density" if self._is_wave else "capacity", given, nested.used)
+            self._inertia = (inertia_matrix if self._is_wave else mass_matrix)(fine, nested.on_fine_cells(values))
         self._steady = None if self._inertia is not None else self._factorize(0.0)
 
     def simulate(
@@ -112,10 +112,9 @@ class FineSolver:
         As in `Simulator.simulate`, a single experiment needs no axis of its own.
         """
         data, shown = self._experiments(u, f, frequency, time)
-        strides = [1 if fine else a // b for a, b in zip(self.fine_grid.cells, self.grid.cells, strict=True)]
-        kept = np.arange(self.fine_grid.size).reshape(self.fine_grid.field_shape)[
-            tuple(slice(None, None, step) for step in strides)
-        ]
+        shown_grid, nodes = self.fine_grid if fine else self.grid, self.nested.coarse_nodes
+        kept = np.arange(shown_grid.size) if fine else values_at(self.grid, nodes)
+        kept = kept.reshape(shown_grid.field_shape)
         result = np.empty((*data.leading, *kept.shape), float if data.frequency is None or data.is_steady else complex)
         for experiments, fields in self._solutions(data):
             result[experiments] = np.where(self.fine_grid.in_sample.ravel(), fields, np.nan)[..., kept]
@@ -148,19 +147,18 @@ class FineSolver:
 
     def effective_tensor(self) -> np.ndarray:
         """The truth for `Simulator.effective_tensor`."""
-        space = space_of(self.grid)
-        held = FineSolver(with_masks(self.grid, rim_of(space.body), None), self._coefficient, poisson=self._poisson)
+        space, (medium, refinement, poisson) = space_of(self.grid), self._medium
+        rim, volume = space.body
+        held = FineSolver(with_masks(self.grid, rim, None), medium, refinement, poisson=poisson)
         fields = np.nan_to_num(held.simulate(space.linear_fields(), fine=True)).reshape(-1, self.fine_grid.size)
-        return fields @ (held._matrix @ fields.T) / space.body_volume
+        return fields @ (held._matrix @ fields.T) / volume
 
     def property_map(self, resolution: float | None = None) -> np.ndarray:
         """The truth for `Simulator.property_map`: the same probes, in the fine medium."""
         probes, fine = Probes(self.grid, resolution), self.fine_grid
         # A probe feeds in as much as it takes out, so any node may hold a sample that nothing else holds.
         free = self._free if len(self._fixed) else self._free[1:]
-        owners = [np.arange(a) // (a // b) for a, b in zip(fine.cells, self.grid.cells, strict=True)]
-        sums = kron([sparse.eye_array(own[-1] + 1, format="csr")[:, own] for own in owners])
-        gradients = [sums @ matrix for matrix in space_of(fine).gradients()]
+        gradients = [self.nested.sums @ matrix for matrix in space_of(fine).gradients()]
 
         def compliances(matrix: sparse.csr_array) -> np.ndarray:
             solve = self._steady_solve(matrix[free][:, free])
@@ -231,7 +229,9 @@ class FineSolver:
         initial = np.stack([self._prolongation @ completed_frame(data, film, 0) for film in range(len(data))])
         boundary = boundary_films(data, np.flatnonzero(grid.prescribed)).reshape(len(data) * count, -1)
         boundary = boundary @ self._prolongation[self._fixed][:, grid.prescribed.ravel()].T
-        loads = (as_rows(grid, data.f) @ self._source_load.T).reshape(*(*data.f.shape[: -grid.dim], 1, 1)[:2], -1)
+        loads = (as_rows(grid, data.f) @ self._source_load.T).reshape(
+            *(*data.f.shape[: -len(grid.shape)], 1, 1)[:2], -1
+        )
         evolution = Evolution(self._matrix, self._inertia, free, self._fixed, self.fine_grid.positions(free))
         yield (
             np.arange(len(data)),
@@ -254,34 +254,29 @@ class FineSolver:
         return rows, _dissected(rows[:, free], self.fine_grid.positions(free), frequency if self._is_wave else None)
 
 
-def require_solver_memory(fine: Grid) -> None:
+def require_solver_memory(fine: Domain) -> None:
     require_memory(
         3000.0 * fine.per_node * fine.free.sum(), f"Solving on {fine.cells} cells", "Coarsen or crop the medium."
     )
 
 
-def _per_fine_cell(values: np.ndarray, refinement: int) -> np.ndarray:
-    """From one value per cell of the medium. A single number stays as it is."""
-    return np.kron(values, np.ones((refinement,) * values.ndim)) if values.ndim else values
-
-
-def _checked_poisson(fine: Grid, given: ArrayLike | None, refinement: int) -> np.ndarray:
+def _checked_poisson(nested: Refinement, given: ArrayLike | None) -> np.ndarray:
     values = real_array("poisson", USUAL_POISSON if given is None else given)
-    cells = tuple(count // refinement for count in fine.cells)
+    cells = nested.medium_cells
     if values.shape not in ((), cells) or not ((values > -1) & (values < 0.5)).all():
         raise InputError(
             f"poisson must lie between −1 and 0.5: a number, or one for each of the medium's {cells} cells."
         )
-    return _per_fine_cell(values, refinement)
+    return nested.on_fine_cells(values)
 
 
-def _reaction_matrix(fine: Grid, reaction: ArrayLike, refinement: int, mass: sparse.csr_array) -> sparse.csr_array:
+def _reaction_matrix(nested: Refinement, reaction: ArrayLike, mass: sparse.csr_array) -> sparse.csr_array:
     if not np.ndim(reaction):
         return require_number("reaction", reaction, 0) * mass
-    values, cells = real_array("reaction", reaction), tuple(count // refinement for count in fine.cells)
+    values, cells = real_array("reaction", reaction), nested.medium_cells
     if values.shape != cells or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"reaction must be a number of at least 0, or one for each of the medium's {cells} cells.")
-    return mass_matrix(fine, _per_fine_cell(values, refinement))
+    return mass_matrix(nested.fine, nested.on_fine_cells(values))
 
 
 def _direct(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lodlearn.errors import InputError, require_choice, require_integer
+from lodlearn.mesh.assembly import assemble, element_stiffness, kron
 from lodlearn.mesh.grid import Grid, outer_boundary
-from lodlearn.mesh.q1 import assemble, element_stiffness, kron, prolongation_matrix
 from lodlearn.multiscale.correctors import corrector_matrix, interpolation_along_axis
 from lodlearn.multiscale.media import refine
 
@@ -26,6 +26,8 @@ class LOD:
     """
 
     def __init__(self, grid: Grid, medium: ArrayLike, ell: int = 2, refinement: int = 1) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError("LOD is built for grids. On a mesh, use FineSolver, or fit the data of `generate`.")
         if grid.is_solid:
             raise InputError(
                 "LOD is built for scalar fields. For a solid, use FineSolver, or a grid without components."
@@ -33,10 +35,12 @@ class LOD:
         if not grid.active.all() or (grid.dirichlet != outer_boundary(grid.shape)).any():
             raise InputError("LOD needs a full box with Dirichlet data on its whole boundary. Use the default masks.")
         self.grid, self.ell = grid, require_integer("ell", ell, 0)
-        self.fine_grid, coefficient = refine(medium, grid, refinement)
+        nested, coefficient = refine(medium, grid, refinement)
+        assert isinstance(nested.fine, Grid)
+        self.fine_grid = nested.fine
         elements = element_stiffness(self.fine_grid, coefficient)
         self.correctors = corrector_matrix(grid, self.fine_grid, elements, ell)
-        self.hats = prolongation_matrix(grid, self.fine_grid)
+        self.hats = nested.prolongation
         self._fine_stiffness = assemble(self.fine_grid, elements)
 
     @cached_property

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from lodlearn.data.measurements import SOLID_KEYS
 from lodlearn.errors import InputError, real_array, require_choice, require_integer, require_number
-from lodlearn.limits import require_memory
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.elasticity import free_motions
-from lodlearn.mesh.grid import AXIS_NAMES, Grid
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.refinement import Refinement, refined
 
 Cells = tuple[int, ...]
 
@@ -62,51 +62,22 @@ def random_medium(kind: str, cells: Sequence[int], contrast: float = 50.0, seed:
     return MEDIA[kind](Grid(cells).cells, require_number("contrast", contrast, 1), random)
 
 
-def refine(medium: ArrayLike, coarse: Grid, refinement: int = 1) -> tuple[Grid, np.ndarray]:
-    """The fine grid that splits each cell of `medium` `refinement` times per axis, and the coefficient on it.
-
-    The fine grid inherits the active cells, and is Dirichlet wherever all surrounding coarse nodes are.
-    """
+def refine(medium: ArrayLike, coarse: Domain, refinement: int = 1) -> tuple[Refinement, np.ndarray]:
+    """The fine grid or mesh for `medium`, and the coefficient on its cells."""
     if coarse.floating:
         raise InputError(
             "The fine-scale models need a grid with Dirichlet nodes, or a loss. Mark at least one in `dirichlet`."
         )
-    coefficient, dim = real_array("The medium", medium), coarse.dim
-    if coarse.is_solid and (coefficient.ndim != dim or free_motions(coarse).size):
+    given = real_array("The medium", medium)
+    given = given if given.ndim == coarse.dim else coarse.per_cell(given)
+    if coarse.is_solid and (given.ndim not in (coarse.dim, len(coarse.cells)) or free_motions(coarse).size):
         raise InputError(
-            f"The fine-scale model of a solid needs one Young's modulus per cell, in an array with {dim} axes, and "
-            "Dirichlet nodes that hold it against every shift and turn."
+            f"The fine-scale model of a solid needs one Young's modulus per cell, in an array with {coarse.dim} axes, "
+            "and Dirichlet nodes that hold it against every shift and turn."
         )
-    if coefficient.ndim != dim and coefficient.shape[dim:] != (dim, dim):
-        raise InputError(
-            f"The medium has shape {coefficient.shape}. For {coarse.cells} coarse cells it needs {dim} axes, "
-            f"followed by ({dim}, {dim}) if it is a tensor."
-        )
-    cells = tuple(count * require_integer("refinement", refinement, 1) for count in coefficient.shape[:dim])
-    if any(fine == 0 or fine % count for fine, count in zip(cells, coarse.cells, strict=True)):
-        raise InputError(
-            f"The fine mesh of {cells} cells does not refine the coarse one of {coarse.cells}. "
-            "Choose coarse cell counts that divide the fine ones, or set a refinement."
-        )
-    require_memory(
-        40.0 * 4**dim * coarse.per_node**2 * np.prod(cells, dtype=float),
-        f"A fine mesh of {cells} cells",
-        "Lower the refinement.",
-    )
-    active, dirichlet = coarse.active, coarse.dirichlet
-    for axis, (fine, count) in enumerate(zip(cells, coarse.cells, strict=True)):
-        ratio, nodes = fine // count, np.arange(fine + 1)
-        coefficient, active = coefficient.repeat(refinement, axis), active.repeat(ratio, axis)
-        dirichlet = dirichlet.take(nodes // ratio, axis) & dirichlet.take(-(-nodes // ratio), axis)
-    _require_positive_definite(coefficient[active], np.argwhere(active) // refinement)
-    options = {key: value for key, value in coarse.arguments().items() if key in SOLID_KEYS} | {"floating": False}
-    if not coarse.has_axes:
-        return Grid(cells, coarse.extent, dirichlet, active, **options), coefficient
-    axes = {
-        name: np.interp(np.linspace(0, len(axis) - 1, fine + 1), np.arange(len(axis)), axis)
-        for name, axis, fine in zip(AXIS_NAMES, coarse.axes, cells, strict=False)
-    }
-    return Grid(cells, None, dirichlet, active, **axes | options), coefficient
+    nested = refined(coarse, given.shape, refinement)
+    _require_positive_definite(given[nested.used], np.argwhere(nested.used))
+    return nested, nested.on_fine_cells(given)
 
 
 def _require_positive_definite(values: np.ndarray, cells: np.ndarray) -> None:

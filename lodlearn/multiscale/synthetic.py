@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from lodlearn.data.loads import checked_source
 from lodlearn.data.measurements import Measurements
@@ -15,10 +16,12 @@ from lodlearn.digest import digest
 from lodlearn.errors import InputError, number_array, real_array, require_choice, require_integer, require_number
 from lodlearn.io.atomic import atomic_path
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid, port_numbers, with_loss
-from lodlearn.mesh.q1 import cell_average_matrix, exposed_areas, interpolation_matrix
+from lodlearn.mesh.assembly import cell_average_matrix, elements_of, exposed_areas, interpolation_matrix, kron
+from lodlearn.mesh.domain import Domain, port_numbers, with_loss
+from lodlearn.mesh.refinement import Refinement
 from lodlearn.multiscale.drives import smooth_drives
 from lodlearn.multiscale.fine import FineSolver
+from lodlearn.multiscale.media import refine
 from lodlearn.settings import warn_of_no_effect
 
 # Part of the cache key: raise it whenever the same arguments would give other fields.
@@ -29,7 +32,7 @@ _BATCH, _USUAL_LOSS, _USUAL_SENSORS, _USUAL_LOAD_NOISE = 32, 0.1, 200, 0.01
 
 
 def generate(
-    grid: Grid,
+    grid: Domain,
     medium: ArrayLike,
     *,
     experiments: int | None = None,
@@ -52,7 +55,7 @@ def generate(
     load_noise: float = _USUAL_LOAD_NOISE,
     poisson: ArrayLike | None = None,
 ) -> Measurements:
-    """Measure `medium` on the coarse `grid`; see `FineSolver` for `medium`, `refinement` and `reaction`.
+    """Measure `medium` on the coarse `grid` or mesh; see `FineSolver` for `medium`, `refinement` and `reaction`.
 
     Each port of the grid is a contact: its nodes have one value, and its load is measured.
 
@@ -82,7 +85,7 @@ def generate(
     grid = with_loss(grid, bool(np.any(robin) or np.any(reaction)))
     if experiments is None and not grid.dirichlet.any():
         # There are no hats, and only the sources can differ.
-        experiments = len(sources) if (sources := number_array("f", f)).ndim > grid.dim else 1
+        experiments = len(sources) if (sources := number_array("f", f)).ndim > len(grid.shape) else 1
     random = np.random.default_rng(require_integer("seed", seed, 0))
     hertz, times = checked_timing(frequency, time)
     material = _material(hertz is not None or times is not None, capacity, density, loss)
@@ -122,7 +125,10 @@ def generate(
         levels = ambient * (timing.get("frequency", np.zeros(1)) == 0)
         noisy, boundary = (own + levels.reshape(-1, *[1] * (own.ndim - 1)) for own in (noisy, boundary))
     if "density" in material:
-        setup["density"] = _block_means(material["density"], grid) if material["density"].ndim else material["density"]
+        setup["density"] = own = material["density"]
+        if own.ndim:
+            nested = refine(medium, grid, refinement)[0]
+            setup["density"] = (_cell_means(nested) @ nested.on_fine_cells(own).ravel()).reshape(grid.cells)
     if observe == "nodes":
         return Measurements(noisy, source, **setup)
     observed = {"cell_averages": noisy} if observe == "cells" else {"sensor_positions": points, "sensor_values": noisy}
@@ -177,7 +183,7 @@ def _further(robin: float, ambient: float = 0.0, poisson: ArrayLike | None = Non
     return surroundings | ({} if poisson is None else {"poisson": real_array("poisson", poisson)})
 
 
-def _on_contacts(grid: Grid, boundary: np.ndarray, are_hats: bool) -> np.ndarray:
+def _on_contacts(grid: Domain, boundary: np.ndarray, are_hats: bool) -> np.ndarray:
     """The boundary data with the value of each port's first node on all its nodes. A port then needs only one hat."""
     if grid.ports is None:
         return boundary
@@ -188,7 +194,7 @@ def _on_contacts(grid: Grid, boundary: np.ndarray, are_hats: bool) -> np.ndarray
     return boundary[boundary.reshape(len(boundary), -1).any(axis=1)] if are_hats else boundary
 
 
-def _drive_only(grid: Grid, boundary: np.ndarray) -> np.ndarray:
+def _drive_only(grid: Domain, boundary: np.ndarray) -> np.ndarray:
     """The boundary data and, for films, the initial state."""
     u = np.where(grid.prescribed, boundary, np.nan)
     if u.ndim > len(grid.field_shape) + 1:
@@ -196,13 +202,12 @@ def _drive_only(grid: Grid, boundary: np.ndarray) -> np.ndarray:
     return u
 
 
-def _block_means(values: np.ndarray, grid: Grid) -> np.ndarray:
-    """The means over the cells of `grid`, of values on finer cells along the last axes."""
-    split = [size for a, b in zip(grid.cells, values.shape[-grid.dim :], strict=True) for size in (a, b // a)]
-    return values.reshape(*values.shape[: -grid.dim], *split).mean(axis=tuple(range(-1, -2 * grid.dim, -2)))
+def _cell_means(nested: Refinement) -> sparse.csr_array:
+    """The matrix from values on the fine cells to their means over each coarse one."""
+    return nested.sums * (nested.sums.shape[0] / nested.sums.shape[1])
 
 
-def _boundary_data(grid: Grid, experiments: int | None, random: np.random.Generator) -> np.ndarray:
+def _boundary_data(grid: Domain, experiments: int | None, random: np.random.Generator) -> np.ndarray:
     size = int(grid.prescribed.sum())
     count = size if experiments is None else require_integer("experiments", experiments, 1)
     require_array_size("The set of experiments", (count, *grid.field_shape))
@@ -211,13 +216,13 @@ def _boundary_data(grid: Grid, experiments: int | None, random: np.random.Genera
     return boundary
 
 
-def _sensor_positions(grid: Grid, count: int, random: np.random.Generator) -> np.ndarray:
+def _sensor_positions(grid: Domain, count: int, random: np.random.Generator) -> np.ndarray:
     require_array_size("The set of sensors", (count, 2**grid.dim))
-    return grid.from_cells(random.choice(np.argwhere(grid.active), count) + random.uniform(size=(count, grid.dim)))
+    return elements_of(grid).random_places(count, random)
 
 
 def _observe(
-    grid: Grid,
+    grid: Domain,
     medium: np.ndarray,
     refinement: int,
     reaction: ArrayLike,
@@ -235,7 +240,11 @@ def _observe(
     if observe == "ports":
         return solver.port_loads(boundary, source, frequency=frequency, time=time)
     fine, batches = solver.fine_grid, []
-    operator = cell_average_matrix(fine) if points is None else interpolation_matrix(fine, points)
+    if points is None:
+        means = kron([_cell_means(solver.nested), sparse.eye_array(grid.per_node, format="csr")])
+        operator, inside = means @ cell_average_matrix(fine), grid.per_component(grid.active)
+    else:
+        operator, inside = interpolation_matrix(fine, points), grid.per_component(np.ones(len(points), bool))
     for start in range(0, len(boundary), _BATCH):
         own = slice(start, start + _BATCH)
         hertz = None if frequency is None else frequency[own]
@@ -247,15 +256,12 @@ def _observe(
             time=time,
         )
         leading = fields.shape[: -len(grid.field_shape)]
-        values = (operator @ fields.reshape(-1, fine.size).T).T.reshape(*leading, -1, grid.per_node)
-        if points is None:
-            means = _block_means(np.moveaxis(values, -1, 0).reshape(-1, *leading, *fine.cells), grid)
-            values = np.moveaxis(np.where(grid.active, means, np.nan), 0, -1)
-        batches.append(values if grid.is_solid else values[..., 0])
+        values = (operator @ fields.reshape(-1, fine.size).T).T.reshape(*leading, *inside.shape)
+        batches.append(np.where(inside, values, np.nan))
     return np.concatenate(batches)
 
 
-def _observe_cached(folder: Path, grid: Grid, *problem: Any, **options: Any) -> np.ndarray:
+def _observe_cached(folder: Path, grid: Domain, *problem: Any, **options: Any) -> np.ndarray:
     key = digest(_CACHE_VERSION, *grid.arguments().values(), *problem, *options, *options.values())
     path = folder / f"{key[:32]}.npz"
     try:

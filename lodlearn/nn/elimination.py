@@ -17,7 +17,8 @@ from lodlearn.errors import InputError
 from lodlearn.linalg.constants import WithConstants
 from lodlearn.linalg.factorization import Factor
 from lodlearn.linalg.sparse import ConstantMatrix
-from lodlearn.mesh.q1 import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix, mean_weights
+from lodlearn.mesh.assembly import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix, mean_weights
+from lodlearn.mesh.domain import node_in_words
 from lodlearn.nn.autograd_rules import Eliminate, RequireFinite, Solver, constant_product
 from lodlearn.nn.harmonic import HarmonicSolves, Material
 from lodlearn.nn.stiffness import SparseStiffness
@@ -86,6 +87,8 @@ class DirichletElimination(WithConstants):
         entries: Tensor | None = None,
     ) -> Tensor:
         """Fields of shape (…, N₁, …, N_d), in the module's dtype. Nodes outside the sample hold 0.
+
+        On a mesh, its n nodes take the place of N₁, …, N_d.
 
         Args:
             boundary: (…, N₁, …, N_d); only its values on the Dirichlet nodes are read. Zero by default.
@@ -228,7 +231,7 @@ class DirichletElimination(WithConstants):
 
     def _columns(self, name: str, fields: Tensor, nodes: Tensor) -> Tensor:
         def refuse(experiment: int, node: int) -> NoReturn:
-            position = tuple(self.stiffness.grid.positions(np.array(int(nodes[node]))).tolist())
+            position = node_in_words(self.stiffness.grid, int(nodes[node]))
             raise InputError(f"{name}: NaN or infinity at node {position} of experiment {experiment}. Give a value.")
 
         # `index_select` along rows and the transposition of a plain matrix would each run on one thread.

@@ -72,9 +72,8 @@ class HarmonicSolves:
         else:
             if getattr(density, "requires_grad", False):
                 raise InputError("The layer is not differentiable in a density per cell. Detach it, or give a number.")
-            cells = checked_property(
-                "density", torch.as_tensor(density, dtype=torch.float64).cpu(), pattern.grid.active
-            )
+            given = pattern.grid.per_cell(torch.as_tensor(density, dtype=torch.float64).cpu().numpy())
+            cells = checked_property("density", given, pattern.grid.active)
             matrix = pattern.space.inertia(cells)
             factor, entries, totals = as_tensor(1.0), pattern.entries_of(matrix), matrix.sum(axis=1)
         return Material(factor * as_tensor(totals[pattern.nodes]), factor * as_tensor(entries), eta.reshape(()))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from lodlearn.linalg.sparse import SymmetricStructure
+from lodlearn.nn.mode_basis import ModeBasis
 from lodlearn.nn.random_field import RandomField
-from lodlearn.nn.strain_basis import StrainBasis
 
 
 class Parametrization(nn.Module):
@@ -19,7 +19,7 @@ class Parametrization(nn.Module):
     In edge form S = Σ c_e (e_i − e_j)(e_i − e_j)ᵀ over the pattern's `num_edges` pairs, so rows sum to zero.
     Any further coefficients are a reaction term on the diagonal. Otherwise the coefficients are the entries.
 
-    With a `basis`, they are those of D in a solid's S = BᵀDB, and `num_edges` counts them all.
+    With a `basis`, the entries of D in S = BᵀDB take the place of the edges. By default all coefficients are such.
     """
 
     centre: Tensor
@@ -33,10 +33,11 @@ class Parametrization(nn.Module):
         logarithmic: Tensor,
         num_edges: int | None = None,
         field: RandomField | None = None,
-        basis: StrainBasis | None = None,
+        basis: ModeBasis | None = None,
     ) -> None:
         super().__init__()
-        self.num_edges, self.field, self.basis = num_edges if basis is None else len(centre), field, basis
+        self.num_edges = len(centre) if basis is not None and num_edges is None else num_edges
+        self.field, self.basis = field, basis
         self.register_buffer("centre", centre)
         self.register_buffer("scale", scale)
         self.register_buffer("logarithmic", logarithmic)
@@ -85,19 +86,28 @@ class Parametrization(nn.Module):
     def to_entries(self, structure: SymmetricStructure, coefficients: Tensor) -> Tensor:
         """The linear map from coefficients to the pattern's entries."""
         if self.basis is not None:
-            return self.basis.entries(coefficients)
+            entries, reaction = self.basis.entries(coefficients[: self.num_edges]), coefficients[self.num_edges :]
+            return (
+                entries + nn.functional.pad(reaction, (len(entries) - len(reaction), 0)) if len(reaction) else entries
+            )
         return coefficients if self.num_edges is None else entries_in_edge_form(structure, self.num_edges, coefficients)
 
     def from_entries_gradient(self, structure: SymmetricStructure, gradient: Tensor) -> Tensor:
         """The transpose of `to_entries`."""
-        if self.basis is not None:
-            return self.basis.transposed(gradient, len(self.centre))
         if self.num_edges is None:
             return gradient
+        if self.basis is not None:
+            of_modes, reacting = self.basis.transposed(gradient, self.num_edges), len(self.centre) - self.num_edges
+            return torch.cat([of_modes, gradient[-reacting:]]) if reacting else of_modes
         edges, diagonal = gradient[: self.num_edges], gradient[self.num_edges :]
         padded = torch.cat([diagonal, diagonal.new_zeros(structure.size - len(diagonal))])
         at_ends = sum(padded.index_select(0, ends[: self.num_edges]) for ends in (structure.rows, structure.columns))
         return torch.cat([at_ends - edges, diagonal[: len(self.centre) - self.num_edges]])
+
+    def modes_of(self, fields: Tensor) -> Tensor:
+        """With a basis: B times (nodes, b) fields, followed by their values where there is a reaction."""
+        assert self.basis is not None and self.num_edges is not None
+        return torch.cat([self.basis.of_fields(fields), fields[: len(self.centre) - self.num_edges]])
 
 
 def entries_in_edge_form(structure: SymmetricStructure, num_edges: int, coefficients: Tensor) -> Tensor:
@@ -113,13 +123,13 @@ class UniformParametrization(Parametrization):
     """A constant medium: one weight scales all coefficients. A second scales any reaction, or a bulk modulus."""
 
     def __init__(
-        self, centre: Tensor, num_edges: int | None = None, width: float = 1.0, basis: StrainBasis | None = None
+        self, centre: Tensor, num_edges: int | None = None, width: float = 1.0, basis: ModeBasis | None = None
     ) -> None:
         logarithmic, numbers = (
             torch.ones_like(centre, dtype=torch.bool),
             torch.arange(len(centre), device=centre.device),
         )
-        super().__init__(centre, torch.full_like(centre, width), logarithmic, num_edges, basis=basis)
+        super().__init__(centre, torch.full_like(centre, width), logarithmic, None if basis else num_edges, basis=basis)
         is_second = numbers >= (num_edges or len(centre)) if basis is None else (numbers + 1) % basis.per_cell == 0
         self._parts = is_second.long()
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.mesh.grid import num_ports, port_numbers
+from lodlearn.mesh.domain import num_ports, port_numbers
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.drive import Drive
 from lodlearn.nn.terms import Equation

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lodlearn.linalg.sparse import ConstantMatrix
 from lodlearn.mesh.pattern import Pattern
+from lodlearn.nn.mode_basis import ModeBasis
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,27 @@ class Covariance:
 
 
 def conductance_field(
-    pattern: Pattern, covariance: Covariance, at_sensors: np.ndarray, reaction: bool, edges: np.ndarray | None = None
+    pattern: Pattern,
+    covariance: Covariance,
+    at_sensors: np.ndarray,
+    reaction: bool,
+    edges: np.ndarray | None = None,
+    basis: ModeBasis | None = None,
 ) -> "RandomField":
-    """On these `edges`, by default those along the axes, and any reaction. `at_sensors` masks the sensors' nodes."""
-    space = pattern.space
-    ends = pattern.ends(slice(pattern.num_edges))
-    steps = np.abs(space.points_in_cells[ends[0]] - space.points_in_cells[ends[1]])
-    edges = np.flatnonzero(steps.sum(axis=1) == 1) if edges is None else edges
-    support = np.concatenate([edges, pattern.num_edges + np.arange(pattern.num_free * reaction)])
+    """On these `edges`, by default those along the axes, and any reaction. `at_sensors` masks the sensors' nodes.
+
+    The modes of a `basis` take the place of the edges.
+    """
+    space, (axes, from_lattice) = pattern.space, pattern.space.lattice
+    if basis is None:
+        count, ends = pattern.num_edges, pattern.ends(slice(pattern.num_edges))
+        steps = np.abs(space.points_in_cells[ends[0]] - space.points_in_cells[ends[1]])
+        edges = np.flatnonzero(steps.sum(axis=1) == 1) if edges is None else edges
+        ends, directions = ends[:, edges], steps[edges].argmax(axis=1)
+    else:
+        count, ends, edges = basis.num_modes, basis.corners.cpu().numpy(), np.arange(basis.num_modes)
+        directions = edges % basis.per_cell
+    support = np.concatenate([edges, count + np.arange(pattern.num_free * reaction)])
 
     def part(rows: np.ndarray, columns: np.ndarray, size: int, value: float = 1.0) -> sparse.csr_array:
         return sparse.csr_array((np.full(len(rows), value), (rows, columns)), shape=(len(support), size))
@@ -52,33 +66,33 @@ def conductance_field(
 
     numbers, is_reaction = np.arange(len(edges)), (np.arange(len(support)) >= len(edges)).astype(int)
     parts = {
-        "smooth": part(np.tile(numbers, 2), ends[:, edges].ravel(), space.size, 0.5),
-        "anisotropy": part(numbers, steps[edges].argmax(axis=1), space.dim),
+        "smooth": part(np.tile(numbers, len(ends)), ends.ravel(), space.size, 1 / len(ends)) @ from_lattice,
+        "anisotropy": part(numbers, directions, space.dim),
         "edge": independent(numbers),
-        "sensor": independent(numbers[at_sensors[ends[:, edges]].any(axis=0)]),
+        "sensor": independent(numbers[at_sensors[ends].any(axis=0)]),
         "level": part(np.arange(len(support)), is_reaction, 1 + reaction),
         "reaction": independent(np.flatnonzero(is_reaction)),
     }
-    return RandomField(pattern.grid.axes, support, parts, covariance)
+    return RandomField(axes, support, parts, covariance)
 
 
 def capacity_field(pattern: Pattern, covariance: Covariance) -> "RandomField":
     """On the solved nodes."""
-    nodes = pattern.solved_nodes
+    nodes, (axes, from_lattice) = pattern.solved_nodes, pattern.space.lattice
     parts = {
-        "capacity": sparse.eye_array(pattern.space.size, format="csr")[nodes],
+        "capacity": from_lattice[nodes],
         "level": sparse.csr_array(np.ones((len(nodes), 1))),
     }
-    return RandomField(pattern.grid.axes, np.arange(len(nodes)), parts, covariance)
+    return RandomField(axes, np.arange(len(nodes)), parts, covariance)
 
 
 class RandomField(nn.Module):
     """Maps weights θ to the logarithms of the coefficients with the numbers `support`.
 
     Args:
-        axes: the node coordinates of the grid.
+        axes: the node coordinates of the space's `lattice`.
         parts: by the name of its width in `covariance`, the matrix from each part to the coefficients. The first
-            part has one value per node, and these are correlated. All other values are independent.
+            part has one value per node of that, and these are correlated. All other values are independent.
     """
 
     support: Tensor

@@ -1,6 +1,6 @@
 """The learned matrix."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -11,13 +11,14 @@ from lodlearn.errors import InputError, require_flag
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.factorization import Factor, factorize
 from lodlearn.linalg.sparse import SymmetricStructure
+from lodlearn.mesh.assembly import elements_of
 from lodlearn.mesh.completion import completed, is_complete, without_row_sums
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.elasticity import USUAL_POISSON, mode_moduli, rigid_motions, shear_and_bulk
-from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.pattern import Pattern
+from lodlearn.mesh.pattern import Pattern, distances_between
 from lodlearn.nn.free_motions import FreeMotions
+from lodlearn.nn.mode_basis import ModeBasis
 from lodlearn.nn.parametrization import Learned, Parametrization, entries_in_edge_form
-from lodlearn.nn.strain_basis import StrainBasis
 
 # A conductance of 0 has no logarithm, so a positive matrix starts with this share of a usual one there.
 _LEAST_SHARE = 1e-3
@@ -26,19 +27,19 @@ _LEAST_SHARE = 1e-3
 class SparseStiffness(Learned):
     """A symmetric matrix on the ℓ-pattern, whose one parameter `weights` holds its independent entries.
 
-    It starts as the Q1 matrix of the coefficient 1, in float64. Calling it returns its k entries: first those of
+    It starts as the finite element matrix of the coefficient 1, in float64. Calling it returns its k entries: first those of
     the `edges`, then the diagonal at the free nodes. The rows of a floating sample sum to zero, so there the weights
     are the entries of the edges alone.
 
-    On the grid of a solid, it is S = BᵀDB for the strain modes B of the cells, and starts with Young's modulus 1 and
+    For a solid, it is S = BᵀDB for the strain modes B of the cells, and starts with Young's modulus 1 and
     Poisson's ratio 0.3. The weights are then the entries of D, its diagonal first, so that a rigid motion carries no
     force whatever they are. Each component of a node counts as a node, with the components side by side.
 
     Args:
         ell: ℓ. The matrix couples nodes up to ℓ + 1 cells apart.
         positive: make the weights the logarithms of the edges' conductances. The matrix is then positive definite
-            for any weights, and its rows sum to zero. It starts close to the coefficient 1. For a solid, they are
-            the logarithms of a diagonal D.
+            for any weights, and its rows sum to zero. It starts close to the coefficient 1, but for the negative
+            conductances of obtuse cells. For a solid, they are the logarithms of a diagonal D.
 
     >>> stiffness = SparseStiffness(Grid((4, 4)), ell=0)
     >>> stiffness.widen(1).to_scipy().shape
@@ -49,9 +50,9 @@ class SparseStiffness(Learned):
     # What a given matrix has between Dirichlet nodes beyond the entries that `completed` gives it.
     _surplus: sparse.csr_array | None = None
 
-    def __init__(self, grid: Grid, ell: int = 0, positive: bool = False) -> None:
+    def __init__(self, grid: Domain, ell: int = 0, positive: bool = False) -> None:
         pattern, positive = Pattern(grid, ell), require_flag("positive", positive)
-        basis = StrainBasis(pattern) if grid.is_solid else None
+        basis = ModeBasis(pattern) if grid.is_solid else None
         if basis is not None:
             moduli = torch.from_numpy(mode_moduli(grid, *shear_and_bulk(grid, 1.0, USUAL_POISSON)))
             weights = moduli.log() if positive else nn.functional.pad(moduli, (0, basis.count - len(moduli)))
@@ -73,8 +74,13 @@ class SparseStiffness(Learned):
         """The (e, 2) numbers, in C order, of the two nodes of each off-diagonal entry."""
         return torch.from_numpy(self.pattern.ends(slice(self.pattern.num_edges))).T.contiguous().to(self.weights.device)
 
+    @cached_property
+    def log_basis(self) -> ModeBasis | None:
+        """The modes that have a logarithm each in a fit's log stage; None where the edges have."""
+        return self.basis or (None if self.pattern.space.has_positive_edges else ModeBasis(self.pattern))
+
     def entries_of_cells(self, coefficient: Tensor, poisson: Tensor | float | None = None) -> Tensor:
-        """The (…, k) entries of the Q1 matrix for a (…, n₁, …, n_d) coefficient per cell. Differentiable.
+        """The (…, k) entries of the finite element matrix for a (…, *cells) coefficient. Differentiable.
 
         For a solid, the coefficient is Young's modulus. `poisson` broadcasts against it, and is 0.3 by default.
         """
@@ -82,11 +88,13 @@ class SparseStiffness(Learned):
         if self.basis is not None:
             ratio = torch.as_tensor(USUAL_POISSON if poisson is None else poisson, dtype=values.dtype).to(values)
             cells = torch.from_numpy(np.flatnonzero(self.grid.active)).to(values.device)
-            shear, bulk = (own.flatten(-self.grid.dim)[..., cells] for own in shear_and_bulk(self.grid, values, ratio))
+            shear, bulk = (
+                own.flatten(-len(self.grid.cells))[..., cells] for own in shear_and_bulk(self.grid, values, ratio)
+            )
             return self.basis.entries(torch.stack([*[shear] * (self.basis.per_cell - 1), bulk], dim=-1).flatten(-2))
         if poisson is not None:
             raise InputError("poisson belongs to a solid. Give the grid its components, or leave it out.")
-        values = values.flatten(-self.grid.dim)
+        values = values.flatten(-len(self.grid.cells))
         numbers, cells, parts = (torch.from_numpy(each).to(values.device) for each in self.pattern.cell_parts)
         entries = values.new_zeros(*values.shape[:-1], len(self.pattern))
         return entries.index_add(-1, numbers, values.index_select(-1, cells) * parts.to(values))
@@ -99,7 +107,7 @@ class SparseStiffness(Learned):
         return entries_in_edge_form(self.structure, count, self._batch_of("The conductances", conductances, (count,)))
 
     @classmethod
-    def from_scipy(cls, grid: Grid, matrix: sparse.sparray, ell: int | None = None) -> "SparseStiffness":
+    def from_scipy(cls, grid: Domain, matrix: sparse.sparray, ell: int | None = None) -> "SparseStiffness":
         """Take the entries of a symmetric m × m matrix; by default on the narrowest pattern that holds them.
 
         Entries between two Dirichlet nodes are no weights, but `to_scipy` gives them back. Any other entry outside the
@@ -110,22 +118,21 @@ class SparseStiffness(Learned):
         entries, free = matrix.tocoo(), grid.unknown.ravel()
         relevant = (entries.data != 0) & (free[entries.row] | free[entries.col])
         relevant |= (entries.data != 0) & (entries.row != entries.col) & grid.is_solid
-        reach = np.abs(grid.positions(entries.row[relevant]) - grid.positions(entries.col[relevant])).max(initial=1)
-        # The path around an inactive region can be longer than the straight distance.
-        for candidate in range(reach - 1, 2 * reach + 2) if ell is None else [ell]:
-            stiffness = cls(grid, candidate)
-            covered = stiffness.pattern.matrix_of(np.ones(len(stiffness.pattern)))
-            if not relevant.any() or covered[entries.row[relevant], entries.col[relevant]].all():
-                pattern = stiffness.pattern
-                stiffness.reparametrize(*_plain(pattern, torch.from_numpy(pattern.entries_of(matrix))))
-                if is_complete(grid, matrix):
-                    held = sparse.diags_array(grid.prescribed.ravel().astype(float))
-                    stiffness._surplus = held @ (matrix - stiffness.to_scipy()) @ held
-                return stiffness
-        raise InputError(
-            f"The matrix has entries outside the pattern of ℓ = {candidate}: it couples nodes {reach} cells apart. "
-            f"Use ell={reach - 1} or more, and couple no nodes across inactive cells."
-        )
+        pairs = entries.row[relevant], entries.col[relevant]
+        stiffness = cls(grid, max(distances_between(grid, *pairs).max(initial=0) - 1, 0) if ell is None else ell)
+        pattern = stiffness.pattern
+        if (pattern.numbers_of(*pairs) < 0).any():
+            distances = distances_between(grid, *pairs)
+            reach = np.maximum(distances, elements_of(grid).fewest_steps(*pairs)).max()
+            raise InputError(
+                f"The matrix has entries outside the pattern of ℓ = {pattern.ell}: it couples nodes {reach} cells "
+                f"apart. Use ell={reach - 1} or more, and couple no nodes across inactive cells."
+            )
+        stiffness.reparametrize(*_plain(pattern, torch.from_numpy(pattern.entries_of(matrix))))
+        if is_complete(grid, matrix):
+            held = sparse.diags_array(grid.prescribed.ravel().astype(float))
+            stiffness._surplus = held @ (matrix - stiffness.to_scipy()) @ held
+        return stiffness
 
     def to_scipy(self) -> sparse.csr_array:
         """The m × m matrix, nodes in C order. Its entries between Dirichlet nodes follow from the cells there."""
@@ -211,13 +218,13 @@ def _log_conductances(pattern: Pattern, matrix: sparse.csr_array) -> Tensor:
     return torch.from_numpy(np.log(np.where(conductances > 1e-9 * floor, conductances, floor)))
 
 
-def checked_matrix(grid: Grid, matrix: sparse.sparray) -> sparse.csr_array:
+def checked_matrix(grid: Domain, matrix: sparse.sparray) -> sparse.csr_array:
     """`matrix` in CSR form, if it is finite, symmetric and of the grid's size."""
     matrix = sparse.csr_array(matrix, dtype=np.float64)
     if matrix.shape != (grid.size,) * 2:
         each = f", each with {grid.components} components" * grid.is_solid
         raise InputError(
-            f"The matrix has shape {matrix.shape}, but the grid has {grid.num_nodes} nodes {grid.shape}{each}."
+            f"The matrix has shape {matrix.shape}, but the {grid.kind} has {grid.num_nodes} nodes {grid.shape}{each}."
         )
     if not np.isfinite(matrix.data).all():
         raise InputError("The matrix has entries that are NaN or infinite.")

@@ -63,6 +63,8 @@ class InMatrix(Derivative):
 
     def by_column(self, adjoints: Tensor, operand: Tensor, chosen: Tensor) -> Tensor:
         adjoints = torch.nn.functional.pad(adjoints, (0, 0, 0, len(operand) - len(adjoints)))
+        if self.form.basis is not None:
+            return (self.form.modes_of(adjoints) * self.form.modes_of(operand))[chosen].real
         first, second = self._structure.rows[chosen], self._structure.columns[chosen]
         is_edge = (first != second)[:, None].to(operand)
         if self.form.num_edges is None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError, definite_inverse
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.nn.strain_basis import StrainBasis
+from lodlearn.nn.parametrization import Parametrization
 
 # Larger tiles save fewer products than they cost to invert.
 _TILE_SIZE = 64
@@ -23,6 +23,8 @@ _TILE_SIZE = 64
 _CHUNK_VALUES = 2**20
 # Axes that are oblique to those of the grid.
 _TURNS = {1: [[1]], 2: [[1, 1], [1, -1]], 3: [[2, 2, -1], [2, -1, 2], [-1, 2, 2]]}
+# Places are rounded to these, which tells the small cells of a graded mesh apart.
+_STEPS_PER_CELL = 32
 
 
 class Tiles:
@@ -60,10 +62,14 @@ class Tiles:
         return cls(pattern.rows, pattern.columns, pattern.midpoints()[:count], near, device)
 
     @classmethod
-    def of_modes(cls, basis: StrainBasis, count: int, device: torch.device) -> "Tiles":
-        """Of the first `count` coefficients of a solid, which are the entries of a matrix between strain modes."""
-        first, second, _ = basis.couplings(count)
-        return cls(first, second, (basis.places(first) + basis.places(second)) / 2, first == second, device)
+    def of_modes(cls, pattern: Pattern, form: Parametrization, device: torch.device) -> "Tiles":
+        """Of the coefficients of a form with a basis, which are the entries of a matrix between its `modes_of`."""
+        assert form.basis is not None and form.num_edges is not None
+        first, second, _ = form.basis.couplings(form.num_edges)
+        reacting = pattern.free_nodes[: len(form.centre) - form.num_edges]
+        points = (form.basis.places(first) + form.basis.places(second)) / 2, pattern.grid.positions(reacting)
+        first, second = (np.append(own, form.basis.num_modes + np.arange(len(reacting))) for own in (first, second))
+        return cls(first, second, np.vstack(points), first == second, device)
 
     @classmethod
     def of_nodes(cls, pattern: Pattern, device: torch.device) -> "Tiles":
@@ -82,7 +88,7 @@ class Tiles:
 
 def _bisect(points: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
     """The `members` in such an order that each run of `size` is compact. All groups of a level are halved at once."""
-    coordinates, starts = np.rint(2 * points[members].T).astype(np.int32), np.zeros(1, int)
+    coordinates, starts = np.rint(_STEPS_PER_CELL * points[members].T).astype(np.int32), np.zeros(1, int)
     while len(members) and (counts := np.diff(starts, append=len(members))).max() > size:
         lowest = np.minimum.reduceat(coordinates, starts, axis=1)
         extents = np.maximum.reduceat(coordinates, starts, axis=1) - lowest + 1

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.model.prediction import Response
 from lodlearn.model.transient import time_courses
 from lodlearn.report.figures import log_scale
@@ -75,7 +75,7 @@ def courses_figure(measured: Measurements, predicted: Measurements, numbers: np.
     return figure
 
 
-def maps_figure(grid: Grid, maps: dict[str, np.ndarray]) -> Figure:
+def maps_figure(grid: Domain, maps: dict[str, np.ndarray]) -> Figure:
     figure, axes = panels(1, len(maps), height=3.3)
     for panel, (name, values) in zip(axes[0], maps.items(), strict=True):
         panel.draw_field(grid, np.where(values > 0, values, np.nan), name.replace("_", " "), **log_scale(values))

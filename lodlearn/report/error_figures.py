@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.model.evaluation import REAL_RADIUS
 from lodlearn.model.probes import KINDS
 from lodlearn.report.charts import Chart
@@ -49,7 +49,7 @@ def reading_bands_figure(
     return figure
 
 
-def change_figure(grid: Grid, change: np.ndarray, deviations: np.ndarray, clear: float) -> Figure:
+def change_figure(grid: Domain, change: np.ndarray, deviations: np.ndarray, clear: float) -> Figure:
     """The change and, if its deviations are known, these and the part of it that exceeds `clear` of them."""
     has_bars, largest = np.isfinite(deviations).any(), max(np.nanmax(np.abs(change)), 1e-3)
     figure, (axes,) = panels(1, 3 if has_bars else 1)

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.selection import component_of
-from lodlearn.mesh.grid import Grid
-from lodlearn.mesh.q1 import cell_average_matrix, interpolation_matrix
+from lodlearn.mesh.assembly import cell_average_matrix, interpolation_matrix
+from lodlearn.mesh.domain import Domain, central_value
+from lodlearn.mesh.pattern import distances_between
 from lodlearn.report.charts import Chart
 from lodlearn.report.panels import Panel, panels, spread_choice
 
@@ -82,12 +83,12 @@ def convergence_figure(history: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def decay_figure(grid: Grid, matrix: sparse.sparray) -> Figure:
+def decay_figure(grid: Domain, matrix: sparse.sparray) -> Figure:
     figure, axes = panels(1, 2)
     entries, diagonal = sparse.coo_array(matrix), matrix.diagonal()
     kept = grid.free.ravel()[entries.row] & (entries.data != 0) & (diagonal[entries.row] != 0)
     rows, columns = entries.row[kept], entries.col[kept]
-    distances = np.abs(grid.positions(rows) - grid.positions(columns)).max(axis=1)
+    distances = distances_between(grid, rows, columns) * (rows // grid.per_node != columns // grid.per_node)
     sizes, present = np.abs(entries.data[kept] / diagonal[rows]), np.unique(distances)
     quantiles = [np.quantile(sizes[distances == distance], [0.05, 0.25, 0.5, 0.75, 0.95]) for distance in present]
     chart = Chart(axes[0, 0], [-0.5, present.max() + 0.5], quantiles, logarithmic="y")
@@ -98,15 +99,12 @@ def decay_figure(grid: Grid, matrix: sparse.sparray) -> Figure:
     chart.label_x("distance in cells", whole=True)
     chart.label_y()
     axes[0, 0].entitle("|Sᵢⱼ| / |Sᵢᵢ|")
-    centre = np.flatnonzero(grid.free)[
-        np.abs(np.argwhere(grid.free)[:, : grid.dim] - np.array(grid.cells) / 2).sum(axis=1).argmin()
-    ]
-    row = np.abs(sparse.csr_array(matrix)[[centre]].toarray()).reshape(*grid.shape, -1).max(axis=-1)
+    row = np.abs(sparse.csr_array(matrix)[[central_value(grid)]].toarray()).reshape(*grid.shape, -1).max(axis=-1)
     axes[0, 1].draw_field(grid, np.where(row > 0, row, np.nan), "|Sᵢⱼ| for a central node i", **log_scale(row))
     return figure
 
 
-def conductivity_figure(grid: Grid, tensors: np.ndarray) -> Figure:
+def conductivity_figure(grid: Domain, tensors: np.ndarray) -> Figure:
     """The diagonal components, and in 2D and 3D the off-diagonal one of the plane shown."""
     figure, axes = panels(1, grid.dim + (grid.dim > 1), height=3.3)
     diagonal = np.diagonal(tensors, axis1=-2, axis2=-1)

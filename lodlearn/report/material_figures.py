@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.elasticity import VOIGT
-from lodlearn.mesh.grid import Grid
 from lodlearn.report.figures import log_scale
 from lodlearn.report.panels import panels
 
@@ -14,7 +14,7 @@ from lodlearn.report.panels import panels
 UNDETERMINED = 0.3
 
 
-def map_figure(grid: Grid, values: np.ndarray, deviations: np.ndarray, name: str) -> Figure:
+def map_figure(grid: Domain, values: np.ndarray, deviations: np.ndarray, name: str) -> Figure:
     """The map, grey where it is undetermined, and beside it any deviations."""
     has_bars = bool(np.isfinite(deviations).any())
     figure, (axes,) = panels(1, 1 + has_bars, height=3.3)
@@ -25,7 +25,7 @@ def map_figure(grid: Grid, values: np.ndarray, deviations: np.ndarray, name: str
     return figure
 
 
-def tensor_table(grid: Grid, effective: dict[str, Any]) -> str:
+def tensor_table(grid: Domain, effective: dict[str, Any]) -> str:
     """Of `metrics["effective"]`."""
     axes, std = VOIGT[grid.dim] if grid.is_solid else [(axis,) for axis in range(grid.dim)], effective["std"]
     names = ["".join("xyz"[axis] for axis in own) for own in axes]

@@ -17,6 +17,7 @@ from matplotlib.image import BboxImage
 from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.transforms import Bbox, TransformedBbox
 
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
 from lodlearn.report.sections import cell_edges, draw_section
 
@@ -45,17 +46,18 @@ class Panel:
     def entitle(self, title: str) -> None:
         self.write(self.box.intervalx.mean(), self.box.y1 + GAP, title, ha="center", va="bottom")
 
-    def draw_field(self, grid: Grid, field: np.ndarray, title: str, **style: Any) -> None:
+    def draw_field(self, grid: Domain, field: np.ndarray, title: str, **style: Any) -> None:
         """Values on the nodes or on the cells of `grid`. The `style` may have a cmap, and a norm or vmin and vmax."""
         if grid.dim == 1:
-            (x,) = grid.axes
+            (x,) = grid.picture().axes
             self.axes.plot(x if field.shape == grid.shape else (x[1:] + x[:-1]) / 2, field, ".-")
             self.axes.set_yscale("log" if "norm" in style else "linear")
-        elif grid.site is not None:
+        elif grid.site is not None and isinstance(grid, Grid):
             self.axes.set_facecolor("0.8")
             self.draw_bar(draw_section(self.axes, grid, field, **style))
         else:
-            self._draw_map(grid, field[..., field.shape[2] // 2] if grid.dim == 3 else field, **style)
+            picture = grid.picture()
+            self._draw_map(picture.axes, picture.of(field), **style)
         self.entitle(title)
 
     def draw_bar(self, colours: ScalarMappable) -> None:
@@ -65,19 +67,21 @@ class Panel:
         for share, label in labelled_ticks(*colours.get_clim(), isinstance(colours.norm, LogNorm)):
             self.write(bar.x1, box.y0 + box.height * share, f"‐ {label}", va="center")
 
-    def _draw_map(self, grid: Grid, plane: np.ndarray, cmap: Any = None, norm: Any = None, **limits: Any) -> None:
-        values, ratio, box = np.ma.masked_invalid(plane), grid.extent[0] / grid.extent[1], self.box
+    def _draw_map(
+        self, axes: list[np.ndarray], plane: np.ndarray, cmap: Any = None, norm: Any = None, **limits: Any
+    ) -> None:
+        values, ratio, box = np.ma.masked_invalid(plane), np.ptp(axes[0]) / np.ptp(axes[1]), self.box
         colours = ScalarMappable(norm or Normalize(**limits), cmap)
         colours.norm.autoscale_None(values if values.count() else np.zeros(1))
         colours.set_clim(*MaxNLocator().nonsingular(*colours.get_clim()))
         if 0.25 < ratio < 4:
             self.box = box = box.shrunk_to_aspect(1 / ratio).anchored("C", container=box)
-        edges = [cell_edges(axis, count) for axis, count in zip(grid.axes, plane.shape, strict=False)]
+        edges = [cell_edges(axis, count) for axis, count in zip(axes, plane.shape, strict=True)]
         x, y = (np.searchsorted(each, np.linspace(each[0], each[-1], 2 * _PIXELS + 1)[1::2]) - 1 for each in edges)
         pixels = colours.to_rgba(values, bytes=True)
         pixels[pixels[..., 3] == 0] = _NO_VALUE
         self._paint(box, pixels[x[None], y[:, None]])
-        (left, right), (bottom, top) = (_labels(axis[[0, -1]]) for axis in grid.axes[:2])
+        (left, right), (bottom, top) = (_labels(axis[[0, -1]]) for axis in axes)
         self.write(box.x0, box.y0 - GAP, left, va="top")
         self.write(box.x1, box.y0 - GAP, right, ha="right", va="top")
         self.write(box.x0 - GAP, box.y0, bottom, ha="right", va="bottom")

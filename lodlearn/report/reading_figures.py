@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.survey import geometric_factors
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
 from lodlearn.report.figures import log_scale
 from lodlearn.report.sections import draw_section, window
@@ -93,7 +94,7 @@ def _planes(data: Measurements) -> list[tuple[str, int, float | None]]:
     return planes
 
 
-def _sheet(grid: Grid, count: int) -> tuple[Figure, np.ndarray]:
+def _sheet(grid: Domain, count: int) -> tuple[Figure, np.ndarray]:
     """Panels below one another for a long line of sensors, and otherwise in two columns."""
     sides = np.ptp(window(grid.site), axis=0) if grid.site is not None and grid.site.mirrors else np.ones(3)
     columns = 1 if count == 1 or sides[0] > 1.5 * sides[2] else 2
@@ -105,22 +106,20 @@ def _sheet(grid: Grid, count: int) -> tuple[Figure, np.ndarray]:
 def _draw(axes: Axes, data: Measurements, field: np.ndarray, normal: int, at: float | None, **style: Any) -> None:
     grid, sensors = data.grid, data.sensor_positions
     assert sensors is not None
-    if grid.site is not None:
+    if grid.site is not None and isinstance(grid, Grid):
         draw_section(axes, grid, field, normal, at, **style)
     elif grid.dim == 1:
-        axes.stairs(field, grid.axes[0], baseline=None)
+        axes.stairs(field, grid.picture().axes[0], baseline=None)
         axes.plot(sensors[:, 0], np.zeros(len(sensors)), "k^", transform=axes.get_xaxis_transform(), clip_on=False)
     else:
         first, second = (axis for axis in range(3) if axis != normal)
-        alpha = style.pop("alpha", np.ones_like(field))
-        if at is not None:
-            layer = int(np.clip(np.searchsorted(grid.axes[normal], at) - 1, 0, grid.cells[normal] - 1))
-            field, alpha = field.take(layer, normal), alpha.take(layer, normal)
-        axes.pcolormesh(grid.axes[first], grid.axes[second], field.T, alpha=alpha.T * np.isfinite(field.T), **style)
+        picture = grid.picture(normal, at)
+        alpha, field = np.nan_to_num(picture.of(style.pop("alpha", np.ones_like(field)))), picture.of(field)
+        axes.pcolormesh(*picture.axes, field.T, alpha=alpha.T * np.isfinite(field.T), **style)
         axes.plot(sensors[:, first], sensors[:, second], "k.")
         axes.set(aspect="equal", xlabel="xyz"[first], ylabel="xyz"[second])
         # A grid that only reaches far out to stand for open ground is cut to the surroundings of the sensors.
         margin = 1.5 * np.ptp(sensors, axis=0).max() or np.inf
-        for axis, set_limits in ((first, axes.set_xlim), (second, axes.set_ylim)):
+        for axis, lines, set_limits in zip((first, second), picture.axes, (axes.set_xlim, axes.set_ylim), strict=True):
             around = sensors[:, axis].min() - margin, sensors[:, axis].max() + margin
-            set_limits(*np.clip(around, grid.axes[axis][0], grid.axes[axis][-1]))
+            set_limits(*np.clip(around, lines[0], lines[-1]))

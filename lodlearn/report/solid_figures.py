@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lodlearn.data.deformation import deformation
+from lodlearn.data.masks import corner_means
 from lodlearn.data.measurements import Measurements
+from lodlearn.mesh.domain import AXIS_NAMES, Domain
 from lodlearn.mesh.elasticity import cell_gradients
-from lodlearn.mesh.grid import AXIS_NAMES, Grid
 from lodlearn.report.panels import Panel, panels, spread_choice
 
 # The largest displacement is drawn as this share of the sample.
@@ -24,7 +25,7 @@ def displacements_figure(data: Measurements) -> Figure:
     return figure
 
 
-def deformed_figure(grid: Grid, fields: np.ndarray, numbers: np.ndarray) -> Figure:
+def deformed_figure(grid: Domain, fields: np.ndarray, numbers: np.ndarray) -> Figure:
     """Of the experiments with these `numbers`."""
     figure, (axes,) = panels(1, len(fields), height=3.6)
     for panel, field, number in zip(axes, fields, numbers, strict=True):
@@ -32,17 +33,17 @@ def deformed_figure(grid: Grid, fields: np.ndarray, numbers: np.ndarray) -> Figu
     return figure
 
 
-def _draw_deformed(panel: Panel, grid: Grid, field: np.ndarray, title: str) -> None:
+def _draw_deformed(panel: Panel, grid: Domain, field: np.ndarray, title: str) -> None:
     """The cells in their displaced places, coloured by the size of their strain, above those at rest."""
     gradients, field = cell_gradients(grid, field), np.where(grid.in_sample, np.nan_to_num(field), 0)
     strains = np.linalg.norm(gradients + gradients.mT, axis=(-2, -1)) / 2
     gain = float(f"{_SHOWN_SHARE * grid.extent.max() / (np.abs(field).max() or np.inf):.1g}")
-    plane = np.s_[:, :, grid.cells[-1] // 2] if grid.dim == 3 else np.s_[:, :]
-    rest = np.moveaxis(grid.coordinates(), 0, -1)[plane][..., :2]
-    moved, axes = rest + gain * field[plane][..., :2], panel.axes
-    axes.pcolormesh(*rest.T.swapaxes(1, 2), np.where(grid.active[plane], 0.2, np.nan), cmap="Greys", vmin=0, vmax=1)
-    panel.draw_bar(
-        axes.pcolormesh(*moved.T.swapaxes(1, 2), strains[plane], vmin=0, vmax=np.nanmax(strains, initial=1e-30))
-    )
+    picture, axes = grid.picture(), panel.axes
+    rest, moves = np.stack(np.meshgrid(*picture.axes, indexing="ij")), np.moveaxis(picture.of(field)[..., :2], -1, 0)
+    # Beside a mesh nothing moves, so the cells that reach there are left out.
+    strains = picture.of(strains) + 0 * corner_means(moves[0], 2)
+    axes.pcolormesh(*rest, 0.2 + 0 * strains, cmap="Greys", vmin=0, vmax=1)
+    moved = rest + gain * np.nan_to_num(moves)
+    panel.draw_bar(axes.pcolormesh(*moved, strains, vmin=0, vmax=np.nanmax(strains, initial=1e-30)))
     axes.set_aspect("equal", "datalim")
     panel.entitle(f"{title}, × {gain:g}")

@@ -207,7 +207,8 @@ def _of_stiffness(fitting: Fitting, own: OwnTerms, samples: Tensor) -> dict[str,
     for change, sample in zip(changes, samples, strict=True):
         of_weights = slopes / unit * form.spread(sample[: len(stiffness.weights)])
         if form.basis is not None:
-            change[:count] = -form.basis.entries(of_weights)[:count]
+            change[:count] = -form.basis.entries(of_weights[: form.num_edges])[:count]
+            change[count:][: len(slopes) - (form.num_edges or 0)] = of_weights[form.num_edges :]
         else:
             change[: len(slopes)] = in_edge_form(of_weights) if form.num_edges is None else of_weights
         if own.terms:
@@ -215,7 +216,7 @@ def _of_stiffness(fitting: Fitting, own: OwnTerms, samples: Tensor) -> dict[str,
     sizes = changes.abs().amax(dim=0)
     kept = sizes.nonzero()[:, 0]
     # In half precision, the rounding of a solid's entries would resist a rotation.
-    shares = (changes[:, kept] / sizes[kept]).to(torch.float16 if form.basis is None else torch.float32)
+    shares = (changes[:, kept] / sizes[kept]).to(torch.float32 if pattern.grid.is_solid else torch.float16)
     return {
         "ends": pattern.ends(kept.cpu().numpy()).astype(np.int32),
         "sizes": sizes[kept].double().cpu().numpy() * unit * fitting.setup.experiments.units.stiffness,

@@ -3,9 +3,11 @@
 import numpy as np
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.errors import index_in_words
 from lodlearn.inference.jacobian import MAX_VALUES, MOST_ROWS
 from lodlearn.inference.real_shifts import shifts_for
 from lodlearn.limits import machine_memory, require_memory
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.pattern import factor_values, num_entries, num_weights
 from lodlearn.training.recipe import AUTO, Recipe
@@ -39,7 +41,7 @@ def training_bytes(data: Measurements, ell: int, listed: bool, processes: int = 
     return processes * (_matrix_bytes(grid, ell) + _factor_bytes(data, grid, ell, listed) + fields + 20 * jacobian)
 
 
-def _field_bytes(data: Measurements, grid: Grid, ell: int, processes: int, observations: int) -> float:
+def _field_bytes(data: Measurements, grid: Domain, ell: int, processes: int, observations: int) -> float:
     shared = _matrix_bytes(grid, ell) + _factor_bytes(data, grid, ell, False)
     return processes * shared + _BYTES_PER_VALUE * observations * real_columns(data)
 
@@ -51,11 +53,11 @@ def _factors(data: Measurements, listed: bool) -> int:
     return 0 if data.frequency is None or data.is_steady else len(np.unique(data.frequency))
 
 
-def _factor_bytes(data: Measurements, grid: Grid, ell: int, listed: bool) -> float:
+def _factor_bytes(data: Measurements, grid: Domain, ell: int, listed: bool) -> float:
     return _factors(data, listed) * 24 * factor_values(grid, ell)
 
 
-def _matrix_bytes(grid: Grid, ell: int) -> float:
+def _matrix_bytes(grid: Domain, ell: int) -> float:
     return 5e8 + 2000 * num_weights(grid, ell) + 30 * factor_values(grid, ell)
 
 
@@ -64,14 +66,14 @@ def _remedy(data: Measurements, ell: int, processes: int) -> str:
         return "Lower ℓ or split the survey."
     has_cells = data.cell_averages is not None
     counts = data.grid.cells if has_cells else data.grid.shape
-    for size in range(2, min(counts) // 3 + 1) if data.shows_fields() else ():
+    for size in range(2, min(counts) // 3 + 1) if data.shows_fields() and len(counts) == data.grid.dim else ():
         if not (has_cells and any(count % size for count in counts)):
             grid = Grid([count // size - (not has_cells) for count in counts], components=data.grid.components)
             if _field_bytes(data, grid, ell, processes, grid.size) <= 0.8 * machine_memory():
                 return (
                     f"With data.bin={size} it would fit, on {grid.cells} cells; multiply any bin that is set already."
                 )
-    return "Lower ℓ, coarsen the grid or use fewer experiments."
+    return f"Lower ℓ, coarsen the {data.grid.kind} or use fewer experiments."
 
 
 def posterior_bytes(data: Measurements, recipe: Recipe, ell: int, processes: int = 1) -> float:
@@ -86,13 +88,13 @@ def affordable_ell(data: Measurements, recipe: Recipe, listed: bool, processes: 
     """The largest ℓ that the recipe and the memory allow. Refuses a fit that cannot run at all."""
     ell, grid = 0 if recipe.ell == AUTO else int(recipe.ell), data.grid
     if (needed := training_bytes(data, ell, listed, processes)) > machine_memory():
-        task = f"Training with ℓ = {ell} on {grid.cells} cells and {len(data)} experiments"
+        task = f"Training with ℓ = {ell} on {index_in_words(grid.cells)} cells and {len(data)} experiments"
         require_memory(needed, task, _remedy(data, ell, processes))
 
     def with_posterior(ell: int) -> float:
         return training_bytes(data, ell, listed, processes) + posterior_bytes(data, recipe, ell, processes)
 
-    task = f"A posterior of {recipe.posterior_samples} samples with ℓ = {ell} on {grid.cells} cells"
+    task = f"A posterior of {recipe.posterior_samples} samples with ℓ = {ell} on {index_in_words(grid.cells)} cells"
     require_memory(with_posterior(ell), task, "Lower recipe.posterior_samples.")
     widest = 0 if listed else min(recipe.max_ell, max(grid.cells) - 1)
     while ell < widest and with_posterior(ell + 1) <= 0.8 * machine_memory():

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from lodlearn.inference.equations import learned_dynamics, learned_robin
 from lodlearn.inference.own_terms import OwnTerms
-from lodlearn.mesh.grid import with_masks
+from lodlearn.mesh.domain import with_masks
 from lodlearn.model.boundary import without_robin
 from lodlearn.model.checkpoint import StoredModel
 from lodlearn.model.dynamics import Dynamics

@@ -12,7 +12,7 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
 from lodlearn.inference.penalties import penalty_residuals
 from lodlearn.limits import refuse_if_out_of_memory
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.model.tabulated import table_frequencies
 from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.linearization import Linearization
@@ -97,7 +97,7 @@ def require_usable_penalty(penalty: Callable[..., Any], stiffness: SparseStiffne
         )
 
 
-def describe_terms(terms: Sequence[Term], grid: Grid) -> str | None:
+def describe_terms(terms: Sequence[Term], grid: Domain) -> str | None:
     """Their names, with a few figures by which a resumed run can tell that they have changed."""
     local = SparseStiffness(grid) if terms else None
 
@@ -110,7 +110,7 @@ def describe_terms(terms: Sequence[Term], grid: Grid) -> str | None:
     return ", ".join(map(described, terms)) or None
 
 
-def describe_penalty(penalty: Callable[..., Any] | None, grid: Grid, device: Any) -> str | None:
+def describe_penalty(penalty: Callable[..., Any] | None, grid: Domain, device: Any) -> str | None:
     """Like `describe_terms`, from its size for a fixed random medium."""
     if penalty is None:
         return None

@@ -95,7 +95,7 @@ def stage_problem(setup: Setup, state: FitState) -> StageProblem:
     recipe, finished, effort = setup.recipe, state.stage is None, state.effort or setup.first_effort
     stage = state.stage or state.stages[-1].stage
     stiffness, covariance = setup.patterns.stiffness(stage.ell), _covariance(setup, stage)
-    form = _form(setup, stage, stiffness, _matrix(setup, state, stage.centre), covariance)
+    form = _form(setup, stage, stiffness, _matrix(setup, state, stage.centre, stiffness.basis is not None), covariance)
     stiffness.reparametrize(form, form.zero_weights())
     unit, is_known = setup.experiments.units.stiffness, setup.start is not None and setup.start.dynamics is not None
     for term in setup.own_terms:
@@ -164,11 +164,11 @@ def _stretch(equation: Equation, forms: list[Parametrization], factor: float) ->
         part.parametrization = form.stretched(factor) if part.has_units else form
 
 
-def _matrix(setup: Setup, state: FitState, index: int | None) -> Centre:
+def _matrix(setup: Setup, state: FitState, index: int | None, has_basis: bool) -> Centre:
     if index is None:
         return setup.initial / setup.experiments.units.stiffness
     record = state.stages[index]
-    if record.coefficients is not None:
+    if has_basis and record.coefficients is not None:
         return record.coefficients
     return setup.patterns.stiffness(record.stage.ell).pattern.matrix_of(record.entries.numpy())
 
@@ -197,7 +197,7 @@ def _restore(setup: Setup, state: FitState, equation: Equation, start: int | Non
         return
     record, form = state.stages[source], stiffness.parametrization
     if start is not None and form.field is None:
-        matrix, edge_form = _matrix(setup, state, start), form.num_edges is not None
+        matrix, edge_form = _matrix(setup, state, start, form.basis is not None), form.num_edges is not None
         coefficients = coefficients_of(equation.stiffness, matrix, edge_form, setup.recipe.reaction)
         stiffness.weights.data.copy_(form.weights_for(resized(coefficients, len(form.centre))))
     kept = [(stiffness, record.weights)] * (form.field is not None) + list(

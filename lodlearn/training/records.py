@@ -108,7 +108,7 @@ def stage_record(
         beliefs,
         None if problem.forms[0].field is None else state.weights,
         state.term_weights,
-        None if problem.stiffness.basis is None else problem.stiffness.coefficients().detach().cpu(),
+        None if problem.stiffness.parametrization.basis is None else problem.stiffness.coefficients().detach().cpu(),
     )
 
 

@@ -31,7 +31,7 @@ from lodlearn.inference.uniform_start import (
 from lodlearn.inference.wave_start import fit_waves
 from lodlearn.inference.weighting import Weighting, WeightOptions
 from lodlearn.mesh.completion import has_row_sums
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.variation import neighbour_means
 from lodlearn.model.boundary import without_robin
@@ -56,10 +56,10 @@ from lodlearn.training.stages import Plan
 class Patterns:
     """One module per ℓ, and its tiles, which take too long to build for every stage."""
 
-    grid: Grid
+    grid: Domain
     device: torch.device
     modules: dict[int, SparseStiffness]
-    _tiles: dict[tuple[int, int], Tiles] = field(default_factory=dict)
+    _tiles: dict[tuple[int, int, bool], Tiles] = field(default_factory=dict)
 
     def stiffness(self, ell: int) -> SparseStiffness:
         if ell not in self.modules:
@@ -72,10 +72,12 @@ class Patterns:
             return None
         if not isinstance(part, SparseStiffness):
             return self._node_tiles if isinstance(part, Capacity) else None
-        if (key := (part.ell, len(part.weights))) not in self._tiles:
-            size = len(part.weights), self.device
+        form, count = part.parametrization, len(part.weights)
+        if (key := (part.ell, count, form.basis is None)) not in self._tiles:
             self._tiles[key] = (
-                Tiles.of_modes(part.basis, *size) if part.basis else Tiles.of_entries(part.pattern, *size)
+                Tiles.of_entries(part.pattern, count, self.device)
+                if form.basis is None
+                else Tiles.of_modes(part.pattern, form, self.device)
             )
         return self._tiles[key]
 
@@ -192,11 +194,11 @@ def set_up(
     return Setup(data, recipe, plan, effort, *parts, tuple(findings), again)
 
 
-def _size(matrix: sparse.csr_array, grid: Grid) -> float:
+def _size(matrix: sparse.csr_array, grid: Domain) -> float:
     return float(np.abs(matrix.diagonal())[grid.free.ravel()].mean())
 
 
-def _first_robin(constant: UniformFit, size: float, start: Simulator | None, grid: Grid) -> float:
+def _first_robin(constant: UniformFit, size: float, start: Simulator | None, grid: Domain) -> float:
     """That of the start, or else that of the uniform medium beside a matrix of this size."""
     return start.robin if start is not None and start.robin else constant.robin * size / _size(constant.matrix, grid)
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.placement import components_apart
 from lodlearn.errors import InputError
-from lodlearn.mesh.grid import in_plane_strain
 from lodlearn.training.recipe import Recipe
 
 
@@ -30,6 +29,6 @@ def for_displacements(data: Measurements, recipe: Recipe) -> tuple[Measurements,
     # The strain modes are a solid's edge form, without which a rotation would carry force.
     recipe = replace(recipe, edge_form=True, equation=recipe.equation if data.is_steady else "wave")
     if recipe.plane == "strain" and data.grid.dim == 2:
-        notes, data = data.notes, measurements_on(in_plane_strain(data.grid, True), None, data.arrays())
+        notes, data = data.notes, measurements_on(data.grid.changed(plane_strain=True), None, data.arrays())
         data.notes = notes
     return data, recipe

@@ -48,7 +48,7 @@ class StageRecord:
 
     A log stage of listed readings adds its `weights`, which do not follow from the entries, and perhaps the
     `beliefs` that the evidence favours at its end. `term_weights` are those of the learned parts after S.
-    A solid adds its `coefficients`, which do not follow from the entries either.
+    A form with a basis adds its `coefficients`, which do not follow from the entries either.
     """
 
     stage: Stage

@@ -10,7 +10,7 @@ from torch.func import functional_call
 
 import lodlearn
 from lodlearn import Simulator
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 from scripts.common import KINDS, markdown
 from scripts.paper.forward import lod_simulator
 from scripts.paper.study import ELLS, Example, Study, new_figure

@@ -6,8 +6,8 @@ import numpy as np
 
 import lodlearn
 from lodlearn import LOD, Grid, Simulator, SparseStiffness
+from lodlearn.mesh.assembly import mass_matrix, prolongation_matrix, stiffness_matrix
 from lodlearn.mesh.pattern import cell_distances
-from lodlearn.mesh.q1 import mass_matrix, prolongation_matrix, stiffness_matrix
 from scripts.paper.study import ELLS, Study, draw_medium, new_figure
 
 

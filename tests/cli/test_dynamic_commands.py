@@ -9,7 +9,7 @@ import pytest
 from scipy.io import loadmat, mmread
 
 import lodlearn
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 
 GRID = lodlearn.Grid([2])
 

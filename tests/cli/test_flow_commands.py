@@ -9,7 +9,7 @@ from rigs import between_faces, medium_for, relative
 from scipy.io import mmread
 
 import lodlearn
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.report.material_figures import map_figure
 
 FACES = between_faces()

@@ -14,7 +14,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 import lodlearn
 from lodlearn.inference.discrepancy import variance_components
 from lodlearn.linalg.cg import block_conjugate_gradients
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.mesh.variation import neighbour_means, squared_variation
 from lodlearn.model.posterior import Posterior
 from lodlearn.nn.parametrization import Parametrization

@@ -9,8 +9,8 @@ import lodlearn
 from lodlearn.data.spikes import without_spikes
 from lodlearn.inference.columns import columns_of
 from lodlearn.inference.holdout import split_columns
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.optim.least_squares import flatten
 from lodlearn.training.fitting import begin
 from lodlearn.training.setup import set_up

@@ -7,9 +7,9 @@ from scipy import sparse
 from support import graded_axes, notched_grid
 
 from lodlearn import Grid, InputError, Simulator, SparseStiffness
+from lodlearn.mesh.assembly import node_volumes, stiffness_matrix
 from lodlearn.mesh.completion import completed, is_complete
 from lodlearn.mesh.pattern import Pattern
-from lodlearn.mesh.q1 import node_volumes, stiffness_matrix
 
 
 def as_learned(grid, matrix):

@@ -3,9 +3,9 @@ import pytest
 from support import graded_axes, notched_grid
 
 import lodlearn
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.mesh.conductivity import conductivity_tensors
 from lodlearn.mesh.network import network_matrix
-from lodlearn.mesh.q1 import stiffness_matrix
 
 
 @pytest.mark.parametrize("grid", [lodlearn.Grid([5]), notched_grid(), lodlearn.Grid((4, 3, 5), (1, 2, 3))], ids=str)

@@ -6,7 +6,7 @@ from skfem.models import laplace
 from support import graded_axes
 
 from lodlearn import Grid, InputError
-from lodlearn.mesh.q1 import cell_average_matrix, flux_matrix, interpolation_matrix, mass_matrix, stiffness_matrix
+from lodlearn.mesh.assembly import cell_average_matrix, flux_matrix, interpolation_matrix, mass_matrix, stiffness_matrix
 
 MESHES = {
     1: (skfem.MeshLine, skfem.ElementLineP1),

@@ -11,7 +11,7 @@ import lodlearn
 from lodlearn import Dynamics, Grid, InputError, Measurements, Simulator
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.stepping import sdirk_step
-from lodlearn.mesh.q1 import mean_weights, stiffness_matrix
+from lodlearn.mesh.assembly import mean_weights, stiffness_matrix
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

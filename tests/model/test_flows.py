@@ -10,8 +10,8 @@ from scipy import sparse
 
 import lodlearn
 from lodlearn import Dynamics, Grid, InputError, Measurements, Simulator
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.mesh.completion import edge_matrix
-from lodlearn.mesh.q1 import stiffness_matrix
 from lodlearn.model.posterior import Posterior
 
 GRID = between_faces()

@@ -8,7 +8,7 @@ import torch
 from support import notched_grid
 
 from lodlearn import Dynamics, Grid, InputError, Measurements, Simulator
-from lodlearn.mesh.q1 import mass_matrix, mean_weights, stiffness_matrix
+from lodlearn.mesh.assembly import mass_matrix, mean_weights, stiffness_matrix
 
 FLOATING = Grid((5, 4), dirichlet=np.zeros((6, 5)))
 WAVES = {"density": 1.2, "loss": 0.2, "power": 0.6, "reference_frequency": 0.8}

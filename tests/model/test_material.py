@@ -10,9 +10,9 @@ from support import graded_axes, notched_grid
 
 import lodlearn
 from lodlearn import Grid, InputError, Simulator
+from lodlearn.mesh.assembly import gradient_matrices, mass_matrix, stiffness_matrix
 from lodlearn.mesh.completion import edge_matrix
 from lodlearn.mesh.probing import Probes
-from lodlearn.mesh.q1 import gradient_matrices, mass_matrix, stiffness_matrix
 from lodlearn.model.material import Conduction
 from lodlearn.model.posterior import Posterior
 

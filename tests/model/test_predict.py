@@ -7,8 +7,8 @@ from support import graded_axes, on_ground, tank
 from lodlearn import Grid, InputError, Measurements, Simulator
 from lodlearn.data.placement import survey_of
 from lodlearn.data.survey import Survey, geometric_factors
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.mesh.network import network_matrix
-from lodlearn.mesh.q1 import stiffness_matrix
 
 LINE = np.outer(np.arange(13.0), [1, 0, 0])
 

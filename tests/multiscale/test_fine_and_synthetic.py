@@ -6,7 +6,7 @@ from support import dense_solution, notched_grid
 
 import lodlearn
 from lodlearn import FineSolver, Grid
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 
 
 def test_fine_solver_converges_quadratically_to_a_closed_form():

@@ -4,7 +4,7 @@ from rigs import Reference, between_faces, contacts, medium_for, relative
 
 import lodlearn
 from lodlearn import FineSolver, Grid
-from lodlearn.mesh.q1 import node_volumes
+from lodlearn.mesh.assembly import node_volumes
 
 GRID = between_faces()
 MEDIUM = medium_for(GRID, "channels")

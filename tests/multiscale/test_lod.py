@@ -4,7 +4,7 @@ from scipy.linalg import null_space
 
 import lodlearn
 from lodlearn import LOD, Grid, InputError
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 
 
 @pytest.mark.parametrize(

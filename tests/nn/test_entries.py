@@ -6,7 +6,7 @@ import torch
 from support import dense_solution, graded_axes, notched_grid
 
 from lodlearn import DirichletElimination, GaussNewton, Grid, InputError, SparseStiffness
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 
 GRIDS = [
     Grid([6]),

@@ -9,7 +9,7 @@ from scipy import linalg
 from support import notched_grid
 
 from lodlearn import DirichletElimination, GaussNewton, Grid, InputError, SparseStiffness
-from lodlearn.mesh.q1 import inertia_matrix, injection_matrix, mass_matrix, stiffness_matrix
+from lodlearn.mesh.assembly import inertia_matrix, injection_matrix, mass_matrix, stiffness_matrix
 
 FLOATING = Grid((3, 4), dirichlet=np.zeros((4, 5)))
 

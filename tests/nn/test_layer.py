@@ -7,7 +7,7 @@ from support import dense_solution, graded_axes, notched_grid
 from torch.func import functional_call
 
 from lodlearn import DirichletElimination, Grid, InputError, SparseStiffness
-from lodlearn.mesh.q1 import mass_matrix, stiffness_matrix
+from lodlearn.mesh.assembly import mass_matrix, stiffness_matrix
 
 
 def perturbed(grid, ell):

@@ -4,7 +4,7 @@ import torch
 from support import tank
 
 from lodlearn import GaussNewton, Recipe
-from lodlearn.mesh.q1 import mean_weights
+from lodlearn.mesh.assembly import mean_weights
 from lodlearn.optim.data_space import data_space_inverse
 from lodlearn.training.fitting import begin
 from lodlearn.training.setup import set_up

@@ -8,7 +8,7 @@ from support import dense_solution, small_data
 
 import lodlearn
 from lodlearn import DirichletElimination, GaussNewton, InputError, Recipe, SparseStiffness
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.optim.gauss_newton import LogarithmicGaussNewton
 from lodlearn.training.fitting import advance, begin
 from lodlearn.training.setup import set_up

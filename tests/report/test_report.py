@@ -11,7 +11,7 @@ from support import changed, on_ground, pumping_tests, small_data, small_survey
 
 import lodlearn
 from lodlearn.inference.coverage import readings_and_coverage
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.report.page import report_page
 
 

@@ -14,7 +14,7 @@ from lodlearn import FineSolver, Grid, InputError
 from lodlearn.inference.priors import smoothness_prior
 from lodlearn.mesh.elasticity import mode_matrix
 from lodlearn.multiscale import fine
-from lodlearn.nn.strain_basis import StrainBasis
+from lodlearn.nn.mode_basis import ModeBasis
 
 GRIDS = {
     "plane stress": Grid((5, 4), (2.0, 1.0), components=2, thickness=0.3),
@@ -85,7 +85,7 @@ def test_a_nearly_incompressible_solid_does_not_lock(cells):
 def test_any_coupling_of_the_modes_is_btdb_and_leaves_rigid_motions_free_of_force(name, ell, seed):
     grid, random = GRIDS[name], np.random.default_rng(seed)
     pattern = lodlearn.SparseStiffness(grid, ell).pattern
-    basis, modes = StrainBasis(pattern), mode_matrix(grid).toarray()
+    basis, modes = ModeBasis(pattern), mode_matrix(grid).toarray()
     coefficients, gradient = (torch.tensor(random.normal(size=count)) for count in (basis.count, len(pattern)))
     (first, second, _), couplings = basis.couplings(basis.count), np.zeros((len(modes), len(modes)))
     couplings[first, second] = couplings[second, first] = coefficients

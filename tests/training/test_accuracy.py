@@ -10,7 +10,7 @@ from support import dense_solution, notched_grid, small_data, unseen_error
 import lodlearn
 from lodlearn import Grid, InputError, Measurements
 from lodlearn.inference.noise import Noise
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.training.fitting import advance, begin, next_stage
 from lodlearn.training.memory import affordable_ell
 from lodlearn.training.setup import set_up

@@ -9,7 +9,7 @@ from support import changed, dynamic_data, on_ground, small_data, small_survey, 
 
 import lodlearn
 from lodlearn import InputError
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
 

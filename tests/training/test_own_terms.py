@@ -14,7 +14,7 @@ from support import changed, dynamic_data, finished, small_data, tank, unseen_er
 import lodlearn
 from lodlearn import InputError
 from lodlearn.inference.jacobian import Rows, transposed_jacobian
-from lodlearn.mesh.q1 import mass_matrix, node_volumes, stiffness_matrix
+from lodlearn.mesh.assembly import mass_matrix, node_volumes, stiffness_matrix
 from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.term import entries_of_term
 from lodlearn.nn.terms import Capacity

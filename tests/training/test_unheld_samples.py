@@ -7,7 +7,7 @@ from support import changed
 
 import lodlearn
 from lodlearn import FineSolver, Grid, InputError, Measurements, Simulator
-from lodlearn.mesh.q1 import stiffness_matrix
+from lodlearn.mesh.assembly import stiffness_matrix
 
 GRID = Grid((8, 8), dirichlet=np.zeros((9, 9)))
 MEDIUM = medium_for(GRID)

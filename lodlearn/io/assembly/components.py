@@ -16,7 +16,7 @@ from lodlearn.io.assembly.settings import VECTORS, Setting, component_of
 from lodlearn.io.contents import Contents, axis_names, length_unit_of, metadata, places_along, with_metadata
 from lodlearn.io.interpretation.arrangement import Arranged, Arrays
 from lodlearn.io.units import METRES, length_factor
-from lodlearn.mesh.grid import AXIS_NAMES
+from lodlearn.mesh.domain import AXIS_NAMES
 
 _WITH_COMPONENTS = (*VALUE_KEYS, *DEVIATION_KEYS, "boundary")
 Read = tuple[Arranged, Arrays, str, list[str]]

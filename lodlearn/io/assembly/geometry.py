@@ -13,7 +13,8 @@ from lodlearn.io.contents import metadata, places_along, steps_along
 from lodlearn.io.formats.nifti import VOXEL_AXES, placement_in_words
 from lodlearn.io.interpretation.arrangement import Arranged, Arrays, in_length_unit
 from lodlearn.io.units import METRES
-from lodlearn.mesh.grid import AXIS_NAMES, Grid, named_axes
+from lodlearn.mesh.domain import AXIS_NAMES, Domain
+from lodlearn.mesh.grid import Grid, named_axes
 from lodlearn.mesh.scan import Scan
 
 
@@ -81,7 +82,7 @@ def with_geometry(data: Arranged, setting: Setting) -> tuple[Arrays, str]:
     return arrays, "from the model" if model else "as no extent is given and each side then has length 1"
 
 
-def _has_cell_size(model: Grid, spacing: np.ndarray) -> bool:
+def _has_cell_size(model: Domain, spacing: np.ndarray) -> bool:
     return model.spacing.shape == spacing.shape and np.allclose(model.spacing, spacing, rtol=1e-5, atol=0)
 
 
@@ -90,7 +91,7 @@ def _faces(centres: Any) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - between[0]], between, [2 * centres[-1] - between[-1]]])
 
 
-def at_centres(arrays: Arrays, model: Grid | None) -> tuple[Arrays, list[np.ndarray] | None]:
+def at_centres(arrays: Arrays, model: Domain | None) -> tuple[Arrays, list[np.ndarray] | None]:
     """The arrays with the voxel centres as coordinates, and the coordinates of the faces."""
     shape = arrays["u"].shape[1:]
     if "x" in arrays:
@@ -106,7 +107,7 @@ def at_centres(arrays: Arrays, model: Grid | None) -> tuple[Arrays, list[np.ndar
     return {key: array for key, array in arrays.items() if key != "extent"} | centres, faces
 
 
-def before_binning(model: Grid, shape: tuple[int, ...], setting: Setting) -> Arrays:
+def before_binning(model: Domain, shape: tuple[int, ...], setting: Setting) -> Arrays:
     """The coordinates of an image that binning takes to the model's grid."""
     has_cells = setting.kind == "cells"
     steps = [np.arange(count + has_cells) - (not has_cells) * (setting.bin - 1) / 2 for count in shape]
@@ -117,7 +118,7 @@ def before_binning(model: Grid, shape: tuple[int, ...], setting: Setting) -> Arr
     return named_axes(axes)
 
 
-def completed_from(model: Grid, arrays: Arrays, has_origin: bool) -> Arrays:
+def completed_from(model: Domain, arrays: Arrays, has_origin: bool) -> Arrays:
     """A model's grid supplies what the file lacks, and the origin where a file gives side lengths only."""
     own = model.arguments()
     if not has_origin and model.is_uniform and "sensor_positions" not in arrays:
@@ -136,7 +137,7 @@ def completed_from(model: Grid, arrays: Arrays, has_origin: bool) -> Arrays:
     return own | arrays
 
 
-def require_grid_of(model: Grid, grid: Grid, unit: str, name: str) -> None:
+def require_grid_of(model: Domain, grid: Domain, unit: str, name: str) -> None:
     try:
         model.require_same(name, grid)
     except InputError as error:
@@ -155,7 +156,7 @@ def require_grid_of(model: Grid, grid: Grid, unit: str, name: str) -> None:
         )
 
 
-def box_of(arrays: Arrays, setting: Setting) -> Grid:
+def box_of(arrays: Arrays, setting: Setting) -> Domain:
     """The grid of the arrays, without its masks."""
     if "x" in arrays or "u" not in arrays:
         return Grid(**{key: arrays[key] for key in ("extent", *AXIS_NAMES) if key in arrays})

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from lodlearn.data.binning import binned
-from lodlearn.data.masks import cells_within, corner_means, measured_places, rim_of
+from lodlearn.data.masks import cells_within, corner_means, measured_places
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError, number_array
 from lodlearn.io.assembly.frames import unfolded, warn_unless_one_period
@@ -17,7 +17,8 @@ from lodlearn.io.assembly.unwrapping import looks_wrapped, unwrapped
 from lodlearn.io.complex_numbers import half_turn
 from lodlearn.io.contents import metadata
 from lodlearn.io.interpretation.arrangement import Arranged, Arrays
-from lodlearn.mesh.grid import Grid, named_axes, nodes_of, with_masks
+from lodlearn.mesh.domain import Domain, with_masks
+from lodlearn.mesh.grid import Grid, named_axes, nodes_of, rim_of
 
 
 def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arrays, str, list[str]]:
@@ -56,7 +57,7 @@ def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arr
     return arrays if data.frames is None else unfolded(arrays, data.frames), origin, notes
 
 
-def _checked_phases(arrays: Arrays, box: Grid, setting: Setting, data: Arranged) -> np.ndarray:
+def _checked_phases(arrays: Arrays, box: Domain, setting: Setting, data: Arranged) -> np.ndarray:
     """The values of a scan or of phase offsets, unwrapped if they are said to be wrapped."""
     u, active = arrays["u"], np.asarray(arrays.get("active", True)) != 0
     if active.shape not in ((), box.cells):
@@ -78,7 +79,9 @@ def _checked_phases(arrays: Arrays, box: Grid, setting: Setting, data: Arranged)
     return u
 
 
-def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, setting: Setting, data: Arranged) -> Arrays:
+def _with_fields(
+    arrays: Arrays, box: Domain, faces: list[np.ndarray] | None, setting: Setting, data: Arranged
+) -> Arrays:
     """With the fields of the settings, and with all fields and masks in the shapes that `box` needs."""
     arrays = dict(arrays)
     for key, given in setting.fields.items():
@@ -123,7 +126,7 @@ def _with_fields(arrays: Arrays, box: Grid, faces: list[np.ndarray] | None, sett
     return _with_ports(arrays, box, setting, data)
 
 
-def _with_ports(arrays: Arrays, box: Grid, setting: Setting, data: Arranged) -> Arrays:
+def _with_ports(arrays: Arrays, box: Domain, setting: Setting, data: Arranged) -> Arrays:
     """The ports of a setting become Dirichlet nodes, and the only ones unless there is a mask of those."""
     if "ports" in setting.fields and not setting.may_roll:
         held = np.asarray(arrays.get("dirichlet", 0))
@@ -134,7 +137,7 @@ def _with_ports(arrays: Arrays, box: Grid, setting: Setting, data: Arranged) -> 
     return arrays
 
 
-def _with_boundary(arrays: Arrays, box: Grid, has_cells: bool) -> Arrays:
+def _with_boundary(arrays: Arrays, box: Domain, has_cells: bool) -> Arrays:
     """Move separate boundary data into `u`, and voxel values out of it."""
     boundary = arrays.pop("boundary", None)
     if boundary is None:

@@ -11,14 +11,14 @@ from lodlearn.errors import InputError, number_array
 from lodlearn.io.assembly.settings import Field, field_on, is_formula, stored_field
 from lodlearn.io.contents import TextOptions
 from lodlearn.io.interpretation.arrangement import Arranged
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.ports import labels_of_masks, port_labels
 
 Ports = Field | Sequence[str]
 """A formula or a file of a mask for each port, or one array or file of labels."""
 
 
-def ports_on(grid: Grid, given: Ports, text: TextOptions | None = None, data: Arranged | None = None) -> np.ndarray:
+def ports_on(grid: Domain, given: Ports, text: TextOptions | None = None, data: Arranged | None = None) -> np.ndarray:
     """The label of each node."""
     if not (isinstance(given, list | tuple) and any(isinstance(own, str | Path) for own in given)):
         return port_labels(field_on(grid, "ports", given, text, data=data), grid.shape)

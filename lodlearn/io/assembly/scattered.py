@@ -9,6 +9,7 @@ from lodlearn.errors import InputError, real_array
 from lodlearn.io.assembly.settings import Setting, is_formula, stored_field
 from lodlearn.io.interpretation.arrangement import Arrays
 from lodlearn.io.tables.gridding import SOURCE_AT_SENSORS, completed_source
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid, named_axes
 
 # Fewer cells could not follow the medium, and more would have no sensor in them.
@@ -36,7 +37,7 @@ def with_box_for_sensors(arrays: Arrays, setting: Setting) -> tuple[Arrays, str]
     return arrays | _box_around(positions, setting.extent, None), f"chosen {origin}"
 
 
-def with_fields_for_sensors(arrays: Arrays, box: Grid) -> Arrays:
+def with_fields_for_sensors(arrays: Arrays, box: Domain) -> Arrays:
     arrays, positions = dict(arrays), arrays["sensor_positions"]
     source = arrays.pop(SOURCE_AT_SENSORS, None)
     if source is not None and "f" not in arrays:
@@ -73,7 +74,7 @@ def _box_around(positions: np.ndarray, extent: object, shape: tuple[int, ...] | 
     return named_axes(np.linspace(a, a + side, n) for a, side, n in zip(lowest, sides, shape, strict=True))
 
 
-def _boundary_from_sensors(grid: Grid, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _boundary_from_sensors(grid: Domain, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Fields with the values that the sensors suggest on the Dirichlet nodes, and NaN elsewhere."""
     nodes, fields = grid.coordinates()[:, grid.prescribed].T, np.full((len(values), *grid.shape), np.nan)
     fields[:, grid.prescribed] = _interpolated(positions, values, nodes)

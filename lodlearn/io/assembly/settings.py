@@ -24,7 +24,7 @@ from lodlearn.io.interpretation.layout import Layout
 from lodlearn.io.paths import ENDINGS, ending
 from lodlearn.io.units import in_seconds
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 
 Field = ArrayLike | str | Path
 """A number, an array, a formula in x, y and z, or the path of a file with the array."""
@@ -51,7 +51,7 @@ class Setting:
     kind: str
     bin: int
     text: TextOptions
-    model: Grid | None
+    model: Domain | None
     wrapped: bool = False
     phase_unit: float | str | None = None
     may_roll: bool = False
@@ -118,7 +118,7 @@ def component_of(key: str, given: Any, index: int, count: int, text: TextOptions
 
 
 def field_on(
-    grid: Grid,
+    grid: Domain,
     key: str,
     given: Field,
     text: TextOptions | None = None,

@@ -5,11 +5,11 @@ from scipy import ndimage
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import QhullError, cKDTree
 
-from lodlearn.data.masks import cells_within, rim_of
+from lodlearn.data.masks import cells_within
 from lodlearn.errors import InputError
 from lodlearn.io.tables.lattice import Lines, find_lattice
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import fractional_indices, nodes_of
+from lodlearn.mesh.grid import fractional_indices, nodes_of, rim_of
 
 # In cells: how far a point may be from its node, and how far from the nearest point a value is interpolated.
 _ON_NODE, _REACH = 0.05, 0.75

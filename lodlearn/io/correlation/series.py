@@ -12,7 +12,8 @@ from lodlearn.io.correlation.gridding import axes_through, on_nodes, sample_cell
 from lodlearn.io.formats.text import read_lines, read_sheet, sheet_of_lines
 from lodlearn.io.paths import TEXT, ending, files_of, is_set, notes_on_files, reading
 from lodlearn.limits import require_array_size
-from lodlearn.mesh.grid import AXIS_NAMES, nodes_of
+from lodlearn.mesh.domain import AXIS_NAMES
+from lodlearn.mesh.grid import nodes_of
 
 # So much of a file is enough to find its header.
 _EXCERPT = 2**16

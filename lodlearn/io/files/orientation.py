@@ -3,7 +3,7 @@
 import xarray as xr
 
 from lodlearn.io.contents import ANY_SPACE, axis_names, metadata, places_along
-from lodlearn.mesh.grid import AXIS_NAMES
+from lodlearn.mesh.domain import AXIS_NAMES
 
 
 def in_role_order(array: xr.DataArray) -> xr.DataArray:

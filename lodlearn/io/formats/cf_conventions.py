@@ -17,7 +17,7 @@ import xarray as xr
 from lodlearn.errors import InputError
 from lodlearn.io.contents import Contents, Metadata, Variable, axis_names, labelled, places_along, with_metadata
 from lodlearn.io.formats.packing import as_printed, calibration_in_words, is_marked, with_parts_joined
-from lodlearn.mesh.grid import AXIS_NAMES
+from lodlearn.mesh.domain import AXIS_NAMES
 
 _ROLES = {
     "x": r"x|lon|longitude|rlon|easting|projection_x_coordinate",

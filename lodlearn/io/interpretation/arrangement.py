@@ -24,7 +24,8 @@ from lodlearn.io.interpretation.layout import Layout
 from lodlearn.io.listing import listing
 from lodlearn.io.tables.gridding import SOURCE_AT_SENSORS
 from lodlearn.io.units import in_hertz, length_factor
-from lodlearn.mesh.grid import AXIS_NAMES, named_axes
+from lodlearn.mesh.domain import AXIS_NAMES
+from lodlearn.mesh.grid import named_axes
 
 TABLES = (
     *("sensor_values", "injections", "pair_values", "sensor_values_std", "pair_values_std"),

@@ -15,7 +15,7 @@ import xarray as xr
 from lodlearn.errors import InputError
 from lodlearn.io.contents import ANY_SPACE, axis_names, metadata
 from lodlearn.io.smoothness import smoother_choice, unrelated_axis
-from lodlearn.mesh.grid import AXIS_NAMES
+from lodlearn.mesh.domain import AXIS_NAMES
 
 FRAME_ROLES = ("time", "phase_offset")
 LEADING_ROLES = ("experiment", "frequency", "component", *FRAME_ROLES)

@@ -10,7 +10,7 @@ import xarray as xr
 from lodlearn.io.contents import Contents, axis_names, metadata
 from lodlearn.io.interpretation.axes import FRAME_ROLES, Axis
 from lodlearn.io.interpretation.layout import Layout
-from lodlearn.mesh.grid import AXIS_NAMES, Grid
+from lodlearn.mesh.domain import AXIS_NAMES, Domain
 
 _USUAL_MARKS = (-9999.0, -99999.0, -999.0, -999.25, -32768.0, -32767.0)
 
@@ -50,7 +50,7 @@ def describe_axes(u: xr.DataArray, layout: Layout) -> str:
     return f"The axes of u, in the file's order: {'; '.join(listed)}."
 
 
-def describe_cells(grid: Grid, origin: str, unit: str) -> str:
+def describe_cells(grid: Domain, origin: str, unit: str) -> str:
     size = " × ".join(f"{step:.6g}" for step in grid.spacing) + f" {unit}".rstrip()
     start = f"; the first node is at {[float(f'{axis[0]:.9g}') for axis in grid.axes]}"
     return f"Cell size: {size}{' on average' * (not grid.is_uniform)}, {origin}{start * any(a[0] for a in grid.axes)}."

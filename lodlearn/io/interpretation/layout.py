@@ -13,7 +13,7 @@ from lodlearn.errors import InputError
 from lodlearn.io.contents import axis_names, metadata, places_along
 from lodlearn.io.files.orientation import falls
 from lodlearn.io.interpretation.axes import LEADING_ROLES, Axis
-from lodlearn.mesh.grid import AXIS_NAMES
+from lodlearn.mesh.domain import AXIS_NAMES
 
 Choice = int | slice | np.ndarray
 

@@ -12,7 +12,7 @@ from lodlearn.io.files.names import distinct, left_out, main_array, pick, requir
 from lodlearn.io.interpretation.timing import settle_timing
 from lodlearn.io.listing import listing
 from lodlearn.io.tables.columns import COLUMNS
-from lodlearn.mesh.grid import AXIS_NAMES
+from lodlearn.mesh.domain import AXIS_NAMES
 from lodlearn.settings import warn_of_no_effect
 
 

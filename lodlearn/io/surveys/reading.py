@@ -18,7 +18,7 @@ from lodlearn.io.surveys.readings import survey_of_table, with_named_axes
 from lodlearn.io.surveys.recognition import read_table
 from lodlearn.io.surveys.table import SurveyTable
 from lodlearn.io.units import METRES
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
 
@@ -33,7 +33,7 @@ class SurveySetting:
     names: Mapping[str, str]
     surface: float | str | None
     length_unit: str | None
-    model: Grid | None
+    model: Domain | None
 
 
 def read_surveys(files: list[Path], others: list[Path], text: TextOptions, setting: SurveySetting) -> Measurements:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from scipy.spatial import cKDTree
 
 from lodlearn.data.selection import selected, thinned
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
 from lodlearn.model.transient import sketched_films, time_courses
 from lodlearn.training.fitting import Fitting
 from lodlearn.training.lightning.callbacks import AfterEachStep
@@ -58,17 +59,20 @@ def _field_images(fitting: Fitting) -> dict[str, np.ndarray]:
     predicted, fields = np.full(grid.size, np.nan), problem.misfit.solution().fields[:, 0].cpu().numpy()
     predicted[nodes] = units.offset + units.field * fields
     # Cell averages and sensors show at their nearest node.
-    residuals, present = np.full(grid.shape, np.nan), experiments.measured[:, 0].cpu().numpy()
-    # The further components of a solid count as lying beyond the grid.
-    present = present & (experiments.positions < grid.shape).all(axis=1)
-    nearest = tuple(np.floor(experiments.positions[present] + 0.499).astype(int).T)
+    places, present = (
+        grid.positions(np.arange(grid.num_nodes) * grid.per_node),
+        experiments.measured[:, 0].cpu().numpy(),
+    )
+    # The further components of a solid count as lying beyond the sample.
+    present, residuals = present & (experiments.positions < places.max() + 1).all(axis=1), np.full(len(places), np.nan)
+    nearest = cKDTree(places).query(experiments.positions[present] - 1e-3)[1]
     residuals[nearest] = (problem.predictions() - experiments.values)[:, 0].cpu().numpy()[present]
     predicted = _first_component(grid, predicted)
     limits, largest = (np.nanmin(predicted), np.nanmax(predicted)), np.abs(np.nan_to_num(residuals)).max()
     return {
         "measured": _image(_first_component(grid, data.u[0]), "viridis", *limits),
         "predicted": _image(predicted, "viridis", *limits),
-        "residual": _image(residuals, "RdBu_r", -largest, largest),
+        "residual": _image(_first_component(grid, residuals), "RdBu_r", -largest, largest),
     }
 
 
@@ -85,7 +89,7 @@ def _dynamic_images(fitting: Fitting) -> dict[str, np.ndarray]:
         maps if dynamics.is_wave else {"conductivity": coefficients, "capacity": dynamics.capacity}
     ).items():
         logarithms = _first_component(grid, np.log(np.where(grid.free, np.abs(values) + 1e-300, np.nan)))
-        images[name] = _image(logarithms, "viridis", np.nanmin(logarithms), np.nanmax(logarithms))
+        images[name] = _image(logarithms, "viridis", np.fmin.reduce(logarithms, None), np.fmax.reduce(logarithms, None))
     if data.frequency is not None and fitting.setup.experiments.readings is None:
         experiments, predicted = fitting.setup.experiments, np.full(grid.size, np.nan, complex)
         fields = fitting.problem.misfit.solution().fields[:, 0].cpu().numpy() * experiments.units.field
@@ -124,20 +128,23 @@ def _conductance_image(fitting: Fitting) -> dict[str, np.ndarray]:
             / setup.initial.diagonal()
         )
         logarithms = np.where(grid.free, np.log(np.abs(ratios)).reshape(grid.shape), np.nan)
-    if grid.site is not None:
+    if grid.site is None:
+        logarithms = _first_component(grid, logarithms)
+    else:
         logarithms = logarithms[:, 0 if grid.site.mirrors else grid.shape[1] // 2]
-    largest = np.nanmax(np.abs(logarithms))
+    largest = np.abs(np.nan_to_num(logarithms)).max()
     return {"conductance": _image(logarithms, "RdBu_r", -largest, largest)}
 
 
-def _first_component(grid: Grid, field: np.ndarray) -> np.ndarray:
-    return field.reshape(*grid.shape, -1)[..., 0]
+def _first_component(grid: Domain, field: np.ndarray) -> np.ndarray:
+    """In the middle plane."""
+    return grid.picture().of(field.reshape(*grid.shape, -1)[..., 0])
 
 
 def _image(field: np.ndarray, colours: str, lowest: float, highest: float) -> np.ndarray:
     from matplotlib import colormaps
 
-    plane = np.atleast_2d(field[..., field.shape[2] // 2].T if field.ndim == 3 else field.T)[::-1]
+    plane = np.atleast_2d(field.T)[::-1]
     zoom = max(1, _IMAGE_SIZE // max(plane.shape))
     scaled = (plane.repeat(zoom, axis=0).repeat(zoom, axis=1) - lowest) / ((highest - lowest) or 1.0)
     return colormaps[colours](scaled, bytes=True)[..., :3]

@@ -1,4 +1,4 @@
-"""The entries of a solid's matrix S = BᵀDB as a linear function of the symmetric D."""
+"""The entries of a matrix S = BᵀDB as a linear function of the symmetric D."""
 
 import numpy as np
 import torch
@@ -6,20 +6,22 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.linalg.constants import WithConstants
-from lodlearn.mesh.elasticity import cell_unknowns, strain_modes
-from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.elasticity import cell_unknowns
 from lodlearn.mesh.pattern import Pattern
 
 
-class StrainBasis(WithConstants):
-    """D couples the strain modes of cells up to ℓ apart, which gives S the ℓ-pattern.
+class ModeBasis(WithConstants):
+    """The rows of B are the modes of the cells: a solid's strains, or the slopes of a scalar field.
+
+    D couples those of cells up to ℓ apart, which gives S the ℓ-pattern.
 
     Its `count` coefficients are the diagonal, which has `num_modes`, and then the couplings by rising distance. So
     those of a smaller ℓ come first, and any that are left out at the end count as 0.
 
     Attributes:
         per_cell: the number of modes of a cell.
-        corners: (2^d, num_modes) nodes of the cell of each mode.
+        corners: (corners of a cell, num_modes) nodes of the cell of each mode.
     """
 
     modes: Tensor
@@ -31,10 +33,10 @@ class StrainBasis(WithConstants):
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__()
-        grid, modes, unknowns = pattern.grid, strain_modes(pattern.grid), cell_unknowns(pattern.grid)
+        grid, modes, unknowns = pattern.grid, pattern.space.modes(), cell_unknowns(pattern.grid)
         self.per_cell, self._num_edges, self._num_entries = modes.shape[1], pattern.num_edges, len(pattern)
         self._pairs, self._distances = _pairs_of_cells(grid, pattern.ell)
-        self._centres = np.argwhere(grid.active) + 0.5
+        self._centres = grid.positions(unknowns.ravel()).reshape(*unknowns.shape, -1).mean(axis=1)
         slots = np.arange(len(self._distances) * self.per_cell**2).reshape(-1, self.per_cell, self.per_cell)
         own, (rows, columns) = slots[: len(unknowns)], np.triu_indices(self.per_cell, 1)
         parts = own.diagonal(axis1=1, axis2=2), own[:, rows, columns], slots[len(unknowns) :]
@@ -46,7 +48,7 @@ class StrainBasis(WithConstants):
             "modes": modes,
             "pairs": self._pairs,
             "slots": np.concatenate([part.ravel() for part in parts]),
-            # The diagonal at the Dirichlet nodes is no entry, and goes to a spare place at the end.
+            # What the pattern lacks at the Dirichlet nodes goes to a spare place at the end.
             "numbers": pattern.numbers_of(first.ravel(), second.ravel()) % (len(pattern) + 1),
             "unknowns": order[unknowns],
             "corners": np.repeat(grid.cell_nodes[grid.active.ravel()].T, self.per_cell, axis=1).astype(np.int64),
@@ -74,7 +76,7 @@ class StrainBasis(WithConstants):
         result[: self.num_modes] /= 2
         return result
 
-    def strains(self, fields: Tensor) -> Tensor:
+    def of_fields(self, fields: Tensor) -> Tensor:
         """B times (nodes, b) fields in solver order."""
         return (self.modes.to(fields) @ fields[self.unknowns]).flatten(0, 1)
 
@@ -100,7 +102,7 @@ class StrainBasis(WithConstants):
         return left, right, pairs
 
 
-def _pairs_of_cells(grid: Grid, ell: int) -> tuple[np.ndarray, np.ndarray]:
+def _pairs_of_cells(grid: Domain, ell: int) -> tuple[np.ndarray, np.ndarray]:
     """The (2, n) numbers among the active cells of those up to ℓ apart, and their distances, which rise from 0."""
     nodes = grid.cell_nodes[grid.active.ravel()]
     corners = sparse.csr_array((np.ones(nodes.size), nodes.ravel(), np.arange(0, nodes.size + 1, nodes.shape[1])))
