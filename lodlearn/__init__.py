@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lodlearn.data.measurements import Measurements as Measurements
     from lodlearn.errors import InputError as InputError
+    from lodlearn.io.meshes.reading import read_mesh as read_mesh
     from lodlearn.io.reading import read_measurements as read_measurements
     from lodlearn.mesh.grid import Grid as Grid
     from lodlearn.mesh.unstructured import Mesh as Mesh
@@ -52,6 +53,7 @@ _MODULES = {
     "operator_distance": "multiscale.distance",
     "random_medium": "multiscale.media",
     "read_measurements": "io.reading",
+    "read_mesh": "io.meshes.reading",
 }
 __all__ = list(_MODULES)
 

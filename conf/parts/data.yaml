@@ -24,6 +24,8 @@ variables:
   floating: null
   components: null
   thickness: null
+  points: null
+  elements: null
   frequency: null
   density: null
   time: null
@@ -43,6 +45,7 @@ select:  # one index of an axis, or start:stop
   component: null
   frequency: null
 experiment_axis: null
+mesh: null  # a mesh file, or `points` to join a table's own points
 values: nodal
 bin: 1
 extent: null

@@ -4,6 +4,7 @@ defaults:
   - medium
   - _self_
 
+mesh: null  # a mesh file, in place of coarse_cells and extent
 experiments: null  # null: one per boundary hat, or 6 per frequency, or 6 films
 f: 1.0
 noise: 0.05

@@ -18,8 +18,9 @@ from lodlearn.data.summary import describe_port_loads, headline, summarize
 from lodlearn.diagnosis.later_use import LOW_COVERAGE
 from lodlearn.errors import InputError, require_choice
 from lodlearn.io.atomic import atomic_path
-from lodlearn.io.paths import NIFTI, SURVEY, ending, user_path
+from lodlearn.io.paths import SURVEY, ending, user_path
 from lodlearn.io.writing import (
+    CONDUCTIVITY_ENDINGS,
     FIELD_ENDINGS,
     MAP_ENDINGS,
     MATRIX_ENDINGS,
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     from lodlearn.data.measurements import Measurements
     from lodlearn.model.simulator import Simulator
 
-_EXPORTS = {"matrix": MATRIX_ENDINGS, "map": MAP_ENDINGS, "conductivity": (".vtk", *NIFTI)}
+_EXPORTS = {"matrix": MATRIX_ENDINGS, "map": MAP_ENDINGS, "conductivity": CONDUCTIVITY_ENDINGS}
 _NO_SCALE = "The data did not fix the scale of S, so it is known only up to a factor."
 
 
@@ -265,7 +266,18 @@ def _output(settings: Settings, endings: Collection[str], usual: str = "") -> Pa
     require_choice(f"The ending of the output {output}", ending(output), endings)
     inputs = [
         settings.get(key)
-        for key in ("input", "checkpoint", "boundary", "source", "flux", "initial", "time", "dirichlet", "ports")
+        for key in (
+            "input",
+            "checkpoint",
+            "boundary",
+            "source",
+            "flux",
+            "initial",
+            "time",
+            "dirichlet",
+            "ports",
+            "mesh",
+        )
     ]
     for path in [*inputs, settings.get("medium", {}).get("path"), *settings.get("data", {}).values()]:
         if isinstance(path, str) and user_path(path).resolve() == output.resolve():

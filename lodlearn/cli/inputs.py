@@ -8,13 +8,15 @@ import numpy as np
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.placement import survey_measurements
 from lodlearn.errors import InputError, require_choice
+from lodlearn.io.assembly.meshing import mesh_from_setting
 from lodlearn.io.assembly.ports import ports_on
 from lodlearn.io.assembly.settings import field_on, series_from
+from lodlearn.io.contents import TextOptions
 from lodlearn.io.media import read_medium
 from lodlearn.io.paths import user_path
 from lodlearn.io.reading import read_measurements, text_options
-from lodlearn.mesh.domain import Domain, dirichlet_mask, with_masks, with_ports_held
-from lodlearn.mesh.grid import Grid, rim_of
+from lodlearn.mesh.domain import Domain, dirichlet_mask, value_points, with_masks, with_ports_held
+from lodlearn.mesh.grid import Grid, named_axes
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.multiscale.drives import USUAL_COUNT
@@ -27,7 +29,17 @@ GENERATE_KEYS = ("experiments", "noise", "noise_kind", "observe", "sensors", "re
 BOUNDARY_KEYS = ("dirichlet", "ports", "robin", "ambient")
 DYNAMIC_KEYS = ("frequency", "time", "capacity", "density", "loss")
 SOLID_KEYS = ("components", "poisson", "thickness", "plane")
-SYNTHETIC_KEYS = {*GENERATE_KEYS, *SOLID_KEYS, *BOUNDARY_KEYS, *DYNAMIC_KEYS, "medium", "coarse_cells", "extent", "f"}
+SYNTHETIC_KEYS = {
+    *GENERATE_KEYS,
+    *SOLID_KEYS,
+    *BOUNDARY_KEYS,
+    *DYNAMIC_KEYS,
+    "medium",
+    "coarse_cells",
+    "extent",
+    "mesh",
+    "f",
+}
 FIELD_ONLY_KEYS = SYNTHETIC_KEYS - {"medium", "noise"}
 # Cells of a random medium per coarse cell and axis, by dimension, unless medium.cells is given.
 _CELLS_PER_COARSE_CELL = {1: 8, 2: 8, 3: 3}
@@ -51,12 +63,12 @@ def masks_from(settings: Settings, grid: Domain) -> tuple[np.ndarray | None, np.
     """The Dirichlet nodes and the ports that this group of settings gives, if it does."""
     dirichlet, ports = settings["dirichlet"], settings["ports"]
     if dirichlet is not None:
-        dirichlet = rim_of(grid.active) if dirichlet == "rim" else field_on(grid, "dirichlet", dirichlet)
+        dirichlet = grid.rim() if dirichlet == "rim" else field_on(grid, "dirichlet", dirichlet)
         dirichlet = dirichlet_mask(grid, dirichlet)
     return dirichlet, None if ports is None else ports_on(grid, ports)
 
 
-def medium_from(settings: Settings, check: Callable[[Domain], None] = lambda cells: None) -> tuple[Domain, np.ndarray]:
+def medium_from(settings: Settings, check: Callable[[Domain], None] = lambda cells: None) -> tuple[Grid, np.ndarray]:
     """The coarse grid and the coefficient on the medium's own cells, which `check` may refuse before a draw."""
     coarse = Grid(settings["coarse_cells"])
     cells = [_CELLS_PER_COARSE_CELL[coarse.dim] * count for count in coarse.cells]
@@ -92,7 +104,7 @@ def truth_from(settings: Settings, experiments: Measurements) -> np.ndarray:
 def _known_problem(settings: Settings) -> tuple[Domain, np.ndarray, dict[str, Any]]:
     """The coarse grid, the medium, and all else that its solutions depend on."""
     # Drawing a medium that is too large to solve on would take minutes.
-    grid, medium = medium_from(settings, require_solver_memory)
+    grid, medium = medium_from(settings, require_solver_memory) if settings["mesh"] is None else _on_mesh(settings)
     # The key is a path, so its words for "off" arrive as text.
     is_off = str(settings["cache"]).casefold() in ("none", "", "false", "no", "off", "0")
     options = {
@@ -101,7 +113,7 @@ def _known_problem(settings: Settings) -> tuple[Domain, np.ndarray, dict[str, An
     if settings["components"] is not None:
         require_choice("plane", settings["plane"], ("stress", "strain"))
         solid = {key: settings[key] for key in ("components", "thickness")}
-        grid = Grid(grid.cells, grid.extent, **solid, plane_strain=settings["plane"] == "strain")
+        grid = grid.changed(**solid, plane_strain=settings["plane"] == "strain")
         options["poisson"] = settings["poisson"]
     dirichlet, ports = masks_from(settings, grid)
     if ports is not None:
@@ -109,9 +121,21 @@ def _known_problem(settings: Settings) -> tuple[Domain, np.ndarray, dict[str, An
     grid = grid if dirichlet is None else with_masks(grid, dirichlet, ports)
     for key in ("capacity", "density"):
         if settings[key] is not None:
-            values = field_on(Grid(medium.shape[: grid.dim], grid.extent), key, settings[key])
+            nodes = value_points(grid)[grid.in_sample.ravel()]
+            sides = zip(nodes.min(axis=0), nodes.max(axis=0), medium.shape, strict=False)
+            picture = Grid(**named_axes(np.linspace(low, high, count + 1) for low, high, count in sides))
+            values = field_on(picture, key, settings[key])
             options[key] = values if np.ptp(values) else values.flat[0]
     return grid, medium, options | {"cache": None if is_off else user_path(str(settings["cache"]))}
+
+
+def _on_mesh(settings: Settings) -> tuple[Domain, np.ndarray]:
+    """The mesh, and a medium that covers the box around it."""
+    mesh = mesh_from_setting(settings["mesh"], TextOptions())
+    if not isinstance(mesh, Domain):
+        raise InputError("A synthetic problem has no measured points to join. Give mesh as the path of a mesh file.")
+    cells = np.ceil(_CELLS_PER_COARSE_CELL[mesh.dim] * mesh.extent / mesh.usual_cell).astype(int)
+    return mesh, _coefficient(settings["medium"], cells.tolist(), require_solver_memory)[0]
 
 
 def survey_from(settings: Settings) -> Measurements:

@@ -32,6 +32,7 @@ class Data:
     floating: bool
     components: int | None
     thickness: float | None
+    mesh: str | None
     ports: Field
     port_loads: Field
     u_std: Field
@@ -90,6 +91,7 @@ class Synthetic(KnownMedium):
     reaction: float
     dirichlet: Field
     ports: Field
+    mesh: str | None
     load_noise: float
     components: int | None
     poisson: float | None

@@ -24,7 +24,7 @@ from lodlearn.settings import Settings
 from lodlearn.training.recipe import Recipe, earlier_model
 
 # The keys of a synthetic problem that a file has too, under `data`.
-_ALSO_OF_DATA = ("extent", "f", "frequency", "time", "density", "dirichlet", "ports", "components", "thickness")
+_ALSO_OF_DATA = ("extent", "f", "frequency", "time", "density", "dirichlet", "ports", "components", "thickness", "mesh")
 
 
 def train(settings: Given) -> None:

@@ -49,7 +49,7 @@ def with_grid_clues(contents: Contents, setting: Setting, clues: Clues) -> Clues
     return replace(
         clues,
         lengths={"frequency": frequencies} if frequencies > 1 else {},
-        dim=setting.model.dim if setting.model else stated_dimension(shapes),
+        dim=len(known.shape) if (known := setting.mesh or setting.model) else stated_dimension(shapes),
         shapes=tuple([expected] if expected else stated[::-1] if setting.kind == "cells" else stated),
         has_coordinates=bool(lengths),
         extent=tuple(real_array("extent", sides).flat) if sides is not None else (),

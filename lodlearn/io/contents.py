@@ -19,6 +19,7 @@ import xarray as xr
 from lodlearn.errors import InputError
 from lodlearn.limits import refuse_if_out_of_memory
 from lodlearn.mesh.scan import Scan
+from lodlearn.mesh.unstructured import Mesh
 from lodlearn.settings import Settings, warn_of_no_effect
 
 ANY_SPACE = "space"
@@ -146,6 +147,7 @@ class Contents:
         kind: what the file was taken for, such as "a picture".
         has_keys: whether the reader has named the variables by their keys in `Measurements` already.
         is_table, is_scattered: whether they are the columns of a table; and of one whose points lie on no grid.
+        mesh: that of a mesh file, to whose nodes the variables belong.
         auxiliary: the variables that only describe others, such as the coordinates of a netCDF file.
         ignored, unreadable: the other variables with the reason; the second kind may have held numbers.
         unlikely: the variables that are only `u` if they are named so, such as sparse matrices.
@@ -157,6 +159,7 @@ class Contents:
     has_keys: bool = False
     is_table: bool = False
     is_scattered: bool = False
+    mesh: Mesh | None = None
     auxiliary: set[str] = field(default_factory=set)
     ignored: dict[str, str] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
@@ -221,6 +224,7 @@ class Request:
         has_frames, wants_times: whether the values are the frames of films, and the file is to give their times.
         is_medium: whether the integers and colours of an image label phases.
         is_in_set: whether the file is one of a folder or glob.
+        keeps_points: whether a table's points are meant for a mesh, and so are put on no grid.
     """
 
     names: Mapping[str, str] = field(default_factory=dict)
@@ -233,6 +237,7 @@ class Request:
     phase_unit: float | str | None = None
     is_medium: bool = False
     is_in_set: bool = False
+    keeps_points: bool = False
 
 
 def optional_module(name: str, purpose: str) -> ModuleType:
@@ -244,13 +249,3 @@ def optional_module(name: str, purpose: str) -> ModuleType:
             f'{purpose} need the extra `formats`. Run: pip install "lodlearn[formats]", '
             f"or only pip install {name.partition('.')[0]}"
         ) from error
-
-
-def node_axes(arrays: dict[str, Any]) -> list[np.ndarray]:
-    """The node coordinates along each axis of `u`."""
-    if "extent" not in arrays:
-        return [arrays[name] for name in "xyz" if name in arrays]
-    return [
-        np.arange(count) / (count - 1) * side
-        for count, side in zip(arrays["u"].shape[-len(arrays["extent"]) :], arrays["extent"], strict=True)
-    ]

@@ -13,6 +13,7 @@ from lodlearn.limits import refuse_if_out_of_memory
 TEXT, TIFF, EXCEL = (".csv", ".tsv", ".txt", ".dat", ".asc", ".xyz"), (".tif", ".tiff"), (".xlsx", ".xlsm")
 HDF5, NETCDF, NIFTI = (".h5", ".hdf5", ".hdf"), (".nc", ".nc4", ".cdf"), (".nii", ".nii.gz")
 ENDINGS = (".npz", ".npy", ".mat", *HDF5, *NETCDF, *NIFTI, ".flt", *TEXT, *EXCEL, ".png", *TIFF)
+MESHES = (".msh", ".vtu", ".vtk", ".xdmf", ".inp")
 SURVEY = (".dat", ".data", ".ohm", ".shm")
 
 
@@ -32,16 +33,24 @@ def is_set(path: Path) -> bool:
 
 
 @contextmanager
+def naming(path: str | Path) -> Iterator[None]:
+    """Puts the path before the message of an `InputError` inside the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+@contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Makes every failure inside the block an `InputError` that names the file."""
     if not path.exists():
         raise InputError(f"The file {path} does not exist. Check the path; the current folder is {Path.cwd()}.")
     try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        with naming(path):
+            yield
     # A program may have turned warnings into errors.
-    except Warning:
+    except (InputError, Warning):
         raise
     # Each format's library has its own family of exceptions for a damaged file.
     except Exception as error:
@@ -80,7 +89,8 @@ def _data_files(files: list[Path]) -> list[Path]:
     notes = [file for file in files if ending(file) == ".txt"]
     others = [file for file in files if ending(file) in ENDINGS and ending(file) != ".txt"]
     others = others or [file for file in files if ending(file) in SURVEY]
-    return usual or (notes if len(notes) >= len(others) else others)
+    meshes = [file for file in files if ending(file) in MESHES]
+    return usual or (notes if len(notes) >= len(others) else others) or meshes
 
 
 def notes_on_files(files: list[Path], others: list[Path]) -> list[str]:

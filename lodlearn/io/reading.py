@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,12 @@ from lodlearn.errors import InputError, require_choice, require_flag, require_in
 from lodlearn.io.assembly.components import Read, in_unit_of_lengths, read_by_component, solid_arguments
 from lodlearn.io.assembly.geometry import in_chosen_unit, require_grid_of, scan_of
 from lodlearn.io.assembly.measurements import assembled
+from lodlearn.io.assembly.meshing import mesh_from_setting, on_mesh
 from lodlearn.io.assembly.ports import Ports
 from lodlearn.io.assembly.settings import Field, Setting, series_from, stored_field
 from lodlearn.io.clues import checked_axes, with_frame_clues, with_grid_clues
 from lodlearn.io.complex_numbers import PARTS
-from lodlearn.io.contents import Contents, Request, TextOptions, labelled
+from lodlearn.io.contents import Contents, Request, TextOptions, labelled, metadata
 from lodlearn.io.correlation.series import read_series
 from lodlearn.io.files.names import pick
 from lodlearn.io.files.opening import read_contents
@@ -32,7 +34,9 @@ from lodlearn.io.surveys.reading import SurveySetting, read_surveys
 from lodlearn.io.surveys.recognition import survey_files
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.io.units import METRES
-from lodlearn.mesh.domain import Domain, with_loss, with_masks
+from lodlearn.mesh.domain import AXIS_NAMES, Domain, with_loss, with_masks
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.unstructured import Mesh
 from lodlearn.settings import warn_of_no_effect
 
 
@@ -72,6 +76,7 @@ def read_measurements(
     floating: bool = True,
     components: int | None = None,
     thickness: float | None = None,
+    mesh: Mesh | str | Path | None = None,
 ) -> Measurements:
     """Read a file, folder or glob in any format of docs/formats.md. An argument replaces what the file says.
 
@@ -84,8 +89,8 @@ def read_measurements(
         boundary: nodal fields whose values on the Dirichlet nodes are the boundary data.
         dirichlet, active: masks; or "rim" for the sample's own boundary, and "measured" for where there are data.
         decimal, header, encoding: for text files: "point" or "comma"; whether a first row of numbers is a header.
-        grid: a model's grid, which supplies what the file lacks and which the file has to match. Only the
-            arguments `dirichlet` and `ports` may give it other Dirichlet nodes.
+        grid: a model's grid or mesh, which supplies what the file lacks and which the file has to match. Only
+            the arguments `dirichlet` and `ports` may give it other Dirichlet nodes.
         surface: for a survey file, the z of a flat ground, or "sensors" for a ground through the uppermost ones.
         bin: average blocks of this many values along each axis. All other arguments describe the full image.
         u_std: the standard deviation of the file's values.
@@ -106,6 +111,8 @@ def read_measurements(
         floating: false if a sample without Dirichlet nodes loses to its surroundings, so that loads need not balance.
         components, thickness: of a solid, if the file does not say so. The components are the last axis of the values,
             unless `axes` names another. `f`, `flux`, `boundary` and `dirichlet` may then list a field for each.
+        mesh: a `Mesh` or its file; or "points" to join a table's own points into one. Points that are no nodes become
+            sensors. Masks, ports and formulas may name its groups.
     """
     require_choice("values", values, ("nodal", "voxel"))
     names = {key: str(name) for key, name in (variables or {}).items() if name is not None}
@@ -126,7 +133,13 @@ def read_measurements(
         require_choice("length_unit", str(length_unit).casefold(), METRES)
     if (surveys := survey_files(user_path(path), text)) is not None:
         flags = {"bin": size > 1, "select": bool(chosen), "wrapped": wrapped}
-        for key in (*given, *timing, *solid, *_set({"extent": extent, "axes": axes}), *filter(flags.get, flags)):
+        for key in (
+            *given,
+            *timing,
+            *solid,
+            *_set({"extent": extent, "axes": axes, "mesh": mesh}),
+            *filter(flags.get, flags),
+        ):
             raise InputError(f"{path} is a survey, which brings its own grid and currents. Leave out {key}.")
         of_arrays = {"experiment_axis": experiment_axis, "time_axis": time_axis, "phase_unit": phase_unit}
         idle = _set(of_arrays | {"values": None if values == "nodal" else values})
@@ -141,6 +154,8 @@ def read_measurements(
 
     if time is None and "time" in (roles or ()):
         time = "file"
+    wanted = mesh_from_setting(mesh, text)
+    has_mesh = wanted is not None or isinstance(grid, Mesh)
     request = Request(
         names,
         experiment_axis,
@@ -150,11 +165,14 @@ def read_measurements(
         has_frames=time is not None or "time" in names,
         wants_times=str(time) == "file" or (time is None and "time" in names),
         phase_unit=phase_unit,
+        keeps_points=has_mesh,
     )
     is_solid, series = components is not None or (grid is not None and grid.is_solid), None
     if is_solid or not (names or roles or experiment_axis is not None):
-        is_as_stored = grid is not None and size == 1 and extent is None and length_unit is None
-        series = read_series(user_path(path), text, is_solid, grid.axes if grid and is_as_stored else None)
+        is_as_stored = size == 1 and extent is None and length_unit is None
+        lines = grid.axes if isinstance(grid, Grid) and is_as_stored else None
+        dim = wanted.dim if isinstance(wanted, Mesh) else components if grid is None else grid.dim
+        series = read_series(user_path(path), text, is_solid, lines, has_mesh, dim)
     if series is not None and grid is None and not given.keys() & {"dirichlet", "ports"}:
         given["dirichlet"] = "rim"
         series.notes.append(
@@ -173,12 +191,17 @@ def read_measurements(
         {"phase_offset": "phase_offsets"}.get(role, role) for role in roles or () if role in (*FRAME_ROLES, "frequency")
     }
     contents, names = with_variables_joined(contents, names, phase_unit, frequency is not None)
-    contents = with_keys(contents, names, path, supplied, grid is not None)
+    contents = with_keys(contents, names, path, supplied, grid is not None, has_mesh)
     for part, other in parts.items():
         beside = contents.get("u")
         contents = with_other_part(
             contents, part, stored_field(part, other, text, beside, roles is not None), phase_unit
         )
+    is_converted = has_mesh and contents.is_scattered and bool(metadata(contents["sensor_positions"]).unit)
+    contents, box = on_mesh(contents, wanted, setting, length_unit, is_solid)
+    setting, length_unit = replace(setting, mesh=box), None if is_converted else length_unit
+    if box is not None and chosen.keys() & set(AXIS_NAMES):
+        raise InputError("data.select crops a grid, and these values lie on a mesh. Choose cells with data.active.")
     if frequency is not None:
         contents = contents.with_arrays({"frequency": labelled(series_from("frequency", frequency, text))})
 
@@ -205,7 +228,12 @@ def read_measurements(
         warn_of_no_effect([f"data.{key}" for key in idle], f"on {path}, which holds no fields")
     result = _measurements(arrays, data, setting, require_flag("floating", floating))
     unit = data.length_unit * (extent is None)
-    result.notes = (*describe(contents, data.notes), *notes, describe_cells(result.grid, origin, unit))
+    result.notes = (
+        *describe(contents, data.notes),
+        *notes,
+        *(box.notes if box else ()),
+        describe_cells(result.grid, origin, unit),
+    )
     text.warn_of_unused("data", path)
     return result
 
@@ -221,6 +249,9 @@ def _measurements(arrays: Arrays, data: Arranged, setting: Setting, floating: bo
         )
     if "boundary" in setting.fields and not result.grid.dirichlet.any():
         warn_of_no_effect(["data.boundary"], "without Dirichlet nodes")
+    if setting.mesh is not None:
+        # With its groups, and the cells as they were given.
+        result.grid = setting.mesh.changed(**result.grid.arguments())
     result.grid.scan = scan = scan_of(data, setting)
     if model is not None:
         is_asked_for = setting.fields.keys() & {"dirichlet", "ports"} and model.field_shape == result.grid.field_shape

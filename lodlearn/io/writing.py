@@ -2,7 +2,7 @@
 
 import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,22 +20,24 @@ from lodlearn.io.formats.matlab import write_matlab
 from lodlearn.io.formats.nifti import write_cell_values, write_fields
 from lodlearn.io.formats.numpy_files import write_npz
 from lodlearn.io.formats.vtk import write_pvd, write_series, write_vti, write_vtk
+from lodlearn.io.meshes.writing import write_unstructured
 from lodlearn.io.paths import NIFTI, SURVEY, ending
 from lodlearn.io.surveys.unified import write_survey
 from lodlearn.io.tables.points import write_long_table
 from lodlearn.mesh.assembly import mass_matrix
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.domain import Domain
-from lodlearn.mesh.grid import named_axes, outer_boundary
+from lodlearn.mesh.grid import Grid, named_axes, outer_boundary
 from lodlearn.mesh.scan import Scan
 
 _COMPLETE_WRITERS = {".npz": write_npz, ".mat": write_matlab, ".h5": write_hdf5, ".hdf5": write_hdf5}
-_ARRAY_WRITERS = _COMPLETE_WRITERS | {".csv": write_long_table}
-_PARAVIEW_WRITERS: dict[str, Callable[..., None]] = {".vtk": write_vtk, ".vti": write_vti}
-PARAVIEW_ENDINGS = tuple(_PARAVIEW_WRITERS)
-FIELD_ENDINGS = (*_ARRAY_WRITERS, *NIFTI, *_PARAVIEW_WRITERS, ".pvd", *SURVEY)
+_UNSTRUCTURED = (".vtu", ".xdmf", ".msh")
+PARAVIEW_ENDINGS = (".vtk", ".vti", *_UNSTRUCTURED)
+FIELD_ENDINGS = (*_COMPLETE_WRITERS, ".csv", *NIFTI, *PARAVIEW_ENDINGS, ".pvd", *SURVEY)
 MATRIX_ENDINGS = (".mtx", ".npz", ".mat")
-MAP_ENDINGS = (*_COMPLETE_WRITERS, ".vtk", *NIFTI)
+CONDUCTIVITY_ENDINGS = (".vtk", *_UNSTRUCTURED, *NIFTI)
+MAP_ENDINGS = (*_COMPLETE_WRITERS, *CONDUCTIVITY_ENDINGS)
+Arrays = dict[str, np.ndarray]
 
 
 def write_measurements(
@@ -53,26 +55,28 @@ def write_measurements(
     kind, scan = ending(path), scan or data.grid.scan
     if kind not in (*_COMPLETE_WRITERS, *SURVEY):
         _check_partial_format(kind, data, keep_readings)
-    if kind == ".pvd" or (kind in _PARAVIEW_WRITERS and data.time is not None):
+    if kind == ".pvd" or (kind in PARAVIEW_ENDINGS and data.time is not None):
         return _write_series(path, data)
 
     def write(target: Path) -> None:
         if kind in SURVEY:
             write_survey(target, survey_of(data))
-        elif kind in _PARAVIEW_WRITERS:
+        elif kind in PARAVIEW_ENDINGS:
             cells = {
                 f"{name}_{index}": own[index] for name, own in (on_cells or {}).items() for index in range(len(data))
             }
-            _PARAVIEW_WRITERS[kind](target, data.grid, _named_fields(data, ...), cells)
+            _write_for_viewer(target, data.grid, _named_fields(data, ...) | _setup(data, kind), cells)
         elif kind in NIFTI:
-            write_fields(target, data.grid, scan, data.u)
+            write_fields(target, _voxels(data.grid), scan, data.u)
+        elif kind == ".csv":
+            write_long_table(target, data)
         else:
-            _ARRAY_WRITERS[kind](target, data.arrays())
+            _COMPLETE_WRITERS[kind](target, data.arrays())
 
     writers: dict[Path, Writer] = {path: write}
     if (beside := deviations_path(path)) is not None and data.u_std is not None:
         deviations = np.broadcast_to(data.u_std, data.u.shape)
-        writers[beside] = lambda target: write_fields(target, data.grid, scan, deviations)
+        writers[beside] = lambda target: write_fields(target, _voxels(data.grid), scan, deviations)
     return write_together(writers)[0]
 
 
@@ -84,13 +88,15 @@ def deviations_path(path: Path) -> Path | None:
 def _write_series(path: Path, data: Measurements) -> Path:
     """One file per frame in a folder beside the index that ParaView opens."""
     if data.time is None:
-        raise InputError("A .pvd file lists the frames of a film, and these data have no time. Use .vti or .vtk.")
-    kind = ".vti" if ending(path) == ".pvd" else ending(path)
+        raise InputError("A .pvd file lists the frames of a film, and these data have no time. Use .vtk.")
+    if ending(path) in (".xdmf", ".msh"):
+        raise InputError(f"A {ending(path)} file cannot hold a film here. Use .pvd.")
+    kind = ending(path) if ending(path) != ".pvd" else ".vti" if isinstance(data.grid, Grid) else ".vtu"
     index = path if ending(path) == ".pvd" else path.with_name(f"{path.name}.series")
     folder, times = path.with_name(f"{path.stem}-frames"), data.time.tolist()
 
     def write_frame(frame: int, target: Path) -> None:
-        _PARAVIEW_WRITERS[kind](target, data.grid, _named_fields(data, np.s_[:, frame]))
+        _write_for_viewer(target, data.grid, _named_fields(data, np.s_[:, frame]))
 
     def write_index(target: Path, names: Sequence[str]) -> None:
         (write_pvd if index == path else write_series)(target, dict(zip(names, times, strict=True)))
@@ -98,6 +104,26 @@ def _write_series(path: Path, data: Measurements) -> Path:
     frames = {f"{frame:04}{kind}": partial(write_frame, frame) for frame in range(len(times))}
     write_indexed(index, write_index, folder, frames)
     return index
+
+
+def _write_for_viewer(path: Path, grid: Domain, on_nodes: Arrays, on_cells: Arrays | None = None) -> None:
+    if isinstance(grid, Grid) and ending(path) not in _UNSTRUCTURED:
+        (write_vti if ending(path) == ".vti" else write_vtk)(path, grid, on_nodes, on_cells)
+    else:
+        write_unstructured(path, grid, on_nodes, on_cells)
+
+
+def _setup(data: Measurements, kind: str) -> Arrays:
+    """What a file needs beside the fields in order to be read as measurements again, which a structured one is not."""
+    if isinstance(data.grid, Grid) and kind not in _UNSTRUCTURED:
+        return {}
+    shape, given = data.grid.field_shape, data.grid.arguments()
+    arrays: Arrays = {key: given[key] for key in ("dirichlet", "ports") if key in given}
+    for key, values in {"f": data.f if data.has_source() else None, "flux": data.flux}.items():
+        if values is not None and not np.iscomplexobj(values):
+            rows = np.broadcast_to(values, values.shape or shape).reshape(-1, *shape)
+            arrays |= {f"{key}_{index}" if len(rows) > 1 else key: row for index, row in enumerate(rows)}
+    return arrays
 
 
 def _named_fields(data: Measurements, frame: Any) -> dict[str, np.ndarray]:
@@ -117,13 +143,13 @@ def _named_fields(data: Measurements, frame: Any) -> dict[str, np.ndarray]:
 def write_conductivity(path: Path, grid: Domain, tensors: np.ndarray, others: dict[str, np.ndarray]) -> list[Path]:
     """The mean of the tensor's diagonal and `others`, per cell.
 
-    A .vtk file also holds the tensor's components. In NIfTI, each of the others is a file beside `path`.
+    A file for ParaView also holds the tensor's components. In NIfTI, each of the others is a file beside `path`.
     """
     kind, mean = ending(path), mean_over_directions(tensors)
     if kind not in NIFTI:
         parts = {f"A_{a + 1}{b + 1}": tensors[..., a, b] for a, b in zip(*np.triu_indices(grid.dim), strict=True)}
         with atomic_path(path) as temporary:
-            write_vtk(temporary, grid, {}, {"conductivity": mean} | parts | others)
+            _write_for_viewer(temporary, grid, {}, {"conductivity": mean} | parts | others)
         return [path]
     return _write_volumes(grid, {path: mean} | {_beside(path, name): values for name, values in others.items()})
 
@@ -135,16 +161,26 @@ def write_map(path: Path, grid: Domain, values: np.ndarray, deviations: np.ndarr
         return _write_volumes(grid, {path: values, _beside(path, "std"): deviations})
     with atomic_path(path) as temporary:
         if kind in _COMPLETE_WRITERS:
-            _COMPLETE_WRITERS[kind](temporary, maps | named_axes(grid.axes) | {"resolution": np.array(resolution)})
+            places = named_axes(grid.axes) if isinstance(grid, Grid) else grid.geometry()
+            _COMPLETE_WRITERS[kind](temporary, maps | places | {"resolution": np.array(resolution)})
         else:
-            write_vtk(temporary, grid, {}, maps)
+            _write_for_viewer(temporary, grid, {}, maps)
     return [path]
 
 
 def _write_volumes(grid: Domain, maps: dict[Path, np.ndarray]) -> list[Path]:
-    if not grid.is_uniform:
-        raise InputError("A NIfTI file cannot hold a graded grid. Use .vtk.")
-    return write_together({target: partial(write_cell_values, grid=grid, values=own) for target, own in maps.items()})
+    voxels = _voxels(grid)
+    return write_together({target: partial(write_cell_values, grid=voxels, values=own) for target, own in maps.items()})
+
+
+def _voxels(grid: Domain) -> Grid:
+    if not (isinstance(grid, Grid) and grid.is_uniform):
+        raise InputError(f"A NIfTI file cannot hold {_unequal(grid)}. Use .vtk.")
+    return grid
+
+
+def _unequal(grid: Domain) -> str:
+    return "a graded grid" if isinstance(grid, Grid) else "a mesh"
 
 
 def _beside(path: Path, name: str) -> Path:
@@ -154,27 +190,29 @@ def _beside(path: Path, name: str) -> Path:
 
 def _check_partial_format(kind: str, data: Measurements, keep_readings: bool) -> None:
     grid, complete = data.grid, ", ".join(_COMPLETE_WRITERS)
-    if grid.is_solid and kind not in _PARAVIEW_WRITERS:
-        raise InputError(f"A {kind} file cannot hold displacements. Use {', '.join(_PARAVIEW_WRITERS)}, {complete}.")
+    if grid.is_solid and kind not in PARAVIEW_ENDINGS:
+        raise InputError(f"A {kind} file cannot hold displacements. Use {', '.join(PARAVIEW_ENDINGS)}, {complete}.")
     if kind == ".csv" and not data.is_steady:
         raise InputError(f"A .csv file cannot hold amplitudes or films. Use .nii, .vtk, {complete}.")
-    if not grid.is_uniform and kind not in (".csv", ".vtk"):
-        raise InputError(f"A {kind} file cannot hold a graded grid. Use .vtk, .csv, {complete}.")
+    if not grid.is_uniform and kind in (".vti", *NIFTI, *[".pvd"] * isinstance(grid, Grid)):
+        raise InputError(f"A {kind} file cannot hold {_unequal(grid)}. Use .vtk, .vtu, .csv, {complete}.")
     if data.cell_averages is not None or data.sensor_positions is not None:
         if keep_readings:
             raise InputError(f"A {kind} file cannot hold cell averages or sensors. Use {complete}.")
         warnings.warn(f"A {kind} file holds the fields only. For the readings too, use {complete}.", stacklevel=3)
     if data.port_loads is not None:
         warnings.warn(f"A {kind} file cannot hold the loads at the ports. To keep them, use {complete}.", stacklevel=3)
+    usual = outer_boundary(grid.shape) if isinstance(grid, Grid) else grid.rim()
     lost = {
         "f": kind != ".csv" and data.has_source(),
         "flux": data.flux is not None,
-        "dirichlet": (grid.at_nodes(grid.dirichlet) != outer_boundary(grid.shape)).any(),
+        "dirichlet": (grid.at_nodes(grid.dirichlet) != usual).any(),
+        "mesh": not isinstance(grid, Grid),
         "floating": "floating" in grid.arguments(),
         "active": not grid.active.all(),
         **{key: not data.is_steady and getattr(data, key) is not None for key in ("frequency", "density", "time")},
     }
-    if any(lost.values()) and kind in (*_ARRAY_WRITERS, *NIFTI):
+    if any(lost.values()) and kind in (".csv", *NIFTI):
         keys = ", ".join(f"data.{key}" for key, is_lost in lost.items() if is_lost)
         warnings.warn(f"A {kind} file holds only part of the setup. To read it back, set {keys}.", stacklevel=3)
 
@@ -199,7 +237,7 @@ def write_matrices(
                 with zipfile.ZipFile(stream, "a") as archive, archive.open("offset.npy", "w") as member:
                     np.save(member, offset)
             else:
-                comment = f" Nodes of a {grid.field_shape} grid in C order\n offset = {offset!r}"
+                comment = f" Nodes of a {grid.field_shape} {grid.kind} in C order\n offset = {offset!r}"
                 mmwrite(stream, sparse.coo_array(matrix), comment=comment)
 
     def write_nodes(target: Path) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Elements(ABC):
-    """Each cell has c corners, each with its hat function φ. Results are for all cells, active or not, unless stated."""
+    """Each cell has c corners, each with its hat function φ. Results cover inactive cells too, unless stated."""
 
     @abstractmethod
     def volumes(self) -> np.ndarray:

@@ -21,7 +21,7 @@ NO_SURFACES = (
     "body as tetrahedra."
 )
 # The corners round each side of a cell.
-_SIDES = {
+_SIDES: dict[str, list[tuple[int, ...]]] = {
     "quadrilaterals": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "pyramids": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "wedges": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],

@@ -27,9 +27,9 @@ _LEAST_SHARE = 1e-3
 class SparseStiffness(Learned):
     """A symmetric matrix on the ℓ-pattern, whose one parameter `weights` holds its independent entries.
 
-    It starts as the finite element matrix of the coefficient 1, in float64. Calling it returns its k entries: first those of
-    the `edges`, then the diagonal at the free nodes. The rows of a floating sample sum to zero, so there the weights
-    are the entries of the edges alone.
+    It starts as the finite element matrix of the coefficient 1, in float64. Calling it returns its k entries: first
+    those of the `edges`, then the diagonal at the free nodes. The rows of a floating sample sum to zero, so there the
+    weights are the entries of the edges alone.
 
     For a solid, it is S = BᵀDB for the strain modes B of the cells, and starts with Young's modulus 1 and
     Poisson's ratio 0.3. The weights are then the entries of D, its diagonal first, so that a rigid motion carries no

@@ -120,6 +120,6 @@ def _draw(axes: Axes, data: Measurements, field: np.ndarray, normal: int, at: fl
         axes.set(aspect="equal", xlabel="xyz"[first], ylabel="xyz"[second])
         # A grid that only reaches far out to stand for open ground is cut to the surroundings of the sensors.
         margin = 1.5 * np.ptp(sensors, axis=0).max() or np.inf
-        for axis, lines, set_limits in zip((first, second), picture.axes, (axes.set_xlim, axes.set_ylim), strict=True):
+        for axis, lines, limits in zip((first, second), picture.axes, ("xlim", "ylim"), strict=True):
             around = sensors[:, axis].min() - margin, sensors[:, axis].max() + margin
-            set_limits(*np.clip(around, lines[0], lines[-1]))
+            axes.set(**{limits: np.clip(around, lines[0], lines[-1])})

@@ -83,7 +83,11 @@ def read_by_component(
     if is_named and data.layout is not None and data.layout.axes["component"].length != count:
         raise InputError(f"The axis component of {setting.path} has not the length {count}. Correct data.components.")
     arrays = _stacked([part[1] for part in parts]) | solid
-    if "frequency" in arrays and "u" in arrays and arrays["u"].ndim - 2 != count:
+    if (
+        "frequency" in arrays
+        and "u" in arrays
+        and (setting.mesh.dim if setting.mesh else arrays["u"].ndim - 2) != count
+    ):
         arrays = scalar_experiments(arrays)
         notes.append(f"{count} components are no solid on this grid, so each is an experiment of a scalar wave.")
     return data, arrays, origin, notes
@@ -95,11 +99,12 @@ def _one_component(
     """`is_named` says that data.axes names the axis of the components, which is otherwise the last one."""
     variables = {key: own for key, own in contents.variables.items() if key not in SOLID_KEYS}
     keys = [key for key in _WITH_COMPONENTS if key in contents and not is_named and variables[key].size > 1]
-    keys += ["dirichlet"] * ("dirichlet" in contents and len(variables["dirichlet"].long_shape) > count)
+    axes = count if setting.mesh is None else 1
+    keys += ["dirichlet"] * ("dirichlet" in contents and len(variables["dirichlet"].long_shape) > axes)
     parts = {key: _part(key, contents[key], index, count) for key in keys}
     fields, model = dict(setting.fields), setting.model
     for key in fields.keys() & VECTORS:
-        fields[key] = component_of(key, fields[key], index, count, setting.text)
+        fields[key] = component_of(key, fields[key], index, count, axes, setting.text)
     if "port_loads" in fields:
         fields["port_loads"] = loads_of_component(fields["port_loads"], index, count, setting.text)
     if model is not None and model.is_solid:

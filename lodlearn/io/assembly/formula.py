@@ -8,6 +8,7 @@ import ast
 import itertools
 import re
 import warnings
+from collections.abc import Mapping
 from decimal import Decimal
 from functools import reduce
 from typing import Any, NamedTuple
@@ -44,19 +45,26 @@ class _Rounded(NamedTuple):
     error: np.ndarray | float = 0.0
 
 
-def evaluate_formula(formula: str, coordinates: np.ndarray, time: np.ndarray | None = None) -> np.ndarray:
+def evaluate_formula(
+    formula: str,
+    coordinates: np.ndarray,
+    time: np.ndarray | None = None,
+    masks: Mapping[str, np.ndarray] | None = None,
+    step: float | None = None,
+) -> np.ndarray:
     """The values at (d, …) `coordinates`; if the formula uses t, in (1, T, …) frames at these times.
 
     Comparisons give 0 or 1, and what is undefined is NaN or infinite. Numbers such as 2j make it complex.
+    It may name the `masks`. `step` is the least distance between the places, if their coordinates do not show it.
     """
     axes = {name: axis for axis in range(len(coordinates)) for name in ("xyz"[axis], f"x{axis + 1}")}
     variables = list(coordinates)
     if time is not None:
         axes["t"] = len(variables)
         variables.append(time.reshape(1, -1, *[1] * (coordinates.ndim - 1)))
-    constants = {"pi": np.pi, "e": np.e}
+    constants, masks = {"pi": np.pi, "e": np.e}, masks or {}
     allowed = (
-        f"Use numbers, {', '.join([*sorted(axes), *constants])}, + - * / ** %, comparisons, and, or, not, "
+        f"Use numbers, {', '.join([*sorted(axes), *constants, *masks])}, + - * / ** %, comparisons, and, or, not, "
         f"and {', '.join(_FUNCTIONS)}."
     )
 
@@ -72,6 +80,8 @@ def evaluate_formula(formula: str, coordinates: np.ndarray, time: np.ndarray | N
                 return _Rounded(np.asarray(constants[name]), _ROUNDING * constants[name])
             case ast.Name(id=name) if name in axes:
                 return _Rounded(variables[axes[name]], errors[axes[name]])
+            case ast.Name(id=name) if name in masks:
+                return _exact(masks[name])
             case ast.UnaryOp(op=ast.Invert(), operand=ast.Compare() | ast.BoolOp() as operand):
                 return _applied(np.logical_not, evaluate(operand))
             case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
@@ -109,7 +119,8 @@ def evaluate_formula(formula: str, coordinates: np.ndarray, time: np.ndarray | N
             text = reduce(lambda text, pair: re.sub(pair[0], pair[1], text), _SPELLINGS.items(), formula)
             tree = ast.parse(text.strip(), mode="eval").body
             finest_digit = _finest_digit(tree)
-            errors = [_coordinate_error(values, finest_digit) for values in variables]
+            errors = [_coordinate_error(values, finest_digit, step) for values in coordinates]
+            errors += [_coordinate_error(values, finest_digit, None) for values in variables[len(coordinates) :]]
             result = evaluate(tree).value
     except InputError:
         raise
@@ -165,8 +176,8 @@ def _finest_digit(tree: ast.AST) -> float:
     return 10.0 ** min(exponents, default=0)
 
 
-def _coordinate_error(values: np.ndarray, finest_digit: float) -> float:
+def _coordinate_error(values: np.ndarray, finest_digit: float, step: float | None) -> float:
     """Files keep coordinates in single precision or with six digits, but never so few that nodes would merge."""
     levels = np.unique(values)
-    largest, step = np.abs(levels).max(), np.diff(levels).min(initial=np.inf)
+    largest, step = np.abs(levels).max(), step or np.diff(levels).min(initial=np.inf)
     return float(max(_ROUNDING * largest, min(2e-6 * largest, 1e-3 * step, 0.1 * finest_digit)))

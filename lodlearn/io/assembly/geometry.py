@@ -19,8 +19,8 @@ from lodlearn.mesh.scan import Scan
 
 
 def expected_shape(setting: Setting) -> tuple[int, ...] | None:
-    """That of one experiment's values, if a model fixes it."""
-    model = setting.model
+    """That of one experiment's values, if a mesh or a model fixes it."""
+    model = setting.mesh or setting.model
     return None if model is None or setting.bin > 1 else model.cells if setting.kind == "cells" else model.shape
 
 
@@ -43,6 +43,14 @@ def in_chosen_unit(data: Arranged, unit: str | None, setting: Setting) -> Arrang
 def with_geometry(data: Arranged, setting: Setting) -> tuple[Arrays, str]:
     """The arrays with an extent or coordinates if the file or a setting has any, and where those come from."""
     arrays, model, is_voxel = dict(data.arrays), setting.model, setting.kind != "nodes"
+    if (mesh := setting.mesh) is not None:
+        if "u" in arrays and arrays["u"].shape[1:] != mesh.shape:
+            raise InputError(
+                f"{setting.path} has {arrays['u'].shape[1:]} values per experiment, but the mesh has {mesh.num_nodes} "
+                "nodes. Give one value for each node, in their order, or a table with the coordinates of each value."
+            )
+        return arrays | mesh.geometry(), "from the mesh"
+    assert model is None or isinstance(model, Grid)
     if data.u is not None and data.layout is not None:
         shape, expected, about = arrays["u"].shape[1:], expected_shape(setting), metadata(data.u)
         if expected is not None and shape != expected:
@@ -82,7 +90,7 @@ def with_geometry(data: Arranged, setting: Setting) -> tuple[Arrays, str]:
     return arrays, "from the model" if model else "as no extent is given and each side then has length 1"
 
 
-def _has_cell_size(model: Domain, spacing: np.ndarray) -> bool:
+def _has_cell_size(model: Grid, spacing: np.ndarray) -> bool:
     return model.spacing.shape == spacing.shape and np.allclose(model.spacing, spacing, rtol=1e-5, atol=0)
 
 
@@ -107,7 +115,7 @@ def at_centres(arrays: Arrays, model: Domain | None) -> tuple[Arrays, list[np.nd
     return {key: array for key, array in arrays.items() if key != "extent"} | centres, faces
 
 
-def before_binning(model: Domain, shape: tuple[int, ...], setting: Setting) -> Arrays:
+def before_binning(model: Grid, shape: tuple[int, ...], setting: Setting) -> Arrays:
     """The coordinates of an image that binning takes to the model's grid."""
     has_cells = setting.kind == "cells"
     steps = [np.arange(count + has_cells) - (not has_cells) * (setting.bin - 1) / 2 for count in shape]
@@ -121,6 +129,8 @@ def before_binning(model: Domain, shape: tuple[int, ...], setting: Setting) -> A
 def completed_from(model: Domain, arrays: Arrays, has_origin: bool) -> Arrays:
     """A model's grid supplies what the file lacks, and the origin where a file gives side lengths only."""
     own = model.arguments()
+    if "points" in arrays:
+        return own | arrays
     if not has_origin and model.is_uniform and "sensor_positions" not in arrays:
         sides = np.ravel(
             real_array("extent", arrays.get("extent", [np.ptp(arrays[n]) for n in AXIS_NAMES if n in arrays]))
@@ -158,6 +168,8 @@ def require_grid_of(model: Domain, grid: Domain, unit: str, name: str) -> None:
 
 def box_of(arrays: Arrays, setting: Setting) -> Domain:
     """The grid of the arrays, without its masks."""
+    if setting.mesh is not None:
+        return setting.mesh
     if "x" in arrays or "u" not in arrays:
         return Grid(**{key: arrays[key] for key in ("extent", *AXIS_NAMES) if key in arrays})
     return Grid([count - (setting.kind != "cells") for count in arrays["u"].shape[1:]], arrays.get("extent"))

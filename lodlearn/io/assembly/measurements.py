@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 
 from lodlearn.data.binning import binned
-from lodlearn.data.masks import cells_within, corner_means, measured_places
+from lodlearn.data.masks import corner_means, measured_places
 from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError, number_array
 from lodlearn.io.assembly.frames import unfolded, warn_unless_one_period
 from lodlearn.io.assembly.geometry import at_centres, before_binning, box_of, completed_from, with_geometry
 from lodlearn.io.assembly.ports import loads_from, ports_on
-from lodlearn.io.assembly.scattered import with_box_for_sensors, with_fields_for_sensors
+from lodlearn.io.assembly.scattered import with_box_for_sensors, with_fields_for_sensors, with_gaps_on_mesh_closed
 from lodlearn.io.assembly.settings import Setting, field_on
 from lodlearn.io.assembly.unwrapping import looks_wrapped, unwrapped
 from lodlearn.io.complex_numbers import half_turn
@@ -24,7 +24,8 @@ from lodlearn.mesh.grid import Grid, named_axes, nodes_of, rim_of
 def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arrays, str, list[str]]:
     """The arrays, where the size of the cells comes from, and what has been done to the values."""
     model, notes = setting.model, []
-    arrays, origin = with_box_for_sensors(data.arrays, setting) if is_scattered else with_geometry(data, setting)
+    needs_box = is_scattered and setting.mesh is None
+    arrays, origin = with_box_for_sensors(data.arrays, setting) if needs_box else with_geometry(data, setting)
     has_origin, faces = "x" in arrays, None
     if setting.kind == "centres" and "u" in arrays:
         arrays, faces = at_centres(arrays, model)
@@ -34,7 +35,7 @@ def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arr
         model = with_masks(model, model.dirichlet, None)
     if model is not None and setting.bin == 1:
         arrays = completed_from(model, arrays, has_origin)
-    elif model is not None and not arrays.keys() & {"x", "extent"}:
+    elif isinstance(model, Grid) and not arrays.keys() & {"x", "extent"}:
         arrays |= before_binning(model, arrays["u"].shape[1:], setting)
 
     box = box_of(arrays, setting)
@@ -42,11 +43,13 @@ def assembled(data: Arranged, setting: Setting, is_scattered: bool) -> tuple[Arr
     if data.u is not None and (setting.wrapped or (data.frames and data.frames.time is None)):
         arrays["u"] = _checked_phases(arrays, box, setting, data)
         notes += ["The phases are unwrapped."] * setting.wrapped
-    if is_scattered:
+    if is_scattered and isinstance(box, Grid):
         notes += ["The boundary data are interpolated from the sensors."] * ("boundary" not in arrays)
         arrays = with_fields_for_sensors(arrays, box)
+    elif is_scattered:
+        arrays, notes = with_gaps_on_mesh_closed(arrays, box)
     arrays = _with_boundary(arrays, box, setting.kind == "cells")
-    if setting.bin > 1:
+    if setting.bin > 1 and isinstance(box, Grid):
         arrays = binned(arrays, box, setting.bin)
         left = [count % setting.bin for count in (box.cells if "cell_averages" in arrays else box.shape)]
         cropped = f", after cropping {' and '.join(map(str, left))} at the far sides" * any(left)
@@ -86,11 +89,11 @@ def _with_fields(
     arrays = dict(arrays)
     for key, given in setting.fields.items():
         places = box
-        if key in ("dirichlet", "ports") and faces is not None:
+        if key in ("dirichlet", "ports") and faces is not None and isinstance(box, Grid):
             # The outer voxels stand for the faces of the scan.
             ends = [np.r_[own[0], axis[1:-1], own[-1]] for own, axis in zip(faces, box.axes, strict=True)]
             places = Grid(**named_axes(ends))
-        elif key == "u_std" and setting.kind == "cells":
+        elif key == "u_std" and setting.kind == "cells" and isinstance(box, Grid):
             places = Grid(**named_axes(corner_means(axis, 1) for axis in box.axes))
         if key == "ports":
             arrays[key] = ports_on(places, given, setting.text, data)
@@ -99,10 +102,14 @@ def _with_fields(
             arrays[key] = values = field_on(
                 places, key, given, setting.text, setting.experiment_axis, frames.time if frames else None, data
             )
-            if frames is not None and values.shape[: -box.dim] in ((1, frames.count), (frames.films, frames.count)):
+            if frames is not None and values.shape[: -len(box.shape)] in (
+                (1, frames.count),
+                (frames.films, frames.count),
+            ):
                 arrays[key] = np.concatenate(np.broadcast_to(values, (frames.films, *values.shape[1:])))
+    arrays |= {key: box.per_cell(np.asarray(arrays[key])) for key in ("density", "active") if key in arrays}
     if np.shape(arrays.get("density", 0)) == box.shape:
-        arrays["density"] = corner_means(arrays["density"], box.dim)
+        arrays["density"] = box.corner_means(arrays["density"])
     if "density" in arrays and np.ptp(arrays["density"]) == 0:
         arrays["density"] = np.ravel(arrays["density"])[0]
     for key in ("f", "flux", "dirichlet") if setting.kind == "centres" else ():
@@ -118,11 +125,9 @@ def _with_fields(
     if np.shape(arrays.get("active", 0)) == box.shape and np.isin(arrays["active"], (0, 1)).all():
         if setting.bin > 1:
             arrays["u"] = np.where(arrays["active"], arrays["u"], np.nan)
-        arrays["active"] = cells_within(arrays["active"] != 0)
+        arrays["active"] = box.corner_means(arrays["active"] != 0) == 1
     if setting.takes_from_data("dirichlet"):
-        arrays["dirichlet"] = rim_of(
-            np.broadcast_to(True, box.cells) if "active" not in arrays else arrays["active"] != 0
-        )
+        arrays["dirichlet"] = box.changed(dirichlet=np.ones(box.shape), active=arrays.get("active")).rim()
     return _with_ports(arrays, box, setting, data)
 
 
@@ -143,7 +148,7 @@ def _with_boundary(arrays: Arrays, box: Domain, has_cells: bool) -> Arrays:
     if boundary is None:
         return arrays
     if "u" not in arrays:
-        count = len(boundary) if boundary.ndim > box.dim else len(Measurements(**arrays))
+        count = len(boundary) if boundary.ndim > len(box.shape) else len(Measurements(**arrays))
         arrays["u"], has_cells = np.full((count, *box.shape), np.nan), False
     shape = (len(arrays["u"]), *box.shape)
     if has_cells:
@@ -151,5 +156,5 @@ def _with_boundary(arrays: Arrays, box: Domain, has_cells: bool) -> Arrays:
         arrays |= {"cell_averages_std": arrays.pop("u_std")} if "u_std" in arrays else {}
     if boundary.shape not in ((), box.shape, shape):
         raise InputError(f"The boundary data have shape {boundary.shape}, but need {box.shape} or {shape}.")
-    grid = Grid(box.cells, None, arrays.get("dirichlet"), arrays.get("active"))
+    grid = box.changed(dirichlet=arrays.get("dirichlet"), active=arrays.get("active"))
     return arrays | {"u": np.where(grid.dirichlet, boundary, arrays["u"])}

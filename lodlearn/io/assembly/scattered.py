@@ -9,6 +9,7 @@ from lodlearn.errors import InputError, real_array
 from lodlearn.io.assembly.settings import Setting, is_formula, stored_field
 from lodlearn.io.interpretation.arrangement import Arrays
 from lodlearn.io.tables.gridding import SOURCE_AT_SENSORS, completed_source
+from lodlearn.mesh.assembly import interpolation_matrix
 from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid, named_axes
 
@@ -24,6 +25,7 @@ def with_box_for_sensors(arrays: Arrays, setting: Setting) -> tuple[Arrays, str]
         )
     positions, model = arrays["sensor_positions"], setting.model
     if model is not None:
+        assert isinstance(model, Grid)
         return arrays | named_axes(model.axes), "from the model"
     dim, origin = (
         positions.shape[1],
@@ -37,13 +39,13 @@ def with_box_for_sensors(arrays: Arrays, setting: Setting) -> tuple[Arrays, str]
     return arrays | _box_around(positions, setting.extent, None), f"chosen {origin}"
 
 
-def with_fields_for_sensors(arrays: Arrays, box: Domain) -> Arrays:
+def with_fields_for_sensors(arrays: Arrays, box: Grid) -> Arrays:
     arrays, positions = dict(arrays), arrays["sensor_positions"]
     source = arrays.pop(SOURCE_AT_SENSORS, None)
     if source is not None and "f" not in arrays:
         arrays["f"] = completed_source(source)
         if arrays["f"].ndim:
-            nodal = _interpolated(positions, source, box.coordinates().reshape(box.dim, -1).T)
+            nodal = interpolated(positions, source, box.coordinates().reshape(box.dim, -1).T)
             arrays["f"] = nodal.reshape(-1, *box.shape)
     if "u_std" in arrays:
         arrays["sensor_values_std"] = arrays.pop("u_std")
@@ -56,6 +58,22 @@ def with_fields_for_sensors(arrays: Arrays, box: Domain) -> Arrays:
         )
         arrays["u"] = _boundary_from_sensors(grid, positions, arrays["sensor_values"])
     return arrays
+
+
+def with_gaps_on_mesh_closed(arrays: Arrays, mesh: Domain) -> tuple[Arrays, list[str]]:
+    """Boundary data that no point gives are interpolated from the others, and sensors get the deviations of `u`."""
+    arrays, sensors = dict(arrays), arrays.get("sensor_positions", np.zeros((0, mesh.dim)))
+    if len(sensors) and "u_std" in arrays and "sensor_values_std" not in arrays:
+        nodal = np.broadcast_to(arrays["u_std"], arrays["u"].shape)
+        arrays["sensor_values_std"] = nodal @ interpolation_matrix(mesh, sensors).T
+    held = mesh.changed(dirichlet=arrays.get("dirichlet"), active=arrays.get("active")).prescribed
+    u, points = arrays["u"].copy(), mesh.coordinates().T
+    if "boundary" in arrays or not (gaps := held & np.isnan(u).any(axis=0)).any():
+        return arrays, []
+    places, values = np.vstack([points, sensors]), np.hstack([u, arrays.get("sensor_values", u[:, :0])])
+    u[:, gaps] = np.where(np.isnan(u[:, gaps]), interpolated(places, values, points[gaps]), u[:, gaps])
+    _warn_if_far(places[~np.isnan(values).all(axis=0)] / mesh.usual_cell, points[held] / mesh.usual_cell)
+    return arrays | {"u": u}, [f"The boundary data at {gaps.sum()} nodes are interpolated from the points around them."]
 
 
 def _box_around(positions: np.ndarray, extent: object, shape: tuple[int, ...] | None) -> dict[str, np.ndarray]:
@@ -74,24 +92,31 @@ def _box_around(positions: np.ndarray, extent: object, shape: tuple[int, ...] | 
     return named_axes(np.linspace(a, a + side, n) for a, side, n in zip(lowest, sides, shape, strict=True))
 
 
-def _boundary_from_sensors(grid: Domain, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _boundary_from_sensors(grid: Grid, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Fields with the values that the sensors suggest on the Dirichlet nodes, and NaN elsewhere."""
     nodes, fields = grid.coordinates()[:, grid.prescribed].T, np.full((len(values), *grid.shape), np.nan)
-    fields[:, grid.prescribed] = _interpolated(positions, values, nodes)
-    # Between two sensors on the boundary, the distance is up to half their spacing.
-    is_far = cKDTree(positions / grid.spacing).query(nodes / grid.spacing)[0] > 0.5
-    if is_far.sum() > 0.1 * len(nodes):
-        warnings.warn(
-            f"The boundary data at {is_far.sum()} of {len(nodes)} nodes are extrapolated from the sensors, and their "
-            "errors become the model's. Give them as data.boundary, with data.extent, if you know them.",
-            stacklevel=2,
-        )
+    fields[:, grid.prescribed] = interpolated(positions, values, nodes)
+    _warn_if_far(positions / grid.spacing, nodes / grid.spacing)
     return fields
 
 
-def _interpolated(positions: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _warn_if_far(positions: np.ndarray, nodes: np.ndarray) -> None:
+    """Both are in cells. Between two sensors on the boundary, the distance is up to half their spacing."""
+    is_far = cKDTree(positions).query(nodes)[0] > 0.5
+    if is_far.sum() > 0.1 * len(nodes):
+        warnings.warn(
+            f"The boundary data at {is_far.sum()} of {len(nodes)} nodes are extrapolated from the sensors, and their "
+            "errors become the model's. Give them as data.boundary if you know them, on a grid with data.extent.",
+            stacklevel=2,
+        )
+
+
+def interpolated(positions: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """(q, targets) values of planes through the nearest of the (q, k) values, weighted by closeness."""
-    result, pattern = np.empty((len(values), len(targets))), np.zeros(values.shape[1], bool)
+    result, pattern = (
+        np.empty((len(values), len(targets)), np.result_type(values, float)),
+        np.zeros(values.shape[1], bool),
+    )
     for index, row in enumerate(values):
         present = np.isfinite(row)
         if not present.any():

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from lodlearn.data.masks import corner_means
 from lodlearn.errors import InputError, number_array, real_array
 from lodlearn.io.assembly.formula import evaluate_formula
 from lodlearn.io.contents import Request, TextOptions, axis_names, labelled, metadata, steps_along
@@ -21,10 +20,12 @@ from lodlearn.io.formats.nifti import VOXEL_AXES, placement_in_words, turned_lik
 from lodlearn.io.interpretation.arrangement import SHARED_FIELDS, Arranged, numbers_for
 from lodlearn.io.interpretation.axes import Clues, find_axes
 from lodlearn.io.interpretation.layout import Layout
-from lodlearn.io.paths import ENDINGS, ending
+from lodlearn.io.paths import ENDINGS, MESHES, ending
 from lodlearn.io.units import in_seconds
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.unstructured import Mesh
 
 Field = ArrayLike | str | Path
 """A number, an array, a formula in x, y and z, or the path of a file with the array."""
@@ -42,6 +43,7 @@ class Setting:
     """The arguments of `read_measurements`. The values of `u` belong to "nodes", "cells", or voxel "centres".
 
     For one component of a solid, `may_roll` says that the Dirichlet nodes are its own, which ports do not add to.
+    `mesh` is that of the values, without its masks; None for values on a grid.
     """
 
     path: str | Path
@@ -55,6 +57,7 @@ class Setting:
     wrapped: bool = False
     phase_unit: float | str | None = None
     may_roll: bool = False
+    mesh: Mesh | None = None
 
     def takes_from_data(self, key: str) -> bool:
         return isinstance(given := self.fields.get(key), str) and given == _FROM_DATA.get(key)
@@ -64,7 +67,7 @@ def is_formula(given: Field | None) -> bool:
     if not isinstance(given, str):
         return False
     # A folder called x must not hide the formula x.
-    return ending(Path(given)) not in ENDINGS and not (len(given) > 1 and os.path.isdir(given))  # noqa: PTH112
+    return ending(Path(given)) not in ENDINGS + MESHES and not (len(given) > 1 and os.path.isdir(given))  # noqa: PTH112
 
 
 def stored_field(
@@ -96,8 +99,11 @@ def stored_field(
     return array.copy(data=numbers_for(key, array))
 
 
-def component_of(key: str, given: Any, index: int, count: int, text: TextOptions) -> Any:
-    """One component of a solid's setting: from a list with a field for each, or from an array that has them last."""
+def component_of(key: str, given: Any, index: int, count: int, axes: int, text: TextOptions) -> Any:
+    """One component of a solid's setting: from a list with a field for each, or from an array that has them last.
+
+    The nodes lie along so many `axes`.
+    """
     if isinstance(given, list | tuple) and not any(isinstance(own, list | tuple) for own in given):
         if len(given) != count:
             raise InputError(f"{key} has {len(given)} components, but the solid has {count}. Give one for each axis.")
@@ -105,7 +111,7 @@ def component_of(key: str, given: Any, index: int, count: int, text: TextOptions
     is_shared = key in ("u_std", "dirichlet")
     if not is_formula(given):
         values = stored_field(key, given, text, has_axes=True).values
-        if values.shape[-1:] == (count,) and (values.ndim > count or values.ndim == 1):
+        if values.shape[-1:] == (count,) and (values.ndim > axes or values.ndim == 1):
             return values[..., index]
         is_shared |= not values.any()
     if is_shared or (isinstance(given, str) and given.strip() == "0"):
@@ -128,13 +134,18 @@ def field_on(
 ) -> np.ndarray:
     """The array for `key`. A formula is evaluated at the nodes, or for a mask of cells or a material in the cells.
 
+    The name of a mesh's group stands for 1 in it and 0 elsewhere, in a formula too.
+
     What changes with `time` has two leading axes. Where settings name or select the axes of the `data`, an array
     that is stored like them is treated like them.
     """
     if grid.is_solid:
         if key not in VECTORS:
             return field_on(grid.parts[0], key, given, text)
-        parts = (component_of(key, given, index, grid.dim, text or TextOptions()) for index in range(grid.dim))
+        parts = (
+            component_of(key, given, index, grid.dim, len(grid.shape), text or TextOptions())
+            for index in range(grid.dim)
+        )
         fields = [field_on(grid.parts[0], key, own, text) for own in parts]
         return np.stack(np.broadcast_arrays(*fields, np.zeros(grid.shape))[:-1], axis=-1)
     if isinstance(given, list | tuple) and any(isinstance(own, str) for own in given):
@@ -142,11 +153,16 @@ def field_on(
             f"{key} is a list with a field for each component, but this is no solid. Give one number, formula or file; "
             "or, for displacements, set their components."
         )
+    if isinstance(given, str) and given in grid.groups and key not in _ON_CELLS:
+        return 1.0 * grid.groups[given]
     if is_formula(given):
-        coordinates = grid.coordinates()
+        coordinates, groups = grid.coordinates(), dict(grid.groups)
         if key in _ON_CELLS:
-            return evaluate_formula(str(given), corner_means(coordinates, grid.dim))
-        return evaluate_formula(str(given), coordinates, None if key in MASKS else time)
+            coordinates = grid.corner_means(coordinates)
+            groups = {name: grid.corner_means(mask) == 1 for name, mask in groups.items()}
+        # The coordinates of a mesh have no levels that would show how close its nodes are.
+        step = None if isinstance(grid, Grid) else grid.smallest_cell
+        return evaluate_formula(str(given), coordinates, None if key in (*MASKS, *_ON_CELLS) else time, groups, step)
     layout, u = (None, None) if data is None else (data.layout, data.u)
     stored = stored_field(key, given, text or TextOptions(), u, layout is not None and layout.is_named)
     if key in MASKS and isinstance(given, str | Path):
@@ -162,6 +178,7 @@ def field_on(
     size = steps_along(stored, axis_names(stored)[-2:])
     if (
         metadata(stored).corner
+        and isinstance(grid, Grid)
         and grid.dim == 2
         and (grid.extent != 1).any()
         and not np.allclose(size, grid.spacing, rtol=1e-3)

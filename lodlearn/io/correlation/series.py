@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from lodlearn.errors import InputError
 from lodlearn.io.contents import Contents, Metadata, TextOptions, labelled
@@ -21,12 +22,15 @@ _EXCERPT = 2**16
 _STEEP = 0.2
 
 
-def read_series(path: Path, text: TextOptions, is_expected: bool, axes: list[np.ndarray] | None) -> Contents | None:
+def read_series(
+    path: Path, text: TextOptions, is_expected: bool, axes: list[np.ndarray] | None, keeps_points: bool, dim: int | None
+) -> Contents | None:
     """None if the path names no such tables.
 
     Args:
         is_expected: whether a setting or a model says that the values are displacements.
         axes: those of a model, which the points are then put on.
+        keeps_points, dim: whether the points are meant for a mesh instead; and their dimension, if that is known.
     """
     files, others = files_of(path) if is_set(path) else ([path], [])
     exports = [file for file in files if _is_export(file, text, is_expected)]
@@ -39,7 +43,18 @@ def read_series(path: Path, text: TextOptions, is_expected: bool, axes: list[np.
         if (frame.columns, frame.unit) != (first.columns, first.unit):
             raise InputError(f"{exports[0]} and {file} differ in their columns. Export them alike, or leave one out.")
     is_volume = 2 * len(np.unique(fullest.places[:, :2], axis=0)) <= len(fullest.places) and first.places.shape[1] > 2
-    dim, fields = 2 + is_volume, []
+    dim, fields = min(dim, first.places.shape[1]) if dim and keeps_points else 2 + is_volume, []
+    _warn_unless_flat(path, fullest.places, dim)
+    kind, notes = f"displacements from {first.program}", notes_on_files(exports, others) * is_set(path)
+    if keeps_points:
+        with reading(exports[0]):
+            return Contents.of(
+                kind,
+                _at_points(frames, dim),
+                has_keys=True,
+                is_scattered=True,
+                notes=notes + _notes(frames, dim, False),
+            )
     with reading(exports[0]):
         is_on_model = axes is not None and len(axes) == dim
         axes = axes if axes is not None and is_on_model else axes_through(fullest.places[:, :dim])
@@ -53,13 +68,31 @@ def read_series(path: Path, text: TextOptions, is_expected: bool, axes: list[np.
     about = Metadata({name: name for name in names}, unit=first.unit)
     arrays = {"u": labelled(u, names, about, places=dict(zip(AXIS_NAMES, axes, strict=False)), length_unit=first.unit)}
     arrays["components"], present = labelled(np.array(dim)), ~np.isnan(u[..., 0])
-    notes = notes_on_files(exports, others) * is_set(path) + _notes(frames, dim, any(own for _, own in fields))
+    notes += _notes(frames, dim, any(own for _, own in fields))
     if not is_on_model:
         arrays["active"] = labelled(active := sample_cells(present))
         if lost := int((present.any(axis=0) & ~nodes_of(active)).sum()):
             notes.append(f"Points left out for lying apart, or on a rim that failed in a frame: {lost}.")
-    _warn_unless_flat(path, fullest.places, dim)
-    return Contents.of(f"displacements from {first.program}", arrays, has_keys=True, notes=notes)
+    return Contents.of(kind, arrays, has_keys=True, notes=notes)
+
+
+def _at_points(frames: list[Frame], dim: int) -> dict[str, xr.DataArray]:
+    """The points of all frames in the order of their coordinates, with NaN where a frame lacks one."""
+    places, numbers = np.unique(np.vstack([frame.places[:, :dim] for frame in frames]), False, True, axis=0)
+    counts = [len(frame.places) for frame in frames]
+    if len(places) > 2 * max(counts):
+        raise InputError("Its frames have points of their own. Export the places at rest, which all frames share.")
+    require_array_size("The series", (len(frames), *places.shape))
+    moves, owners = np.full((len(frames), *places.shape), np.nan), np.repeat(np.arange(len(frames)), counts)
+    moves[owners, numbers.ravel()] = np.vstack([frame.moves[:, :dim] for frame in frames])
+    if np.isfinite(moves[..., 0]).sum() < len(owners):
+        raise InputError("It has several rows for one point. Export each frame to a file of its own.")
+    about = Metadata({name: name for name in ("experiment", "component")}, unit=frames[0].unit)
+    return {
+        "sensor_values": labelled(moves, ("experiment", "sensor", "component"), about),
+        "sensor_positions": labelled(places, about=Metadata(unit=frames[0].unit)),
+        "components": labelled(np.array(dim)),
+    }
 
 
 def _is_export(file: Path, text: TextOptions, is_expected: bool) -> bool:

@@ -95,7 +95,10 @@ def _stacked(parts: dict[str, Contents], request: Request, counter: str) -> Cont
     about = _joined_metadata(list(abouts.values()))
     stack = xr.DataArray(values, first.coords, first.dims, attrs={"about": about})
     contents = next(iter(parts.values()))
-    return Contents.of(f"{len(parts)} × {contents.kind}", {"u": stack} | times, has_keys=True, notes=contents.notes)
+    meshes = {name: part.mesh for name, part in parts.items()}
+    _require_same({name: own and own.points.ravel() for name, own in meshes.items()}, "nodes")
+    kind = f"{len(parts)} × {contents.kind}"
+    return Contents.of(kind, {"u": stack} | times, has_keys=True, mesh=contents.mesh, notes=contents.notes)
 
 
 def _main_variables(parts: dict[str, Contents], request: Request) -> dict[str, Variable]:

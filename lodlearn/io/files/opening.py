@@ -20,10 +20,12 @@ from lodlearn.io.formats.numpy_files import read_npy, read_npz
 from lodlearn.io.formats.png import read_png
 from lodlearn.io.formats.text import read_sheet
 from lodlearn.io.formats.tiff import read_tiff
+from lodlearn.io.meshes.reading import read_mesh_contents
 from lodlearn.io.paths import (
     ENDINGS,
     EXCEL,
     HDF5,
+    MESHES,
     NETCDF,
     NIFTI,
     SURVEY,
@@ -76,11 +78,14 @@ def _read_part(path: Path, text: TextOptions, request: Request) -> Part:
             return _naming_the_file(_READERS[kind](path), path)
         if kind in _IMAGE_READERS:
             return _IMAGE_READERS[kind](path, request)
+        if kind in MESHES:
+            return read_mesh_contents(path, request)
         if kind in EXCEL:
             return read_excel(path, text, request)
         if kind in TEXT:
             return read_sheet_part(read_sheet(path, text.encoding, text.decimal), text, request)
-        raise InputError(f"The ending {kind!r} is not known. Use one of {', '.join(dict.fromkeys(ENDINGS + SURVEY))}.")
+        known = dict.fromkeys(ENDINGS + MESHES + SURVEY)
+        raise InputError(f"The ending {kind!r} is not known. Use one of {', '.join(known)}.")
 
 
 def _naming_the_file(contents: Contents, path: Path) -> Contents:

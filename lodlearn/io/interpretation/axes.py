@@ -60,7 +60,12 @@ class Clues:
 
 
 def stated_dimension(shapes: Mapping[str, tuple[int, ...]]) -> int:
-    """That of the grid, if the shape of an extent, of coordinates or of a mask says it; otherwise 0."""
+    """That of the grid, if the shape of an extent, of coordinates or of a mask says it; otherwise 0.
+
+    The nodes of a mesh lie along one axis.
+    """
+    if "elements" in shapes:
+        return 1
     mask = shapes.get("dirichlet", shapes.get("active", ()))
     return math.prod(shapes.get("extent", [0])) or sum(name in shapes for name in "xyz") or sum(n > 1 for n in mask)
 

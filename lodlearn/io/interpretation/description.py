@@ -11,6 +11,7 @@ from lodlearn.io.contents import Contents, axis_names, metadata
 from lodlearn.io.interpretation.axes import FRAME_ROLES, Axis
 from lodlearn.io.interpretation.layout import Layout
 from lodlearn.mesh.domain import AXIS_NAMES, Domain
+from lodlearn.mesh.grid import Grid
 
 _USUAL_MARKS = (-9999.0, -99999.0, -999.0, -999.25, -32768.0, -32767.0)
 
@@ -51,6 +52,9 @@ def describe_axes(u: xr.DataArray, layout: Layout) -> str:
 
 
 def describe_cells(grid: Domain, origin: str, unit: str) -> str:
+    if not isinstance(grid, Grid):
+        groups = f" Its groups: {', '.join(grid.groups)}." * bool(grid.groups)
+        return f"Cell size: about {f'{grid.usual_cell:.3g} {unit}'.rstrip()}, from the mesh.{groups}"
     size = " × ".join(f"{step:.6g}" for step in grid.spacing) + f" {unit}".rstrip()
     start = f"; the first node is at {[float(f'{axis[0]:.9g}') for axis in grid.axes]}"
     return f"Cell size: {size}{' on average' * (not grid.is_uniform)}, {origin}{start * any(a[0] for a in grid.axes)}."

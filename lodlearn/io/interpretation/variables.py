@@ -5,19 +5,25 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from lodlearn.data.measurements import KEYS, SOLID_KEYS
+from lodlearn.data.measurements import KEYS, MESH_KEYS, SOLID_KEYS
 from lodlearn.errors import InputError
 from lodlearn.io.contents import Contents, axis_names, places_along
 from lodlearn.io.files.names import distinct, left_out, main_array, pick, require_readable
 from lodlearn.io.interpretation.timing import settle_timing
 from lodlearn.io.listing import listing
+from lodlearn.io.meshes.reading import CLOUD
 from lodlearn.io.tables.columns import COLUMNS
 from lodlearn.mesh.domain import AXIS_NAMES
 from lodlearn.settings import warn_of_no_effect
 
 
 def with_keys(
-    contents: Contents, names: dict[str, str], path: str | Path, supplied: Collection[str], has_grid: bool
+    contents: Contents,
+    names: dict[str, str],
+    path: str | Path,
+    supplied: Collection[str],
+    has_grid: bool,
+    has_mesh: bool,
 ) -> Contents:
     """The contents with their arrays under keys, and a warning about the other variables.
 
@@ -25,6 +31,7 @@ def with_keys(
         names: the variables that the user has named.
         supplied: the keys that settings give.
         has_grid: whether a model supplies the grid, so that the file may do without `u` and `x`.
+        has_mesh: whether a setting or a model supplies a mesh.
     """
     if "experiment" in names and not contents.is_table:
         warn_of_no_effect(["variables.experiment"], f"on {contents.kind}, as it names a column of a table")
@@ -35,6 +42,11 @@ def with_keys(
     stored = contents.variables
     found = {key: _find(contents, key, names, path) for key in (*KEYS, "boundary") if key != "u"}
     # Files often have an X or a flux for other purposes. Where these can mean nothing, they stay unused.
+    if not (found["points"] and (found["elements"] or has_mesh or contents.kind == CLOUD)):
+        found |= {key: None for key in MESH_KEYS if key not in names}
+    has_mesh = has_mesh or bool(found["points"] or contents.mesh)
+    if has_mesh:
+        found |= dict.fromkeys(("extent", *AXIS_NAMES))
     has_axis = found["x"] is not None and len(stored[found["x"]].long_shape) == 1 and len(stored) > 1
     if "x" not in names and ("extent" in supplied or found["extent"] or not has_axis):
         found |= dict.fromkeys(AXIS_NAMES)
@@ -60,7 +72,7 @@ def with_keys(
     others = replace(contents, variables={name: stored[name] for name in unused()})
     has_field = any(array.size > 3 for array in others.variables.values())
     may_lack_u = found["pair_values"] or found["sensor_values"] or not has_field
-    has_box = found["x"] or has_grid or found["dirichlet"] or found["active"]
+    has_box = found["x"] or has_grid or has_mesh or found["dirichlet"] or found["active"]
     if "u" in names or pick(others, "u", "variables.u") or not (may_lack_u and has_box):
         found["u"] = main_array(others, names.get("u"), "u", "variables.u")
     require_readable(contents, "u" * ("u" not in found))
@@ -77,7 +89,7 @@ def with_keys(
         notes.append(f"Variables used: {', '.join(n if n == key else f'{n} as {key}' for key, n in keys.items())}.")
     notes += [f"Not used: {listing(rest)}."] * bool(rest)
     variables = {key: stored[name] for key, name in keys.items()}
-    return Contents(contents.kind, variables, has_keys=True, notes=contents.notes + notes)
+    return Contents(contents.kind, variables, has_keys=True, mesh=contents.mesh, notes=contents.notes + notes)
 
 
 def _find(contents: Contents, key: str, names: dict[str, str], path: str | Path) -> str | None:

@@ -70,6 +70,8 @@ def checked_points(points: Points) -> Points:
 
 
 def lattice_of(points: Points, request: Request) -> tuple[list[Lines], np.ndarray] | None:
+    if request.keeps_points:
+        return None
     axes = [Lines.of(values) for values in points.coordinates.values()]
     size = (int(points.groups.max()) + 1) * math.prod(len(axis.levels) for axis in axes)
     # A table with the source at every one of its nodes, as lodlearn writes it, is meant as it stands.

@@ -7,13 +7,13 @@ from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from lodlearn.data.measurements import Measurements
 from lodlearn.errors import InputError
 from lodlearn.io.complex_numbers import PARTS, Pair, from_parts
-from lodlearn.io.contents import Request, node_axes
+from lodlearn.io.contents import Request
 from lodlearn.io.formats.text import Row, Sheet, is_number, numbers_of
 from lodlearn.io.listing import listing
 from lodlearn.io.tables.columns import COMPLEX, Columns, assign_columns
@@ -160,15 +160,15 @@ def _is_long(columns: Columns, wanted: Mapping[str, str]) -> bool:
     return all(len(own) == 1 and (key in wanted or columns.names[own[0]].plain == key) for key, own in keys.items())
 
 
-def write_long_table(path: Path, arrays: dict[str, Any]) -> None:
-    u, indices = arrays["u"], np.indices(arrays["u"].shape)
-    coordinates = [axis[index] for index, axis in zip(indices[1:], node_axes(arrays), strict=True)]
+def write_long_table(path: Path, data: Measurements) -> None:
+    u, arrays, grid = data.u, data.arrays(), data.grid
     fields = {key: np.broadcast_to(arrays[key], u.shape) for key in ("u", "f", "u_std") if key in arrays}
-    columns = np.stack([indices[0], *coordinates, *fields.values()], axis=-1)
+    numbers = np.arange(len(u)).reshape(-1, *[1] * len(grid.shape))
+    columns = np.stack(np.broadcast_arrays(numbers, *grid.coordinates(), *fields.values()), axis=-1)
     with path.open("w", encoding="utf-8") as stream:
-        stream.write(",".join(["experiment", *"xyz"[: u.ndim - 1], *fields]) + "\n")
-        for experiment, *numbers in columns.reshape(u.size, -1).tolist():
-            stream.write(f"{experiment:.0f},{','.join(map(repr, numbers))}\n")
+        stream.write(",".join(["experiment", *"xyz"[: grid.dim], *fields]) + "\n")
+        for experiment, *row in columns.reshape(u.size, -1).tolist():
+            stream.write(f"{experiment:.0f},{','.join(map(repr, row))}\n")
 
 
 def _body(rows: list[Row], header: Row, columns: Columns, delimiter: str) -> tuple[list[Row], list[Row]]:

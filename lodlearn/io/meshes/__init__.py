@@ -1,0 +1,1 @@
+"""Files of meshes, with their named groups and their fields, through meshio."""
