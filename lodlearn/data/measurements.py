@@ -138,7 +138,7 @@ class Measurements:
             # One field stands for all, as a survey can have thousands of experiments.
             self.u = np.broadcast_to(np.where(grid.dirichlet, 0.0, np.nan), (count, *frames, *grid.field_shape))
         else:
-            raise InputError("The grid is not known. Give u, the node coordinates x, y, z, or points and elements.")
+            raise InputError("The grid is not known. Give u, or the node coordinates x, y, z, or points and elements.")
         self.grid: Domain = grid
         self.notes = grid.notes
         self.leading = leading = (len(self), *frames)

@@ -12,8 +12,8 @@ from lodlearn.optim.prior import Normal, Prior
 
 # A conductance that the log stage has all but cut is no more certain for that.
 _LEAST_SHARE = 0.3
-# The deviations of a solid's log moduli. Wider within a cell, they would mimic the couplings of the signed stage.
-# Wider between cells, those that no experiment strains would turn soft to fit the noise.
+# The deviations of the logarithms of modes. Wider within a cell, they would mimic the signed stage. Wider between
+# the cells of a solid, those that no experiment strains would turn soft to fit the noise.
 _WITHIN_CELL, _BETWEEN_CELLS = 0.3, 0.5
 
 
@@ -22,16 +22,17 @@ def smoothness_prior(stiffness: SparseStiffness, roughness: float) -> Prior:
     weights, count = stiffness.weights, stiffness.parametrization.num_edges
     ones = torch.ones_like(weights.detach()[:count])
     rough = _beside_node_scalings(stiffness, ones).scaled(LOG_WIDTH / roughness)
-    own = Prior.standard(ones) if stiffness.basis is None else _of_cells(ones, stiffness.basis.per_cell)
+    basis, between = stiffness.parametrization.basis, _BETWEEN_CELLS if stiffness.grid.is_solid else LOG_WIDTH
+    own = Prior.standard(ones) if basis is None else _of_cells(ones, basis.per_cell, between)
     return Prior.joined(own.free_along(ones).tightened_by(rough), Prior.standard(weights[count:]))
 
 
-def _of_cells(ones: Tensor, modes: int) -> Prior:
-    """For the weights of so many strain modes in each cell: their mean has one deviation, and the rest another.
+def _of_cells(ones: Tensor, modes: int, between: float) -> Prior:
+    """For the weights of so many modes in each cell: their mean has the deviation `between`, and the rest another.
 
     What all cells share of that rest, such as the anisotropy of the material, is standard normal and counts only once.
     """
-    of_mean, of_rest = LOG_WIDTH / _BETWEEN_CELLS / modes**0.5, LOG_WIDTH / _WITHIN_CELL
+    of_mean, of_rest = LOG_WIDTH / between / modes**0.5, LOG_WIDTH / _WITHIN_CELL
 
     def root(vector: Tensor) -> Tensor:
         cells = vector.reshape(-1, modes)

@@ -14,8 +14,8 @@ from lodlearn.mesh.splitting import SIMPLEX_NAMES
 from lodlearn.mesh.unstructured import Mesh
 
 # The corners of a lattice's cell lie on one sphere, which leaves its split to rounding and gives flat tetrahedra.
-# A slight shear decides it.
-_SHEAR = 0.05
+# A slight shear decides it, along a direction that no lattice is symmetric about.
+_SHEAR = 0.03 * np.sqrt([2, 3, 5])
 _NEIGHBOURS_PER_AXIS = 6
 # A gap's sphere has at least this multiple of the usual volume, so one missing point of a lattice is bridged.
 _LEAST_EXCESS = 3.0
@@ -31,7 +31,7 @@ def triangulated(points: np.ndarray) -> Mesh:
     distinct = np.unique(numbered_rows(points), return_index=True)[1]
     places = (points[distinct] - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
     try:
-        corners = Delaunay(sheared := places + _SHEAR * places.sum(axis=1, keepdims=True)).simplices
+        corners = Delaunay(sheared := places + places @ _SHEAR[:dim, None]).simplices
     except (QhullError, ValueError):
         raise InputError(
             f"The {len(points)} points do not span {dim} dimensions. Give a flat sample in two coordinates along its "

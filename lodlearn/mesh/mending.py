@@ -57,7 +57,7 @@ def mended(given_points: ArrayLike, elements: Any) -> Mended:
     merged = _merged_nodes(points, used, notes)
     starts, tables = np.cumsum([0, *map(len, blocks)]), []
     for block, start in zip(blocks, starts, strict=False):
-        corners, origins, remarks = split_cells(points, merged[block])
+        corners, origins, remarks = split_cells(points, merged[block], len({own.shape[1] for own in blocks}) > 1)
         tables.append(np.column_stack([start + origins, corners]))
         notes += remarks
     table = _without_idle_cells(points, np.vstack(tables), notes)

@@ -83,8 +83,9 @@ class Q1(Elements):
         for axis, side in itertools.product(range(grid.dim), (-1, 1)):
             beyond = np.roll(np.pad(grid.active, 1), -side, axis)[(slice(1, -1),) * grid.dim]
             cells = np.flatnonzero(grid.active & ~beyond)
-            factors = [_MASS * length for length in np.delete(grid.spacing, axis)]
-            unit = reduce(np.kron, factors or [np.ones((1, 1))])
+            unit: np.ndarray = np.ones((1, 1))
+            for length in np.delete(grid.spacing, axis):
+                unit = np.kron(unit, _MASS * length)
             areas = np.delete(grid.stretch()[cells], axis, axis=1).prod(axis=1)
             yield grid.cell_nodes[cells][:, self._signs[:, axis] == side], areas[:, None, None] * unit
 

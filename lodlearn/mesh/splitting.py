@@ -29,8 +29,11 @@ _SIDES: dict[str, list[tuple[int, ...]]] = {
 }
 
 
-def split_cells(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The corners of the simplices, the number of the cell that each comes from, and notes."""
+def split_cells(points: np.ndarray, cells: np.ndarray, is_mixed: bool) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The corners of the simplices, the number of the cell that each comes from, and notes.
+
+    Where the mesh `is_mixed` of several kinds, all of them have to do without their middle nodes.
+    """
     dim, count = points.shape[1], cells.shape[1]
     if count == dim + 1:
         return cells, np.arange(len(cells)), []
@@ -42,11 +45,13 @@ def split_cells(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.n
             f"of {SIMPLEX_NAMES[dim]} in each row, without a column of cell numbers."
         )
     name, corners = _KINDS[dim][count]
+    if corners == dim + 1 and is_mixed:
+        return cells[:, :corners], np.arange(len(cells)), [f"Of the {name}, only the corners are used."]
     if corners == dim + 1:
         parts = _at_middle_nodes(points, cells)
-        note = f"The {len(cells)} {name} are of second order, so each is split into {2**dim} at its middle nodes."
+        note = f"The {name} are of second order, so each is split into {2**dim} at its middle nodes."
         return parts, np.repeat(np.arange(len(cells)), 2**dim), [note]
-    notes = [f"The {len(cells)} {name} are split into {SIMPLEX_NAMES[dim]}."]
+    notes = [f"The {name}, {len(cells)} in all, are split into {SIMPLEX_NAMES[dim]}."]
     notes += ["They are of second order, and only their corners are used."] * (count > corners)
     return *_from_one_corner(points, cells[:, :corners], _SIDES[name]), notes
 

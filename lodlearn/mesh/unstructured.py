@@ -39,7 +39,7 @@ class Mesh(Domain):
 
     >>> mesh = Mesh([[0, 0], [2, 0], [2, 1], [0, 1]], [[0, 1, 2, 3]])
     >>> mesh.shape, mesh.cells, mesh.notes
-    ((4,), (2,), ('The 1 quadrilaterals are split into triangles.',))
+    ((4,), (2,), ('The quadrilaterals, 1 in all, are split into triangles.',))
     """
 
     kind, is_uniform = "mesh", False

@@ -41,6 +41,7 @@ class SparseStiffness(Learned):
             for any weights, and its rows sum to zero. It starts close to the coefficient 1, but for the negative
             conductances of obtuse cells. For a solid, they are the logarithms of a diagonal D.
 
+    >>> from lodlearn import Grid
     >>> stiffness = SparseStiffness(Grid((4, 4)), ell=0)
     >>> stiffness.widen(1).to_scipy().shape
     (25, 25)

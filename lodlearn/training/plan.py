@@ -12,7 +12,7 @@ from lodlearn.inference.equations import TermOptions
 from lodlearn.inference.evidence import first_beliefs
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.weighting import Weighting
-from lodlearn.mesh.space import Space
+from lodlearn.mesh.space import Space, space_of
 from lodlearn.training.recipe import AUTO, Recipe, earlier_model
 from lodlearn.training.schedule import WIDEST_ROUGHNESS
 from lodlearn.training.stages import Plan, Stage
@@ -122,8 +122,8 @@ def plan_for(data: Measurements, recipe: Recipe, weighting: Weighting, terms: Te
     width = width if recipe.width == AUTO else float(recipe.width)
     # Few new experiments leave few held-out values. To overrule an earlier model, a gain has to exceed their scatter.
     scatter = 0.0 if start is None else (2 / max(experiments.scored_count, 2)) ** 0.5
-    # Coupled strain modes overfit so slowly that their trials, which end early, favour a wide prior already.
-    widens = not data.grid.is_solid
+    # After a log stage on modes, the trials end before their overfit shows, and so favour a wide prior already.
+    widens = space_of(data.grid).has_positive_edges
     return Plan(recipe, experiments.has_holdout, log, width if has_signed else None, must_gain, scatter, widens)
 
 

@@ -24,7 +24,7 @@ def test_pattern_does_not_reach_across_a_gap():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: Grid([5], dirichlet=[1, 0, 0, 0, 0, 0], active=[1, 1, 0, 1, 1]), r"cell \(3,\) has no Dirichlet"),
+        (lambda: Grid([5], dirichlet=[1, 0, 0, 0, 0, 0], active=[1, 1, 0, 1, 1]), r"cell 3 has no Dirichlet"),
         (lambda: Grid([3], dirichlet=[0, 0, 0, 0], active=[1, 0, 1]), "has no Dirichlet"),
         (lambda: Grid(x=[0, 1, 1, 2]), r"x must increase, but x\[1\] = 1"),
         (lambda: Grid(x=[0, 1], y=[0, np.nan]), "y must increase"),

@@ -92,7 +92,14 @@ def _stored(path: Path) -> tuple[Any, list[tuple[float, Arrays]]]:
                 stored = meshio.Mesh(*series.read_points_cells())
                 return stored, [series.read_data(step)[:2] for step in range(series.num_steps)]
         module = {".msh": meshio.gmsh, ".vtu": meshio.vtu, ".vtk": meshio.vtk, ".xdmf": meshio.xdmf}[kind]
-        return module.read(path), []
+        try:
+            return module.read(path), []
+        except ValueError as error:
+            if "gmsh:physical" not in str(error):
+                raise
+            raise InputError(
+                "Only some of its cells belong to a physical group. Save it with Mesh.SaveAll=0."
+            ) from None
 
 
 def _mesh_of(stored: Any) -> Mesh | None:
