@@ -163,6 +163,13 @@ def num_weights(grid: Domain, ell: int) -> float:
     return pairs * modes_per_cell(grid) ** 2
 
 
+def product_size(grid: Domain, ell: int, fields: float) -> float:
+    """About how many values pass through a product with so many fields. A solid first makes entries of its weights."""
+    corner_values = grid.cell_nodes.shape[1] * grid.per_node
+    of_basis = num_weights(grid, ell) * (corner_values / modes_per_cell(grid)) ** 2 if grid.is_solid else 0.0
+    return num_entries(grid, ell) * fields + of_basis
+
+
 def factor_values(grid: Domain, ell: int) -> float:
     """About as many numbers as the factor of a nested dissection holds. It follows one part down to the leaves."""
     sides = np.array([len(axis) for axis in elements_of(grid).lattice()], float)

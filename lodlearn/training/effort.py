@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.mesh.pattern import num_entries, num_weights
+from lodlearn.mesh.pattern import num_weights, product_size
 from lodlearn.training.memory import affordable_ell, listed_rows, real_columns
 from lodlearn.training.recipe import AUTO, Recipe
 
 # Held-out scores that differ by less than this share are no evidence for either model.
 CHANCE = 2e-3
-# Entries of S times fields, from which `auto` is quick. A thorough fit of this size takes about ten seconds.
+# The `product_size`, mostly entries of S times fields, from which `auto` is quick. A thorough fit of this size
+# takes about ten seconds.
 _QUICK_FROM = 1e6
 # The most entries that a quick fit searches. Steps with more take about a minute each.
 _QUICK_ENTRIES = 1.5e6
@@ -55,7 +56,7 @@ def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int)
     # The rows of a Jacobian are formed once in a step, and fields once in each of its products.
     fields = listed_rows(data) / recipe.cg_steps if listed else real_columns(data)
     # Only Gauss–Newton with a prior gains so steadily that it can tell early what is left.
-    is_large = recipe.method == "gauss_newton" and recipe.prior and num_entries(grid, ell) * fields > _QUICK_FROM
+    is_large = recipe.method == "gauss_newton" and recipe.prior and product_size(grid, ell, fields) > _QUICK_FROM
     if recipe.effort == "thorough" or (recipe.effort == AUTO and not is_large):
         return Effort(name="thorough", max_ell=max_ell)
     while recipe.ell == AUTO and max_ell and num_weights(grid, max_ell) > _QUICK_ENTRIES:

@@ -272,7 +272,7 @@ def _on_new_fields(metrics: Metrics, expected: dict[str, float], bars: ErrorBarM
     trust += f". For {in_words(bad)}, expect errors above {_TRUSTED:.0%}" if poor else ""
     lines = [f"Expected error of a prediction{where}, apart from the noise: {figures}{given}.", f"The model {trust}."]
     if bars.unrepresented > 0.5:
-        remedy = "A finer grid or a larger ℓ" if metrics.shows_nodes else "Values at the nodes, or a finer grid,"
+        remedy = "Smaller cells or a larger ℓ" if metrics.shows_nodes else "Values at the nodes, or smaller cells,"
         lines.append(f"Most of its error is detail that this model cannot represent. {remedy} would help most.")
     # Whatever helps smooth boundary data helps all.
     missing = ["smooth"] if "smooth" in poor else poor

@@ -40,6 +40,9 @@ SECTIONS: dict[str, list[Measurement]] = {
         partial(processes.train, Problem("channels", cells, 32, is_solid=True), f"model.ell={ell}")
         for cells, ell in (((64, 64), 1), ((16, 16, 16), 0))
     ],
+    "meshes": [
+        partial(processes.mesh_against_grid, Problem("channels", cells, 32), 1) for cells in ((126, 126), (24, 24, 25))
+    ],
     "camera": [partial(processes.train, Problem("camera", (255, 319), 12))],
     "survey": [partial(runs.survey, layout) for layout in ("line", "area")],
     "scan": [runs.scan],

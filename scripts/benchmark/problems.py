@@ -7,7 +7,7 @@ import numpy as np
 import tifffile
 
 import lodlearn
-from lodlearn import FineSolver, Grid
+from lodlearn import FineSolver, Grid, Mesh
 
 CACHE = Path("runs/benchmark/cache")
 _STRAIN = 1e-3
@@ -27,6 +27,7 @@ class Problem:
 
     A camera's pixels, those of the rim included, hold temperatures with a noise of 50 mK. It knows no source.
     A solid has the medium as Young's modulus, and a noise of 2 % of the field on all its values.
+    A mesh has the nodes of the grid, shuffled and moved at random by up to a fifth of a cell along each axis.
     """
 
     kind: str
@@ -34,13 +35,12 @@ class Problem:
     experiments: int
     unseen: int = 4
     is_solid: bool = False
+    is_mesh: bool = False
 
     @property
     def folder(self) -> Path:
-        return (
-            CACHE.resolve()
-            / f"{self.kind}-{'x'.join(map(str, self.cells))}-{self.experiments}{'-solid' * self.is_solid}"
-        )
+        name = f"{self.kind}-{'x'.join(map(str, self.cells))}-{self.experiments}"
+        return CACHE.resolve() / (name + "-solid" * self.is_solid + "-mesh" * self.is_mesh)
 
     @property
     def data(self) -> Path:
@@ -62,8 +62,9 @@ class Problem:
             np.savez(self.data, u=u + random.normal(0, 0.02 * u.std(), u.shape), f=f, components=grid.dim)
         else:
             u = solver.simulate(_hats(grid) if self.kind == "example1" else _rough(grid, self.experiments, random), f)
-            np.savez(self.data, u=u + grid.free * 0.05 * u * random.uniform(-1, 1, u.shape), f=f)
-        offsets = grid.coordinates() - random.uniform(0.2, 0.8, (self.unseen, grid.dim, *[1] * grid.dim))
+            places = grid.geometry() if self.is_mesh else {}
+            np.savez(self.data, u=u + grid.free * 0.05 * u * random.uniform(-1, 1, u.shape), f=f, **places)
+        offsets = grid.coordinates() - random.uniform(0.2, 0.8, (self.unseen, grid.dim, *[1] * len(grid.shape)))
         sources = 20 * np.exp(-20 * np.square(offsets).sum(axis=1))
         if self.is_solid:
             f, sources = 0.0, _smooth(grid, self.unseen, random)
@@ -77,9 +78,17 @@ class Problem:
             return FineSolver(*example1_medium(), 4)
         if self.kind != "camera":
             grid = Grid(self.cells, components=len(self.cells) if self.is_solid else None)
-            return FineSolver(grid, fine_medium(self.cells, self.kind))
+            return FineSolver(_irregular(grid) if self.is_mesh else grid, fine_medium(self.cells, self.kind))
         medium = lodlearn.random_medium("lognormal", [2 * count for count in self.cells])
         return FineSolver(Grid(self.cells, np.array(self.cells) / max(self.cells)), medium)
+
+
+def _irregular(grid: Grid) -> Mesh:
+    random = np.random.default_rng(0)
+    moves = random.uniform(-0.2, 0.2, (grid.num_nodes, grid.dim)) * grid.spacing * grid.free.reshape(-1, 1)
+    points, order = grid.coordinates().reshape(grid.dim, -1).T + moves, random.permutation(grid.num_nodes)
+    boxes = grid.cell_nodes[:, [0, 2, 3, 1] if grid.dim == 2 else [0, 4, 6, 2, 1, 5, 7, 3]]
+    return Mesh(points[order], np.argsort(order)[random.permutation(boxes)])
 
 
 def _hats(grid: Grid) -> np.ndarray:
@@ -98,7 +107,7 @@ def _smooth(grid: Grid, count: int, random: np.random.Generator) -> np.ndarray:
     """Sums of six plane waves."""
     if grid.is_solid:
         return np.stack([_smooth(Grid(grid.cells, grid.extent), count, random) for _ in range(grid.dim)], axis=-1)
-    x, fields = grid.coordinates() / grid.extent.reshape(-1, *[1] * grid.dim), np.zeros((count, *grid.shape))
+    x, fields = grid.coordinates() / grid.extent.reshape(-1, *[1] * len(grid.shape)), np.zeros((count, *grid.shape))
     for field in fields:
         for wave in 4 * random.normal(size=(6, grid.dim)):
             field += random.normal() / 3 * np.cos(np.tensordot(wave, x, 1) + random.uniform(0, 7))

@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -60,6 +61,11 @@ def _process(data: Path, words: tuple[str, ...], source: Path, threads: int | No
 def against_latest_release(problem: Problem, *words: str, repeats: int = 1) -> list[Row]:
     sources = {LATEST_RELEASE: _checkout(LATEST_RELEASE), "now": _ROOT}
     return _in_turns("code", {name: partial(train, problem, *words, source=sources[name]) for name in sources}, repeats)
+
+
+def mesh_against_grid(problem: Problem, repeats: int) -> list[Row]:
+    rivals = {"grid": problem, "mesh": replace(problem, is_mesh=True)}
+    return _in_turns("on", {name: partial(train, own) for name, own in rivals.items()}, repeats)
 
 
 def efforts(problem: Problem) -> list[Row]:
