@@ -229,7 +229,8 @@ def read_measurements(
     result = _measurements(arrays, data, setting, require_flag("floating", floating))
     unit = data.length_unit * (extent is None)
     result.notes = (
-        *describe(contents, data.notes),
+        # The axes of values that were put on a mesh's nodes are not the file's.
+        *describe(contents, () if box is not None and contents.is_scattered else data.notes),
         *notes,
         *(box.notes if box else ()),
         describe_cells(result.grid, origin, unit),
