@@ -40,13 +40,17 @@ class SimplexReference:
     """For a coefficient per cell: a conductivity or tensor, or Young's modulus beside `poisson`."""
 
     def __init__(self, mesh, coefficient, poisson=0.3):
-        kind, element = (skfem.MeshTri, skfem.ElementTriP1()) if mesh.dim == 2 else (skfem.MeshTet, skfem.ElementTetP1())
+        kind, element = (
+            (skfem.MeshTri, skfem.ElementTriP1()) if mesh.dim == 2 else (skfem.MeshTet, skfem.ElementTetP1())
+        )
         self.mesh, other = mesh, kind(mesh.points.T.copy(), mesh.elements.T.copy())
         element, values = skfem.ElementVector(element) if mesh.is_solid else element, np.asarray(coefficient)
         if mesh.is_solid:
             shear = values[:, None] / (2 + 2 * poisson)
             lame = 2 * shear * poisson / (1 - poisson if mesh.dim == 2 and not mesh.plane_strain else 1 - 2 * poisson)
-            form = skfem.BilinearForm(lambda u, v, w: 2 * shear * ddot(sym_grad(u), sym_grad(v)) + lame * div(u) * div(v))
+            form = skfem.BilinearForm(
+                lambda u, v, w: 2 * shear * ddot(sym_grad(u), sym_grad(v)) + lame * div(u) * div(v)
+            )
         else:
             tensors = values if values.ndim == 3 else values[:, None, None] * np.eye(mesh.dim)
             form = skfem.BilinearForm(lambda u, v, w: np.einsum("cab,acg,bcg->cg", tensors, grad(u), grad(v)))

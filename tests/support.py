@@ -1,9 +1,12 @@
 """Small problems and independent references that several test files share."""
 
+import itertools
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from lightning.pytorch import Callback
 from scipy import sparse
 
 import lodlearn
@@ -133,3 +136,22 @@ def finished(data, share=Share(), **settings):
     while not fitting.problem.finished:
         fitting = next_stage(fitting) if fitting.is_between_stages else advance(fitting)
     return fitting
+
+
+class InterruptEvery(Callback):
+    """Ctrl-C after `steps` saved steps and one more that is not saved."""
+
+    def __init__(self, steps):
+        self.left = steps
+
+    def on_train_batch_end(self, *_):
+        self.left -= 1
+        if self.left < 0:
+            raise KeyboardInterrupt
+
+
+def fit_with_interruptions(data, steps, **settings):
+    for interruptions in itertools.count():
+        with suppress(KeyboardInterrupt):
+            trainer = {"callbacks": [InterruptEvery(steps)]}
+            return lodlearn.fit(data, output_dir="run", resume=True, trainer=trainer, **settings), interruptions

@@ -13,6 +13,8 @@ from scipy import sparse
 
 # Smaller leaves save arithmetic, but solves are then limited by moving the halos' values.
 _LEAF_SIZE = 80
+# The sizes of two parts may differ by this share of both, for the sake of a thinner slab between them.
+_OFF_CENTRE = 0.1
 # A further batch costs about as much as this many padded values.
 _BATCH_OVERHEAD = 100_000
 # Values in the square matrices of one batch; more would fall out of the cache.
@@ -61,13 +63,18 @@ def dissect(neighbours: sparse.csr_array, positions: np.ndarray) -> Group:
 
 
 def _halves(places: np.ndarray, lowest: np.ndarray) -> np.ndarray | None:
-    """The (2, nodes) masks of the parts on either side of the thinnest slab through the middle, if there is one."""
-    cuts = np.median(places + lowest, axis=1, keepdims=True) / 2
-    halves = np.stack([places < cuts, lowest >= cuts], axis=1)
-    counts = halves.sum(axis=2)
-    # A slab that is thin only because it cuts off a corner is no gain.
-    gains = counts.prod(axis=1) / (1 + places.shape[1] - counts.sum(axis=1))
-    return halves[gains.argmax()] if gains.any() else None
+    """The (2, nodes) masks of the parts on either side of the thinnest slab near the middle, if there is one."""
+    count, best, halves = places.shape[1], 0.0, None
+    for along, low in zip(places, lowest, strict=True):
+        ends, starts = np.sort(along), np.sort(low)
+        # A cut at c leaves the nodes before c on one side, and on the other those that reach no place before it.
+        shift = int(count * _OFF_CENTRE)
+        cuts = np.sort(np.concatenate([ends, starts]))[count - shift : count + shift]
+        below, above = np.searchsorted(ends, cuts), count - np.searchsorted(starts, cuts)
+        gains = below * above / (1 + count - below - above)
+        if gains.max() > best:
+            best, halves = gains.max(), np.stack([along < cuts[gains.argmax()], low >= cuts[gains.argmax()]])
+    return halves
 
 
 def ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

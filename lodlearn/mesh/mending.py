@@ -162,7 +162,8 @@ def _require_fit(simplices: Simplices, origins: np.ndarray) -> None:
             fault = f"Cell {one} is folded" if one == other else f"The cells {one} and {other} overlap"
             raise InputError(
                 f"{fault}. Check that the node numbers in elements count from 0, and that the corners of a "
-                "quadrilateral or a hexahedron are listed going round it. Otherwise, mesh that place again."
+                "quadrilateral or a hexahedron are listed going round it. Otherwise, that place is too "
+                "distorted: mesh it again."
             )
     cells, sides = simplices.outer_sides(np.ones(len(origins), bool))
     middles = simplices.points[simplices.nodes_of_sides(cells, sides)].mean(axis=1)

@@ -15,7 +15,7 @@ from lodlearn.mesh.assembly import kron, prolongation_matrix
 from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid, named_axes
 from lodlearn.mesh.mending import known_to_fit
-from lodlearn.mesh.simplices import numbered_rows, subdivision
+from lodlearn.mesh.simplices import diagonal_ranks, numbered_rows, subdivision
 from lodlearn.mesh.unstructured import Mesh
 
 
@@ -106,7 +106,7 @@ def _of_mesh(coarse: Mesh, medium_cells: tuple[int, ...], refinement: int) -> Re
     ratio = refinement * max(1, round(pixels))
     _require_memory(coarse, (len(coarse.elements) * ratio**dim,))
     weights, parts = subdivision(dim, ratio)
-    order = np.argsort(numbered_rows(coarse.points)[coarse.elements], axis=1)
+    order = np.argsort(diagonal_ranks(coarse.points)[coarse.elements], axis=1)
     corners = np.take_along_axis(coarse.elements, order, axis=1).astype(np.int64)
     # A fine node is known by the coarse ones that it lies between and their weights. The coarse nodes come first.
     keys = np.sort(np.where(weights > 0, corners[:, None] * (ratio + 1) + weights, 0), axis=2).reshape(-1, dim + 1)

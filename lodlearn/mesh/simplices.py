@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 # A cell is flat below this share of the volume that its longest edge would give it.
 _FLAT = 1e-10
+_DIAGONAL = np.array([1.0, 1.05, 1.11])
 
 
 class Simplices:
@@ -104,6 +105,11 @@ def numbered_rows(rows: np.ndarray) -> np.ndarray:
     order, numbers = np.lexsort(rows.T[::-1]), np.empty(len(rows), np.int64)
     numbers[order] = np.append(0, (rows[order[1:]] != rows[order[:-1]]).any(axis=1).cumsum())[: len(rows)]
     return numbers
+
+
+def diagonal_ranks(points: np.ndarray) -> np.ndarray:
+    """The order of the points along a diagonal, which on any rough lattice is alike in all cells."""
+    return numbered_rows(np.column_stack([points @ _DIAGONAL[: points.shape[1]], points]))
 
 
 def pieces_of(links: np.ndarray) -> np.ndarray:

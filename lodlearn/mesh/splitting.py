@@ -3,7 +3,7 @@
 import numpy as np
 
 from lodlearn.errors import InputError
-from lodlearn.mesh.simplices import numbered_rows, subdivision
+from lodlearn.mesh.simplices import diagonal_ranks, subdivision
 
 # By the dimension and the number of nodes of a cell: its name, and how many of those are corners.
 _KINDS = {
@@ -72,10 +72,10 @@ def _from_one_corner(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Joins the first corner of each cell to the sides that lack it.
 
-    First means first by its coordinates. A side with four corners is cut from its own first one, so the cells on both
+    First goes by `diagonal_ranks`. A side with four corners is cut from its own first one, so the cells on both
     sides of it agree.
     """
-    ranks, pieces = numbered_rows(points)[cells], []
+    ranks, pieces = diagonal_ranks(points)[cells], []
     if points.shape[1] == 2:
         (ax, ay), (bx, by) = ((points[np.roll(cells, shift, axis=1)] - points[cells]).T for shift in (-1, 1))
         turns = (ax * by - ay * bx).T

@@ -78,7 +78,9 @@ class FineSolver:
         self.nested, coefficient = refine(medium, grid, refinement)
         nested, fine, self._medium = self.nested, self.nested.fine, (medium, refinement, poisson)
         self.fine_grid, self._coefficient, self._ambient = fine, coefficient, require_number("ambient", ambient)
-        self._free, self._fixed = np.flatnonzero(fine.free), np.flatnonzero(fine.prescribed)
+        # SuperLU takes a hundred times longer if neighbours have numbers that lie far apart.
+        swept = values_at(fine, fine.sweep)
+        self._free, self._fixed = swept[fine.free.ravel()[swept]], np.flatnonzero(fine.prescribed)
         require_solver_memory(fine)
         mass, self._prolongation = mass_matrix(fine), nested.prolongation
         self._poisson = _checked_poisson(nested, poisson) if grid.is_solid else None

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lodlearn.data.loads import checked_source
-from lodlearn.data.measurements import Measurements
+from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.timing import checked_timing, field_values
 from lodlearn.digest import digest
 from lodlearn.errors import InputError, number_array, real_array, require_choice, require_integer, require_number
@@ -112,7 +112,7 @@ def generate(
             draws = np.where(oscillates, (draws + 1j * random.uniform(-1, 1, values.shape)) / np.sqrt(2), draws)
         return values + measured * size * amplitude * draws
 
-    noisy, setup = with_noise(exact, noise, grid.free if observe == "nodes" else True), grid.arguments() | timing
+    noisy, setup = with_noise(exact, noise, grid.free if observe == "nodes" else True), dict(timing)
     if grid.ports is not None:
         problem = (*problem[:-2], "ports", None)
         loads = _observe(*problem, **options) if cache is None else _observe_cached(Path(cache), *problem, **options)
@@ -130,9 +130,9 @@ def generate(
             nested = refine(medium, grid, refinement)[0]
             setup["density"] = (_cell_means(nested) @ nested.on_fine_cells(own).ravel()).reshape(grid.cells)
     if observe == "nodes":
-        return Measurements(noisy, source, **setup)
+        return measurements_on(grid, None, setup | {"u": noisy, "f": source})
     observed = {"cell_averages": noisy} if observe == "cells" else {"sensor_positions": points, "sensor_values": noisy}
-    return Measurements(_drive_only(grid, boundary), source, **setup, **observed)
+    return measurements_on(grid, None, setup | observed | {"u": _drive_only(grid, boundary), "f": source})
 
 
 def exact_fields(

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hydra import compose, initialize_config_dir
+from mesh_rigs import PLATE
 from omegaconf import OmegaConf
 from scipy import sparse
 from support import on_ground, small_data, small_survey, tank
@@ -30,7 +31,7 @@ SYNTHETIC = {
     **{"reaction": 2.0, "frequency": [2], "time": "0:0.1:1", "capacity": 3.0, "density": 2.0, "loss": 0.3},
     **{"cache": "elsewhere", "seed": 5},
     **{"dirichlet": "x==0", "ports": ["x==0", "x==1"], "load_noise": 0.2, "robin": 3.0, "ambient": 7.0},
-    **{"components": 2, "poisson": 0.1, "thickness": 3.0, "plane": "strain"},
+    **{"components": 2, "poisson": 0.1, "thickness": 3.0, "plane": "strain", "mesh": str(PLATE)},
     **{"survey.layout": "boreholes", "survey.sensors": 7, "survey.readings": 5, "survey.spacing": 3.0},
 }
 DATA = {
@@ -40,6 +41,7 @@ DATA = {
     **{"phase_unit": "degrees", "phase_offsets": 3, "wrapped": True, "time": 0.5, "time_axis": 0, "surface": 5.0},
     **{"decimal": "comma", "header": True, "encoding": "utf-16", "path": "other.npz", "validation": "other.npz"},
     **{"ports": ["x==0"], "port_loads": [[1.0]], "floating": False, "components": 3, "thickness": 3.0},
+    "mesh": "points",
 }
 FIT = {
     **{"method": "half_batch", "model.ell": 2, "model.reaction": True, "model.ambient": 3.0, "model.equation": "wave"},
@@ -79,6 +81,10 @@ RUNS = {
     "export a map": (("checkpoint=model.ckpt", "what=map", "output=out.npz"), {"what"}),
     "generate contacts": ((*SMALL, "ports=['y==0','y==1']", "output=out.npz"), set()),
     "generate a solid": ((*SMALL, "components=2", "output=out.npz"), {"components"}),
+    "generate on a mesh": (
+        (f"mesh={PLATE}", "medium.cells=[8,8]", "cache=null", "experiments=2", "output=out.npz"),
+        {"mesh"},
+    ),
     "compare": (("runs=earlier",), set()),
     "generate fields": ((*SMALL, "output=out.npz"), set()),
     "generate exact fields": ((*SMALL, "noise=0", "medium.kind=laminate", "output=out.npz"), set()),

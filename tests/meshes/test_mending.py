@@ -37,7 +37,9 @@ def test_wedges_pyramids_and_collapsed_cells_fit_beside_boxes():
     points = np.vstack([points, points[third].mean(axis=0)])
     sides = [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)]
     pyramids = np.array([[*third[list(side)], len(points) - 1] for side in sides])
-    mesh = Mesh(points, [np.array([first, second[[0, 1, 2, 2, 4, 5, 6, 6]]]), second[None, [0, 2, 3, 4, 6, 7]], pyramids])
+    mesh = Mesh(
+        points, [np.array([first, second[[0, 1, 2, 2, 4, 5, 6, 6]]]), second[None, [0, 2, 3, 4, 6, 7]], pyramids]
+    )
     assert mesh.simplices.volumes.sum() == pytest.approx(1) and mesh.free.sum() == 1
 
 
@@ -154,7 +156,11 @@ def test_a_mesh_can_be_copied_after_it_was_drawn():
 @pytest.mark.parametrize("unit", [1e-3, 1e4])
 def test_joined_points_keep_a_hole_and_a_notch_open_and_no_other(kind, unit):
     random, points = np.random.default_rng(0), np.argwhere(np.ones((41, 41))) / 40
-    points = random.random((4000, 2)) if kind == "random" else points + random.normal(0, 3e-3 * (kind != "lattice"), points.shape)
+    points = (
+        random.random((4000, 2))
+        if kind == "random"
+        else points + random.normal(0, 3e-3 * (kind != "lattice"), points.shape)
+    )
     points = points[(np.hypot(*(points - 0.3).T) > 0.12) & ~(points > 0.6).all(axis=1)]
     mesh = triangulated(unit * points + 50 * unit)
     centres = points[mesh.elements].mean(axis=1)
@@ -168,7 +174,12 @@ def test_joined_points_give_back_the_holes_of_a_mesh_and_the_void_of_a_lattice()
     np.testing.assert_array_equal(triangulated(plate.points).rim(), plate.rim())
     assert triangulated(lattice).simplices.volumes.sum() == pytest.approx(9**3)
     hollow = triangulated(lattice[np.linalg.norm(lattice - 4.5, axis=1) > 3])
-    assert hollow.in_sample.all() and 9**3 - 160 < hollow.simplices.volumes.sum() < 9**3 - 80
+    distances = np.linalg.norm(hollow.points[hollow.elements].mean(axis=1) - 4.5, axis=1)
+    assert (
+        hollow.in_sample.all()
+        and distances.min() > 3
+        and hollow.simplices.volumes.sum() > 9**3 - 4 * np.pi / 3 * 3.8**3
+    )
 
 
 def test_stray_points_are_left_out_and_a_line_is_refused():

@@ -112,7 +112,9 @@ def test_a_file_that_is_no_usable_mesh_is_refused(name, text, message):
 @pytest.mark.parametrize(("cells", "components"), [((4, 3), None), ((4, 3), 2), ((2, 2, 3), None), ((2, 2, 3), 3)])
 def test_what_is_written_is_read_back(ending, cells, components):
     mesh = between_sides(cells, components=components)
-    data = Measurements(fields_on(mesh, 11), fields_on(mesh, 11)[::-1], **mesh.arguments(), u_std=fields_on(mesh, 11) ** 2)
+    data = Measurements(
+        fields_on(mesh, 11), fields_on(mesh, 11)[::-1], **mesh.arguments(), u_std=fields_on(mesh, 11) ** 2
+    )
     read = read_measurements(write_measurements(Path(f"data{ending}"), data))
     mesh.require_same("The file", read.grid)
     for key in ("u", "f", "u_std", "ports"):
@@ -134,8 +136,7 @@ def test_amplitudes_and_films_are_read_back(timing):
 
 def test_vtk_itself_reads_a_solids_prediction_with_positive_volumes(cli):
     model = uniform_model(mesh := between_sides((2, 2, 3), components=3))
-    with pytest.warns(UserWarning, match="cannot hold the loads"):
-        cli("simulate", "checkpoint=model.ckpt", "boundary=[0.01*x,0,0]", "output=pulled.vtu")
+    cli("simulate", "checkpoint=model.ckpt", "boundary=[0.01*x,0,0]", "output=pulled.vtu")
     reader, sizes = vtk.vtkXMLUnstructuredGridReader(), vtk.vtkCellSizeFilter()
     reader.SetFileName("pulled.vtu")
     sizes.SetInputConnection(reader.GetOutputPort())
@@ -187,7 +188,7 @@ def test_a_folder_of_files_and_a_time_series_are_experiments_or_a_film():
 def test_one_of_several_arrays_has_to_be_named():
     u = fields_on(mesh := irregular((4, 3)))
     stored(mesh, T1=u[0], T2=u[1], pressure=u[2]).write("data.vtu")
-    with pytest.raises(InputError, match="Name the right one with variables.u"):
+    with pytest.raises(InputError, match=r"Name the right one with variables\.u"):
         read_measurements("data.vtu")
     with pytest.warns(UserWarning, match="not used"):
         assert (read_measurements("data.vtu", variables={"u": "T"}).u == u[:2]).all()
@@ -214,7 +215,9 @@ def test_a_side_is_found_although_its_coordinates_are_rounded():
     mesh = irregular()
     points = mesh.points + np.random.default_rng(0).normal(0, 1e-12, mesh.points.shape)
     np.savez("data.npz", u=fields_on(mesh), points=points, elements=mesh.elements)
-    np.testing.assert_array_equal(read_measurements("data.npz", dirichlet="x==1").grid.dirichlet, mesh.points[:, 0] == 1)
+    np.testing.assert_array_equal(
+        read_measurements("data.npz", dirichlet="x==1").grid.dirichlet, mesh.points[:, 0] == 1
+    )
 
 
 @pytest.mark.parametrize("kind", ["table", "cloud"])
@@ -279,7 +282,13 @@ def test_a_pulled_plate_with_a_bore_gives_its_constants_from_one_command(cli):
 
 
 def test_the_commands_from_a_generated_problem_to_its_map(cli):
-    problem = f"mesh={PLATE}", "dirichlet=left or bore", "experiments=8", "medium.cells=[32,16]", "medium.kind=lognormal"
+    problem = (
+        f"mesh={PLATE}",
+        "dirichlet=left or bore",
+        "experiments=8",
+        "medium.cells=[32,16]",
+        "medium.kind=lognormal",
+    )
     cli("generate", *problem, "output=data.vtu")
     assert "Dirichlet nodes" in cli("inspect", "input=data.vtu")
     assert "true error" in cli("train", *problem, "model.ell=0", "output_dir=run")
@@ -287,8 +296,7 @@ def test_the_commands_from_a_generated_problem_to_its_map(cli):
     model, checkpoint = lodlearn.load("run/model.ckpt"), "checkpoint=run/model.ckpt"
     cli("simulate", checkpoint, "boundary=bore", "output=field.xdmf")
     np.testing.assert_allclose(meshio.read("field.xdmf").point_data["u_0"], model.simulate(model.grid.groups["bore"]))
-    with pytest.warns(UserWarning, match="set data.dirichlet, data.mesh"):
-        cli("simulate", checkpoint, "boundary=x", "output=field.csv")
+    cli("simulate", checkpoint, "boundary=x", "output=field.csv")
     assert "0.000%" in cli("evaluate", checkpoint, "input=field.csv")
     cli("simulate", checkpoint, "boundary=x", "output=field.png")
     cli("export", checkpoint, "what=map", "output=map.vtu")

@@ -10,6 +10,7 @@ import torch
 from mesh_rigs import PLATE, between_sides, irregular, medium_for
 from own_code import Cooling
 from rigs import relative
+from support import fit_with_interruptions
 
 import lodlearn
 from lodlearn import FineSolver, InputError, Measurements, Simulator
@@ -62,10 +63,8 @@ def test_renumbering_changes_a_prediction_by_less_than_a_tenth_of_its_error_bar(
 
 def test_a_run_that_is_stopped_again_and_again_ends_with_the_same_model():
     data, unbroken, _ = fitted()
-    for steps in range(4, unbroken.metrics["steps"], 9):
-        lodlearn.fit(data, output_dir="run", resume=steps > 4, trainer={"max_steps": steps})
-        assert "training" in torch.load("run/model.ckpt", weights_only=True)["lodlearn"]
-    lodlearn.fit(data, output_dir="run", resume=True)
+    assert fit_with_interruptions(data, 5)[1] >= 4
+    assert torch.load("run/model.ckpt", weights_only=True)["lodlearn"]["elements"].shape == (84, 3)
     loaded = lodlearn.load("run/model.ckpt")
     assert (loaded.matrix != unbroken.matrix).nnz == 0 and isinstance(loaded.grid, lodlearn.Mesh)
     assert "a mesh of 56 nodes and 84 triangles" in Path("run/report.html").read_text(encoding="utf-8")
@@ -95,8 +94,15 @@ def test_values_between_the_nodes_beat_the_uniform_medium(observe):
 def test_currents_between_electrodes_on_a_floating_sample(cells):
     mesh, random = irregular(cells, lambda x, *_: x > 9), np.random.default_rng(0)
     places = mesh.points[random.permutation(np.flatnonzero(mesh.rim()))[:12]]
-    pairs, truth = np.array(list(itertools.combinations(range(12), 2))), np.exp(2 * mesh.points[mesh.elements, 0].mean(axis=1))
-    plan = {"sensor_positions": places, "injections": np.eye(12)[pairs] .swapaxes(1, 2) @ [1, -1], "sensor_pairs": pairs[::3]}
+    pairs, truth = (
+        np.array(list(itertools.combinations(range(12), 2))),
+        np.exp(2 * mesh.points[mesh.elements, 0].mean(axis=1)),
+    )
+    plan = {
+        "sensor_positions": places,
+        "injections": np.eye(12)[pairs].swapaxes(1, 2) @ [1, -1],
+        "sensor_pairs": pairs[::3],
+    }
     exact = Simulator(mesh, stiffness_matrix(mesh, truth)).predict(Measurements(**plan, **mesh.arguments()))
     readings = exact.pair_values * random.normal(1, 0.005, exact.pair_values.shape)
     readings[::2] = np.nan
@@ -150,7 +156,9 @@ def test_fine_tuning_finds_where_the_sample_has_changed():
     (_, model, _), mesh = fitted(), irregular()
     medium = medium_for(mesh)
     medium[8:16, 8:16] /= 10
-    tuned = lodlearn.fit(lodlearn.generate(mesh, medium, experiments=5, f=20.0, seed=3, **NOISY), start=model, output_dir="run")
+    tuned = lodlearn.fit(
+        lodlearn.generate(mesh, medium, experiments=5, f=20.0, seed=3, **NOISY), start=model, output_dir="run"
+    )
     assert errors(tuned, FineSolver(mesh, medium))[0] < 0.5 * errors(model, FineSolver(mesh, medium))[0]
     assert np.abs(mesh.points[np.nanargmin(tuned.change_from(model)[0])] - 0.5).max() < 0.17
 

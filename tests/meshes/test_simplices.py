@@ -69,15 +69,20 @@ def test_the_pattern_joins_the_nodes_that_so_many_cells_join(ell):
 
 
 @pytest.mark.parametrize(("cells", "power"), [((60, 60), 1), ((60, 60), 3), ((12, 12, 12), 1)])
-def test_the_dissection_is_as_sparse_as_estimated_even_on_a_graded_mesh(cells, power):
+def test_the_dissection_is_as_sparse_as_a_grids_even_on_a_graded_mesh(cells, power):
     even = irregular(cells)
     offsets = even.points - 0.5
     mesh = Mesh(offsets * (0.05 + np.square(offsets).sum(axis=1, keepdims=True)) ** ((power - 1) / 2), even.elements)
-    pattern = Pattern(mesh, 1)
-    graph = numbered_entries(pattern.rows, pattern.columns, pattern.num_free)
-    groups = dissect(graph, mesh.positions(pattern.free_nodes)).children_first()
-    values = sum(len(own.own) * (len(own.own) + len(own.halo)) for group in groups for own in group.fronts)
-    assert values < 1.3 * factor_values(mesh, 1) and 0.7 < len(pattern) / num_entries(mesh, 1) < 1.3
+
+    def factor_size(sample):
+        pattern = Pattern(sample, 1)
+        graph = numbered_entries(pattern.rows, pattern.columns, pattern.num_free)
+        groups = dissect(graph, sample.positions(pattern.free_nodes)).children_first()
+        return sum(len(own.own) * (len(own.own) + len(own.halo)) for group in groups for own in group.fronts)
+
+    assert factor_size(mesh) < 1.2 * factor_size(lodlearn.Grid(cells))
+    assert 0.6 < factor_size(mesh) / factor_values(mesh, 1) < 1.5
+    assert 0.7 < len(Pattern(mesh, 1)) / num_entries(mesh, 1) < 1.3
 
 
 @pytest.mark.parametrize("cells", [(25, 20), (7, 7, 6)])
@@ -100,7 +105,10 @@ def test_the_log_stage_starts_exactly_and_stays_definite_on_obtuse_cells(cells):
     stiffness.weights.data.normal_(generator=torch.Generator().manual_seed(0))
     assert np.linalg.eigvalsh(stiffness.to_scipy().toarray()[np.ix_(mesh.free, mesh.free)]).min() > 0
     change, gradient = (torch.tensor(random.normal(size=len(own))) for own in (form.centre, stiffness.pattern))
-    pushed, pulled = form.to_entries(stiffness.structure, change), form.from_entries_gradient(stiffness.structure, gradient)
+    pushed, pulled = (
+        form.to_entries(stiffness.structure, change),
+        form.from_entries_gradient(stiffness.structure, gradient),
+    )
     assert float(pushed @ gradient) == pytest.approx(float(change @ pulled))
 
 

@@ -1,9 +1,7 @@
 import copy
 import errno
-import itertools
 import json
 import shutil
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +11,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from own_code import Cooling, log_diagonal
-from support import small_data, tank
+from support import fit_with_interruptions, small_data, tank
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lodlearn
@@ -21,25 +19,6 @@ from lodlearn import InputError
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
-
-
-class InterruptEvery(Callback):
-    """Ctrl-C after `steps` saved steps and one more that is not saved."""
-
-    def __init__(self, steps):
-        self.left = steps
-
-    def on_train_batch_end(self, *_):
-        self.left -= 1
-        if self.left < 0:
-            raise KeyboardInterrupt
-
-
-def fit_with_interruptions(data, steps, **settings):
-    for interruptions in itertools.count():
-        with suppress(KeyboardInterrupt):
-            trainer = {"callbacks": [InterruptEvery(steps)]}
-            return lodlearn.fit(data, output_dir="run", resume=True, trainer=trainer, **settings), interruptions
 
 
 def test_a_fit_of_readings_resumes_to_the_same_model():

@@ -136,7 +136,9 @@ def _at_nodes(contents: Contents, places: np.ndarray, mesh: Mesh) -> Contents:
             continue
         arrays[key] = _on_nodes(stored.array, axis, places, nodes, mesh, fills_gaps=key == "f")
         if len(sensors) and key != "f":
-            arrays[at_sensors] = stored.array.isel({axis: sensors})
+            table = stored.array.isel({axis: sensors})
+            is_single = set(table.dims) <= {axis, "component"}
+            arrays[at_sensors] = table.expand_dims("experiment") if is_single else table
     if len(sensors):
         if "sensor_positions" in variables:
             raise InputError("It has sensors beside points that are no nodes of the mesh. List them all as sensors.")
