@@ -16,10 +16,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md", "docs/extending.md", "docs/solids.md"])
+@pytest.mark.parametrize(
+    "page", [f"docs/{name}.md" for name in ("tutorial", "python", "extending", "solids", "meshes")]
+)
 def test_examples_run(page, cli):
     blocks, names = re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S), {}
     assert len(blocks) > 3
+    Path("examples").symlink_to(ROOT / "examples")
     for language, code in blocks:
         if language == "python":
             exec(code, names)

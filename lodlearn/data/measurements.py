@@ -128,9 +128,9 @@ class Measurements:
         if u is not None:
             self.u = _measured("u", u, hertz)
             nodal = self.u if components is None else _first_component(self.u, components)
-            grid = grid or Grid(
-                [count - 1 for count in _checked_fields(nodal, frames).shape[1 + len(frames) :]], **options
-            )
+            if grid is None:
+                shape = _checked_fields(nodal, frames).shape[1 + len(frames) :]
+                grid = Grid([count - 1 for count in shape], **options)
             _require_boundary_data(grid, self.u, frames)
         elif grid is not None or x is not None:
             grid = grid or Grid(None, **options)

@@ -49,11 +49,8 @@ def coefficients_of(stiffness: SparseStiffness, matrix: Centre, edge_form: bool,
 
 def log_coefficients(stiffness: SparseStiffness, matrix: Centre, reaction: bool) -> Tensor:
     """Those of the log stage. The modes of a scalar field take the coefficient that the diagonal has around them."""
-    pattern, basis, of_edges = (
-        stiffness.pattern,
-        stiffness.log_basis,
-        coefficients_of(stiffness, matrix, True, reaction),
-    )
+    pattern, basis = stiffness.pattern, stiffness.log_basis
+    of_edges = coefficients_of(stiffness, matrix, True, reaction)
     if basis is stiffness.basis or isinstance(matrix, Tensor):
         return of_edges
     assert basis is not None
@@ -90,8 +87,7 @@ def correlated_form(
         edges = np.flatnonzero(centre[:count].cpu().numpy())
     else:
         centre, count = log_coefficients(stiffness, centre_matrix, reaction), basis.num_modes if basis else count
-    field = conductance_field(stiffness.pattern, covariance, at_sensors, reaction, edges, basis)
-    field = field.to(centre.device)
+    field = conductance_field(stiffness.pattern, covariance, at_sensors, reaction, edges, basis).to(centre.device)
     given = centre[field.support]
     if not (is_earlier_model or (given > 0).all()):
         raise InputError(

@@ -1,5 +1,6 @@
 """The ℓ-pattern: which pairs of nodes a quasi-local matrix couples."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -168,6 +169,12 @@ def product_size(grid: Domain, ell: int, fields: float) -> float:
     corner_values = grid.cell_nodes.shape[1] * grid.per_node
     of_basis = num_weights(grid, ell) * (corner_values / modes_per_cell(grid)) ** 2 if grid.is_solid else 0.0
     return num_entries(grid, ell) * fields + of_basis
+
+
+def entries_in_reach(grid: Domain, ell: int) -> float:
+    """Those of a grid with as many nodes. A mesh has fewer, but its factor is about as large."""
+    within = math.prod(min(2 * ell + 3, len(axis)) for axis in elements_of(grid).lattice())
+    return int(grid.free.sum()) * within * grid.per_node / 2
 
 
 def factor_values(grid: Domain, ell: int) -> float:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from lodlearn.data.measurements import Measurements
-from lodlearn.mesh.pattern import num_weights, product_size
+from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.pattern import entries_in_reach, num_weights, product_size
 from lodlearn.training.memory import affordable_ell, listed_rows, real_columns
 from lodlearn.training.recipe import AUTO, Recipe
 
@@ -59,7 +60,7 @@ def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int)
     is_large = recipe.method == "gauss_newton" and recipe.prior and product_size(grid, ell, fields) > _QUICK_FROM
     if recipe.effort == "thorough" or (recipe.effort == AUTO and not is_large):
         return Effort(name="thorough", max_ell=max_ell)
-    while recipe.ell == AUTO and max_ell and num_weights(grid, max_ell) > _QUICK_ENTRIES:
+    while recipe.ell == AUTO and max_ell and _size_of_step(grid, max_ell) > _QUICK_ENTRIES:
         max_ell -= 1
     return Effort(
         name="quick",
@@ -73,3 +74,7 @@ def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int)
         sample_steps=8,
         single_precision=grid.dim == 3 or not data.is_steady,
     )
+
+
+def _size_of_step(grid: Domain, ell: int) -> float:
+    return max(num_weights(grid, ell), entries_in_reach(grid, ell))

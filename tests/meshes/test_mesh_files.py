@@ -162,8 +162,8 @@ def test_matlab_numbers_from_one_and_puts_experiments_last():
     assert "count from 1" in " ".join(data.notes) and (data.u == u).all()
 
 
-def test_a_variable_called_points_alone_makes_no_mesh():
-    np.savez("data.npz", u=np.ones((2, 4, 5)), points=20)
+def test_numbers_called_points_and_elements_make_no_mesh():
+    np.savez("data.npz", u=np.ones((2, 4, 5)), points=20, elements=12)
     with pytest.warns(UserWarning, match="not used: points"):
         assert read_measurements("data.npz").grid.shape == (4, 5)
 
@@ -203,6 +203,9 @@ def test_bare_values_take_their_mesh_and_its_groups_from_a_setting():
     assert (data.u == u).all() and (data.f == 5 * mesh.groups["bore"]).all()
     np.testing.assert_array_equal(data.grid.dirichlet, (data.ports > 0) | (mesh.groups["bore"] & (y > 20 + 1e-9)))
     assert read_measurements("u.npy", mesh=mesh, active="x<40", dirichlet="rim").grid.dirichlet[x > 45].sum() == 0
+    with pytest.warns(UserWarning, match="give it as `grid`"):
+        read_measurements("u.npy", mesh=(held := read_mesh(PLATE, dirichlet="left")))
+    assert (read_measurements("u.npy", grid=held).grid.dirichlet == mesh.groups["left"]).all()
     np.save("few.npy", u[:, 1:])
     with pytest.raises(InputError, match=f"but the mesh has {mesh.num_nodes} nodes"):
         read_measurements("few.npy", mesh=PLATE)

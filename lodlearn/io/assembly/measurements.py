@@ -102,10 +102,8 @@ def _with_fields(
             arrays[key] = values = field_on(
                 places, key, given, setting.text, setting.experiment_axis, frames.time if frames else None, data
             )
-            if frames is not None and values.shape[: -len(box.shape)] in (
-                (1, frames.count),
-                (frames.films, frames.count),
-            ):
+            leading = values.shape[: -len(box.shape)]
+            if frames is not None and leading in ((1, frames.count), (frames.films, frames.count)):
                 arrays[key] = np.concatenate(np.broadcast_to(values, (frames.films, *values.shape[1:])))
     arrays |= {key: box.per_cell(np.asarray(arrays[key])) for key in ("density", "active") if key in arrays}
     if np.shape(arrays.get("density", 0)) == box.shape:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from lodlearn.data.measurements import MESH_KEYS, SOLID_KEYS
+from lodlearn.data.measurements import MESH_KEYS
 from lodlearn.errors import InputError, real_array
 from lodlearn.io.assembly.scattered import interpolated
 from lodlearn.io.assembly.settings import Setting
@@ -36,6 +36,12 @@ _AT_SENSORS = {"u": "sensor_values", "u_std": "sensor_values_std", "f": SOURCE_A
 
 def mesh_from_setting(given: Mesh | str | Path | None, text: TextOptions) -> Mesh | str | None:
     """A file is read, and all else stays as it is."""
+    if isinstance(given, Mesh) and (
+        given.is_solid or given.ports is not None or (given.dirichlet != given.rim()).any()
+    ):
+        warnings.warn(
+            "Of `mesh`, only the cells and the groups count. To use its masks, give it as `grid`.", stacklevel=3
+        )
     if given is None or isinstance(given, Mesh) or given == POINTS:
         return given
     if not isinstance(given, str | Path):
@@ -96,7 +102,9 @@ def _places_of(contents: Contents) -> np.ndarray | None:
 
 def _bare(mesh: Mesh) -> Mesh:
     """A copy for one scalar field, with the usual masks."""
-    return mesh.changed(**dict.fromkeys(("dirichlet", "active", "ports", *SOLID_KEYS[:2])), plane_strain=False)
+    return mesh.changed(
+        **dict.fromkeys(("dirichlet", "active", "ports", "components", "thickness")), plane_strain=False
+    )
 
 
 def _refuse_settings_of_images(setting: Setting) -> None:
@@ -127,8 +135,7 @@ def _at_nodes(contents: Contents, places: np.ndarray, mesh: Mesh) -> Contents:
     sensors = others[elements_of(mesh).locate(places[others])[0] >= 0]
     _report_outside(mesh, places, np.setdiff1d(others, sensors), len(sensors) + (nodes >= 0).sum())
     variables, arrays = dict(contents.variables), {}
-    about = metadata(contents["sensor_positions"]) if contents.is_scattered else None
-    variables.pop("sensor_positions" if contents.is_scattered else "", None)
+    about = metadata(variables.pop("sensor_positions").array) if contents.is_scattered else None
     for key, at_sensors in _AT_SENSORS.items():
         stored = variables.pop(at_sensors if contents.is_scattered else key, None)
         if stored is None or (axis := _axis_of_points(stored.array, len(places))) is None:

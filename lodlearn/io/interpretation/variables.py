@@ -42,7 +42,8 @@ def with_keys(
     stored = contents.variables
     found = {key: _find(contents, key, names, path) for key in (*KEYS, "boundary") if key != "u"}
     # Files often have an X or a flux for other purposes. Where these can mean nothing, they stay unused.
-    if not (found["points"] and (found["elements"] or has_mesh or contents.kind == CLOUD)):
+    has_points = found["points"] is not None and len(stored[found["points"]].long_shape) == 2
+    if not (has_points and (found["elements"] or has_mesh or contents.kind == CLOUD)):
         found |= {key: None for key in MESH_KEYS if key not in names}
     has_mesh = has_mesh or bool(found["points"] or contents.mesh)
     if has_mesh:
