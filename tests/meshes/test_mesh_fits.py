@@ -153,7 +153,8 @@ def test_a_log_stage_alone_has_error_bars_for_its_reaction_too():
 
 
 def test_fine_tuning_finds_where_the_sample_has_changed():
-    (_, model, _), mesh = fitted(), irregular()
+    # On a coarser mesh the patch has so few nodes that they pass for bad sensors.
+    model, mesh = fitted((8, 8))[1], irregular((8, 8))
     medium = medium_for(mesh)
     medium[8:16, 8:16] /= 10
     tuned = lodlearn.fit(

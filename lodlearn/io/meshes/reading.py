@@ -94,6 +94,8 @@ def _stored(path: Path) -> tuple[Any, list[tuple[float, Arrays]]]:
         module = {".msh": meshio.gmsh, ".vtu": meshio.vtu, ".vtk": meshio.vtk, ".xdmf": meshio.xdmf}[kind]
         try:
             return module.read(path), []
+        except meshio.ReadError as error:
+            raise ValueError(str(error) or "it is empty, cut off or of another format") from error
         except ValueError as error:
             if "gmsh:physical" not in str(error):
                 raise
