@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import lodlearn
+from lodlearn.mesh.domain import Domain
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/api.md"
 _HEAD = """# API reference
@@ -24,11 +25,19 @@ def page() -> str:
     for name in sorted(lodlearn.__all__, key=str.casefold):
         owner = getattr(lodlearn, name)
         sections += [f"## {name}\n", _entry(name, owner)]
-        for key, member in vars(owner).items() if inspect.isclass(owner) else ():
+        for key, member in _members(owner).items():
             is_routine = isinstance(member, property | cached_property | classmethod) or inspect.isfunction(member)
             if is_routine and not key.startswith("_") and member.__doc__:
                 sections += [f"### {name}.{key}\n", _entry(key, getattr(owner, key))]
     return "\n".join(sections)
+
+
+def _members(owner: Any) -> dict[str, Any]:
+    """A grid and a mesh have most of theirs from `Domain`."""
+    if not inspect.isclass(owner):
+        return {}
+    inherited = vars(Domain) if issubclass(owner, Domain) else {}
+    return {**inherited, **vars(owner)}
 
 
 def _entry(name: str, member: Any) -> str:

@@ -84,6 +84,7 @@ class Mesh(Domain):
         return by_coordinates[cKDTree(self.points[by_coordinates], leafsize=1).indices]
 
     def coordinates(self) -> np.ndarray:
+        """(d, n) positions of the nodes."""
         return self.points.T.copy()
 
     def positions(self, nodes: np.ndarray) -> np.ndarray:

@@ -155,6 +155,13 @@ def test_a_grid_written_as_vtu_comes_back_as_its_mesh(cells):
     assert data.grid.simplices.volumes.sum() == pytest.approx(1)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_cell_averages_are_read_back(count):
+    data = lodlearn.generate(mesh := irregular(), medium_for(mesh), experiments=count, observe="cells")
+    read = read_measurements(write_measurements(Path("data.npz"), data))
+    np.testing.assert_array_equal(read.cell_averages, data.cell_averages)
+
+
 def test_matlab_numbers_from_one_and_puts_experiments_last():
     (points, elements), u = boxes((3, 3)), np.arange(32.0).reshape(2, 16)
     savemat("data.mat", {"points": points, "elements": elements + 1.0, "u": u.T})

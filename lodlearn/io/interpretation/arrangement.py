@@ -179,7 +179,8 @@ def _like_u(key: str, array: xr.DataArray, u: xr.DataArray, layout: Layout) -> n
         else None
     )
     if named is None:
-        return array.values.squeeze()
+        # The number of a mesh's cells does not follow from that of its nodes.
+        return array.values if key == "cell_averages" and array.shape[:1] == (1,) else array.values.squeeze()
     has_experiments = key in ("u", "cell_averages") or (
         array.ndim == u.ndim and not layout.frames and all(layout.length(name) == 1 for name in layout.leading)
     )

@@ -86,7 +86,7 @@ def with_keys(
     if rest:
         warnings.warn(f"{path}: these variables are not used: {listing(rest)}.", stacklevel=3)
     keys = {key: name for key in (*KEYS, "boundary") if (name := found.get(key)) is not None}
-    if list(stored) != ["u"]:
+    if keys and list(stored) != ["u"]:
         notes.append(f"Variables used: {', '.join(n if n == key else f'{n} as {key}' for key, n in keys.items())}.")
     notes += [f"Not used: {listing(rest)}."] * bool(rest)
     variables = {key: stored[name] for key, name in keys.items()}
