@@ -12,7 +12,7 @@ from lodlearn.data.deviations import checked_deviations
 from lodlearn.data.loads import as_rows, checked_flux, checked_source, require_balance, require_load_per_port
 from lodlearn.data.sensors import checked_pairs
 from lodlearn.data.survey import Survey
-from lodlearn.data.timing import checked_property, checked_timing, field_values, per_experiment
+from lodlearn.data.timing import checked_density, checked_timing, field_values, per_experiment
 from lodlearn.errors import InputError, index_in_words, number_array, real_array
 from lodlearn.mesh.assembly import flux_matrix, injection_matrix, interpolation_matrix, mass_matrix
 from lodlearn.mesh.domain import AXIS_NAMES, Domain, num_ports
@@ -143,9 +143,7 @@ class Measurements:
         self.notes = grid.notes
         self.leading = leading = (len(self), *frames)
         self.frequency = None if hertz is None else per_experiment(hertz, len(self))
-        self.density = None
-        if density is not None:
-            self.density = checked_property("density", grid.per_cell(real_array("density", density)), grid.active)
+        self.density = None if density is None else checked_density(grid, density)
 
         def optional(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
             return None if values is None else _measured(name, values, hertz, (*shape, *grid.value_shape))

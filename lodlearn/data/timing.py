@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodlearn.errors import InputError, number_array, real_array, require_increasing
+from lodlearn.mesh.domain import Domain
 
 
 def checked_timing(frequency: ArrayLike | None, time: ArrayLike | None) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -56,6 +57,11 @@ def field_values(name: str, given: Any, frequency: np.ndarray | None) -> np.ndar
             "Give the frequency in Hz as `frequency`, or with data.frequency."
         )
     return values.real
+
+
+def checked_density(grid: Domain, given: Any) -> np.ndarray:
+    """A number or one per cell; on a mesh whose cells were split, it may be one per cell as it was given."""
+    return checked_property("density", grid.per_cell(real_array("density", given)), grid.active)
 
 
 def checked_property(name: str, given: ArrayLike, counts: np.ndarray) -> np.ndarray:

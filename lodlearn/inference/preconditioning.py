@@ -44,7 +44,7 @@ class ByTiles:
             fields, edge_form = side_by_side(operand).to(sketch) * unit, derivative.form.num_edges is not None
             if (form := derivative.form).basis is not None:
                 around = form.basis.around_modes(shares)
-                shares = torch.cat([around, shares[: len(form.centre) - (form.num_edges or 0)]])
+                shares = torch.cat([around, shares[: form.num_reactions]])
                 sketch, fields, edge_form = form.modes_of(sketch), form.modes_of(fields), False
             self._parts.append(BlockJacobi(own, edge_form, sketch, fields, shares, derivative.slopes / unit, total))
 

@@ -54,7 +54,7 @@ def triangulated(points: np.ndarray) -> Mesh:
 def _emptiness(simplices: Simplices, is_flat: np.ndarray) -> np.ndarray:
     """For each cell, about how many points its sphere would hold at the density around its corners; 0 if flat."""
     points, corners, dim = simplices.points, simplices.corners[~is_flat], simplices.dim
-    spans = points[corners[:, 1:]] - points[corners[:, :1]]
+    spans = simplices.spans()[~is_flat]
     radii = np.linalg.norm(np.linalg.solve(spans, np.square(spans).sum(axis=2, keepdims=True) / 2), axis=(1, 2))
     count = min(_NEIGHBOURS_PER_AXIS * dim, len(points) - 1)
     reaches, result = cKDTree(points).query(points, [count + 1])[0][:, 0], np.zeros(len(is_flat))

@@ -284,10 +284,15 @@ def values_at(grid: Domain, nodes: np.ndarray) -> np.ndarray:
     return numbers.reshape(*nodes.shape[:-1], -1)
 
 
+def swept_values(grid: Domain, mask: np.ndarray) -> np.ndarray:
+    """The numbers in a flat field of the values that a mask of the `field_shape` marks, in the order of the `sweep`."""
+    swept = values_at(grid, grid.sweep)
+    return swept[mask.ravel()[swept]]
+
+
 def central_value(grid: Domain) -> int:
     """The number of a free value in the middle of the sample."""
-    swept = values_at(grid, grid.sweep)
-    places = grid.positions(free := swept[grid.free.ravel()[swept]])
+    places = grid.positions(free := swept_values(grid, grid.free))
     return int(free[np.abs(places - places.mean(axis=0)).sum(axis=1).argmin()])
 
 

@@ -17,7 +17,7 @@ from lodlearn.mesh.simplices import Simplices, numbered_rows
 from lodlearn.mesh.splitting import split_cells
 
 # Places that differ by less than this share of the mesh's size are the same.
-_SAME_PLACE = 1e-10
+SAME_PLACE = 1e-10
 # Every set of measurements makes its mesh anew from the arrays of one that has been checked.
 _CHECKED: WeakValueDictionary[str, Simplices] = WeakValueDictionary()
 
@@ -102,7 +102,7 @@ def _counted_from_zero(blocks: list[np.ndarray], count: int, notes: list[str]) -
 def _in_own_dimension(points: np.ndarray, used: np.ndarray, notes: list[str]) -> np.ndarray:
     """Most formats give a flat mesh three coordinates."""
     sides = np.ptp(points[used], axis=0)
-    if len(sides) == 2 or sides.min() > _SAME_PLACE * sides.max():
+    if len(sides) == 2 or sides.min() > SAME_PLACE * sides.max():
         return points
     if (normal := 2 - int(sides[::-1].argmin())) != 2:
         notes.append(f"The mesh lies in a plane, whose {('y and z', 'x and z')[normal]} are taken as x and y.")
@@ -110,7 +110,7 @@ def _in_own_dimension(points: np.ndarray, used: np.ndarray, notes: list[str]) ->
 
 
 def _merged_nodes(points: np.ndarray, used: np.ndarray, notes: list[str]) -> np.ndarray:
-    radius, merged = _SAME_PLACE * np.ptp(points[used], axis=0).max(), np.arange(len(points))
+    radius, merged = SAME_PLACE * np.ptp(points[used], axis=0).max(), np.arange(len(points))
     # All pairs would be too many where a node is repeated very often.
     _, firsts, numbers = np.unique(numbered_rows(points[used]), return_index=True, return_inverse=True)
     pairs = cKDTree(points[used[firsts]]).query_pairs(radius, output_type="ndarray")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from lodlearn.mesh.domain import value_points, values_at
+from lodlearn.mesh.domain import swept_values, value_points
 from lodlearn.mesh.elements import Elements
 from lodlearn.mesh.simplices import numbered_rows, pieces_of
 from lodlearn.mesh.unstructured import Mesh
@@ -68,8 +68,7 @@ class P1(Elements):
 
     def nearest_free(self) -> np.ndarray:
         mesh, numbers = self._mesh, np.arange(self._mesh.size)
-        swept = values_at(mesh, mesh.sweep)
-        free, others = swept[mesh.free.ravel()[swept]], np.flatnonzero(~mesh.free)
+        free, others = swept_values(mesh, mesh.free), np.flatnonzero(~mesh.free)
         if len(free):
             places = np.column_stack([mesh.positions(numbers), numbers % mesh.per_node])
             numbers[others] = free[cKDTree(places[free]).query(places[others])[1]]

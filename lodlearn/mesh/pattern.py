@@ -10,7 +10,7 @@ from lodlearn.errors import InputError, index_in_words, require_integer
 from lodlearn.limits import MAX_ELL, require_memory
 from lodlearn.mesh.assembly import assemble, element_stiffness, elements_of, kron
 from lodlearn.mesh.completion import stand_ins
-from lodlearn.mesh.domain import Domain, values_at
+from lodlearn.mesh.domain import Domain, swept_values, values_at
 from lodlearn.mesh.elasticity import modes_per_cell
 from lodlearn.mesh.space import space_of
 
@@ -47,10 +47,9 @@ class Pattern:
         task = f"A matrix with ℓ = {ell} on {index_in_words(grid.cells)} cells"
         require_memory(matrix_bytes(grid, ell), task, f"Lower ℓ or coarsen the {grid.kind}.")
         longest_axis_first = np.argsort([-count for count in grid.shape], kind="stable")
-        swept = values_at(grid, grid.sweep)
-        order = swept.reshape(*grid.shape, -1).transpose(*longest_axis_first, -1).ravel()
+        order = values_at(grid, grid.sweep).reshape(*grid.shape, -1).transpose(*longest_axis_first, -1).ravel()
         self.free_nodes = order[grid.unknown.ravel()[order]]
-        self.boundary_nodes = swept[(grid.in_sample & ~grid.unknown).ravel()[swept]]
+        self.boundary_nodes = swept_values(grid, grid.in_sample & ~grid.unknown)
         self.nodes = np.concatenate([self.free_nodes, self.boundary_nodes])
         self.num_free, self.solved_nodes = len(self.free_nodes), self.nodes if grid.floating else self.free_nodes
 

@@ -22,7 +22,7 @@ class Simplices:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        return np.abs(np.linalg.det(self._spans())) / math.factorial(self.dim)
+        return np.abs(np.linalg.det(self.spans())) / math.factorial(self.dim)
 
     @cached_property
     def edge_lengths(self) -> np.ndarray:
@@ -37,7 +37,7 @@ class Simplices:
     @cached_property
     def gradients(self) -> np.ndarray:
         """(m, d, d + 1) slopes of the barycentric coordinates, which are the hat functions."""
-        later = np.linalg.inv(self._spans())
+        later = np.linalg.inv(self.spans())
         return np.concatenate([-later.sum(axis=2, keepdims=True), later], axis=2)
 
     @cached_property
@@ -96,7 +96,8 @@ class Simplices:
         found[located], weights[located] = cells[deepest_first[best]], own / own.sum(axis=1, keepdims=True)
         return found, weights
 
-    def _spans(self) -> np.ndarray:
+    def spans(self) -> np.ndarray:
+        """(m, d, d) edges from the first corner of each cell to the others."""
         return self.points[self.corners[:, 1:]] - self.points[self.corners[:, :1]]
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from lodlearn.data.timing import checked_property
-from lodlearn.errors import NO_CAPACITY_FOR_SOLIDS, InputError, real_array, require_flag, require_number
+from lodlearn.data.timing import checked_density, checked_property
+from lodlearn.errors import NO_CAPACITY_FOR_SOLIDS, InputError, require_flag, require_number
 from lodlearn.mesh.assembly import inertia_matrix, mass_matrix, node_volumes
 from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.conductivity import mean_over_directions
@@ -61,13 +61,10 @@ class Dynamics:
             raise InputError(f"sign is {self.sign!r}, but must be 1 or -1.")
         if self.power or self.reference_frequency is not None:
             require_number("reference_frequency", self.reference_frequency, 0, strict=True)
-        density = None
-        if self.is_wave:
-            density = checked_property("density", grid.per_cell(real_array("density", self.density)), grid.active)
         return replace(
             self,
             capacity=None if self.is_wave else checked_property("capacity", self.capacity, grid.in_sample),
-            density=density,
+            density=checked_density(grid, self.density) if self.is_wave else None,
             loss=require_number("loss", self.loss, 0),
             power=require_number("power", self.power),
             bulk_motion=require_flag("bulk_motion", self.bulk_motion),

@@ -15,13 +15,8 @@ from lodlearn.data.rates import rate_of_change, without_oscillation
 from lodlearn.data.timing import checked_property
 from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, real_array, require_number
 from lodlearn.limits import require_array_size, require_memory
-from lodlearn.mesh.assembly import (
-    flux_matrix,
-    inertia_matrix,
-    mass_matrix,
-    stiffness_matrix,
-)
-from lodlearn.mesh.domain import Domain, port_sums, values_at, with_loss, with_masks
+from lodlearn.mesh.assembly import flux_matrix, inertia_matrix, mass_matrix, stiffness_matrix
+from lodlearn.mesh.domain import Domain, port_sums, swept_values, values_at, with_loss, with_masks
 from lodlearn.mesh.elasticity import USUAL_POISSON, elastic_matrix, rigid_motions, shear_and_bulk
 from lodlearn.mesh.probing import Probes
 from lodlearn.mesh.refinement import Refinement
@@ -79,8 +74,7 @@ class FineSolver:
         nested, fine, self._medium = self.nested, self.nested.fine, (medium, refinement, poisson)
         self.fine_grid, self._coefficient, self._ambient = fine, coefficient, require_number("ambient", ambient)
         # SuperLU takes a hundred times longer if neighbours have numbers that lie far apart.
-        swept = values_at(fine, fine.sweep)
-        self._free, self._fixed = swept[fine.free.ravel()[swept]], np.flatnonzero(fine.prescribed)
+        self._free, self._fixed = swept_values(fine, fine.free), np.flatnonzero(fine.prescribed)
         require_solver_memory(fine)
         mass, self._prolongation = mass_matrix(fine), nested.prolongation
         self._poisson = _checked_poisson(nested, poisson) if grid.is_solid else None

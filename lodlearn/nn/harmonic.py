@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.data.timing import checked_property
+from lodlearn.data.timing import checked_density
 from lodlearn.errors import NO_CAPACITY_FOR_SOLIDS, InputError
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.linalg.factorization import Factor
@@ -72,8 +72,7 @@ class HarmonicSolves:
         else:
             if getattr(density, "requires_grad", False):
                 raise InputError("The layer is not differentiable in a density per cell. Detach it, or give a number.")
-            given = pattern.grid.per_cell(torch.as_tensor(density, dtype=torch.float64).cpu().numpy())
-            cells = checked_property("density", given, pattern.grid.active)
+            cells = checked_density(pattern.grid, torch.as_tensor(density, dtype=torch.float64).cpu().numpy())
             matrix = pattern.space.inertia(cells)
             factor, entries, totals = as_tensor(1.0), pattern.entries_of(matrix), matrix.sum(axis=1)
         return Material(factor * as_tensor(totals[pattern.nodes]), factor * as_tensor(entries), eta.reshape(()))

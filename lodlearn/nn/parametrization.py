@@ -83,6 +83,11 @@ class Parametrization(nn.Module):
         """The derivative of each coefficient in its value of `spread`."""
         return self.scale * torch.where(self.logarithmic, self.coefficients(weights), 1)
 
+    @property
+    def num_reactions(self) -> int:
+        """How many coefficients follow those of the edges or the basis."""
+        return 0 if self.num_edges is None else len(self.centre) - self.num_edges
+
     def to_entries(self, structure: SymmetricStructure, coefficients: Tensor) -> Tensor:
         """The linear map from coefficients to the pattern's entries."""
         if self.basis is not None:
@@ -97,17 +102,17 @@ class Parametrization(nn.Module):
         if self.num_edges is None:
             return gradient
         if self.basis is not None:
-            of_modes, reacting = self.basis.transposed(gradient, self.num_edges), len(self.centre) - self.num_edges
-            return torch.cat([of_modes, gradient[-reacting:]]) if reacting else of_modes
+            of_modes = self.basis.transposed(gradient, self.num_edges)
+            return torch.cat([of_modes, gradient[-self.num_reactions :]]) if self.num_reactions else of_modes
         edges, diagonal = gradient[: self.num_edges], gradient[self.num_edges :]
         padded = torch.cat([diagonal, diagonal.new_zeros(structure.size - len(diagonal))])
         at_ends = sum(padded.index_select(0, ends[: self.num_edges]) for ends in (structure.rows, structure.columns))
-        return torch.cat([at_ends - edges, diagonal[: len(self.centre) - self.num_edges]])
+        return torch.cat([at_ends - edges, diagonal[: self.num_reactions]])
 
     def modes_of(self, fields: Tensor) -> Tensor:
         """With a basis: B times (nodes, b) fields, followed by their values where there is a reaction."""
-        assert self.basis is not None and self.num_edges is not None
-        return torch.cat([self.basis.of_fields(fields), fields[: len(self.centre) - self.num_edges]])
+        assert self.basis is not None
+        return torch.cat([self.basis.of_fields(fields), fields[: self.num_reactions]])
 
 
 def entries_in_edge_form(structure: SymmetricStructure, num_edges: int, coefficients: Tensor) -> Tensor:

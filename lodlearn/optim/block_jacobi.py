@@ -66,7 +66,7 @@ class Tiles:
         """Of the coefficients of a form with a basis, which are the entries of a matrix between its `modes_of`."""
         assert form.basis is not None and form.num_edges is not None
         first, second, _ = form.basis.couplings(form.num_edges)
-        reacting = pattern.free_nodes[: len(form.centre) - form.num_edges]
+        reacting = pattern.free_nodes[: form.num_reactions]
         points = (form.basis.places(first) + form.basis.places(second)) / 2, pattern.grid.positions(reacting)
         first, second = (np.append(own, form.basis.num_modes + np.arange(len(reacting))) for own in (first, second))
         return cls(first, second, np.vstack(points), first == second, device)

@@ -208,7 +208,7 @@ def _of_stiffness(fitting: Fitting, own: OwnTerms, samples: Tensor) -> dict[str,
         of_weights = slopes / unit * form.spread(sample[: len(stiffness.weights)])
         if form.basis is not None:
             change[:count] = -form.basis.entries(of_weights[: form.num_edges])[:count]
-            change[count:][: len(slopes) - (form.num_edges or 0)] = of_weights[form.num_edges :]
+            change[count:][: form.num_reactions] = of_weights[form.num_edges :]
         else:
             change[: len(slopes)] = in_edge_form(of_weights) if form.num_edges is None else of_weights
         if own.terms:

@@ -16,6 +16,7 @@ from lodlearn.io.contents import Contents, Metadata, Request, labelled
 from lodlearn.io.listing import listing
 from lodlearn.io.meshes.abaqus import SEPARATOR, plain_deck
 from lodlearn.io.paths import MESHES, ending, reading, user_path
+from lodlearn.mesh.mending import SAME_PLACE
 from lodlearn.mesh.splitting import NO_SURFACES
 from lodlearn.mesh.unstructured import Mesh
 
@@ -60,7 +61,7 @@ def read_mesh_contents(path: Path, request: Request) -> Contents:
     stored, steps = _stored(path)
     mesh, notes = _mesh_of(stored), list[str]()
     points = np.asarray(stored.points, float)
-    is_flat = np.ptp(points, axis=0) <= 1e-10 * np.ptp(points, axis=0).max()
+    is_flat = np.ptp(points, axis=0) <= SAME_PLACE * np.ptp(points, axis=0).max()
     leading = ["time" if request.wants_times else "experiment"] * bool(steps)
     arrays = {} if mesh is not None else {"points": labelled(points[:, ~is_flat])}
     for name, (members, values) in _families(steps or [(0.0, _arrays_of(stored))], request).items():
@@ -116,7 +117,7 @@ def _mesh_of(stored: Any) -> Mesh | None:
             tables[block.type].append(block.data)
     blocks, points = [np.vstack(own) for own in tables.values()], np.asarray(stored.points, float)
     sides = np.ptp(points[np.concatenate([block.ravel() for block in blocks])], axis=0)
-    if dim == 2 and len(sides) == 3 and sides.min() > 1e-10 * sides.max():
+    if dim == 2 and len(sides) == 3 and sides.min() > SAME_PLACE * sides.max():
         raise InputError(NO_SURFACES)
     return Mesh(points, blocks, groups=_groups_of(stored))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from lodlearn.io.paths import ending
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.simplices import Simplices
 
 Arrays = dict[str, np.ndarray]
 # By the dimension and the number of corners: the name of a cell, and the order in which these formats list them.
@@ -26,7 +27,7 @@ def write_unstructured(path: Path, grid: Domain, on_nodes: Arrays, on_cells: Arr
     points, cells = grid.map_coordinates().reshape(grid.dim, -1).T, grid.cell_nodes[active][:, order]
     if len(order) == grid.dim + 1:
         # Viewers take the sign of a cell's volume from the order of its corners.
-        is_inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+        is_inverted = np.linalg.det(Simplices(points, cells).spans()) < 0
         cells[is_inverted, :2] = cells[is_inverted, 1::-1]
     stored = meshio.Mesh(
         np.pad(points, ((0, 0), (0, 3 - grid.dim))),
