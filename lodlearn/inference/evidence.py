@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.inference.jacobian import Rows, affordable, transposed_jacobian
+from lodlearn.inference.jacobian import Rows, affordable_rows, transposed_jacobian
 from lodlearn.inference.misfit import Misfit
 from lodlearn.inference.noise import SMALLEST_DEVIATION, Noise
 from lodlearn.inference.weighting import Weighting
@@ -39,6 +39,8 @@ _USUAL_CAPACITY = 0.5
 _OUTLIER, _OUTLIER_ROUNDS = 4.0, 4
 # A reading whose variance is this multiple of the largest squared error counts for nothing.
 _IGNORED = 1e6
+# The error that a part of the prior may have in data space, in variances of the noise so far.
+_TOLERANCE = 3e-3
 
 
 @dataclass(frozen=True)
@@ -87,10 +89,11 @@ def evidence_of(
     readings = np.flatnonzero(mask[0].cpu().numpy())
     redundancy = _redundancy(weighting, solution.predictions, mask, current.noise)
     most = min(_MOST_READINGS, round(len(readings) / redundancy))
-    readings = readings[affordable(len(readings), 2 * len(solution.operator.parameters), most)]
+    most = max(1, min(most, affordable_rows(2 * len(solution.operator.parameters))))
+    readings = readings[np.sort(np.random.default_rng(0).permutation(len(readings))[:most])]
     scale = weighting.variance(current.noise, solution.predictions)[0, readings].rsqrt()
     residuals = (experiments.values - solution.predictions)[0, readings] * scale
-    prior = _PriorInDataSpace(misfit, transposed_jacobian(solution, Rows.of(solution, readings, scale), False))
+    prior = _PriorInDataSpace(misfit, transposed_jacobian(solution, Rows.of(solution, readings, scale)))
 
     def variances(noise: Noise) -> Tensor:
         return weighting.variance(noise, solution.predictions)[0, readings] * scale**2
@@ -160,20 +163,20 @@ class _PriorInDataSpace:
             field = part.parametrization.field
             self.explained += (part.weights if field is None else field(part.weights)).float() @ jacobian
             if field is None:
-                self.fixed += gram_matrix(jacobian.double())
+                self.fixed += gram_matrix(jacobian, _TOLERANCE)
                 continue
             (first, nodal), *others = field.unit_parts(jacobian).items()
             self._correlated[first] = field, nodal
             for name, values in others:
                 if name in _WIDTH_RANGES:
-                    self._independent[name] = gram_matrix(values.double())
+                    self._independent[name] = gram_matrix(values, _TOLERANCE)
                 else:
-                    self.fixed.add_(gram_matrix(values.double()), alpha=getattr(field.covariance, name) ** 2)
+                    self.fixed.add_(gram_matrix(values, _TOLERANCE), alpha=getattr(field.covariance, name) ** 2)
 
     def grams(self, length: float) -> dict[str, Tensor]:
         """The other parts by the name of their width, for widths of 1 and this correlation length."""
         smooth = {name: field.smoothed(nodal, length) for name, (field, nodal) in self._correlated.items()}
-        return {name: gram_matrix(values.double()) for name, values in smooth.items()} | self._independent
+        return {name: gram_matrix(values, _TOLERANCE) for name, values in smooth.items()} | self._independent
 
 
 @dataclass

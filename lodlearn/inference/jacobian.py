@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.inference.solution import Solution
+from lodlearn.linalg.sparse import csr_product, csr_tensor
 from lodlearn.nn.observation import ListedObservation
 
 # Limits on the values of a Jacobian (0.7 GB) and on the products in its Gram matrix.
@@ -54,63 +55,66 @@ class Rows:
         return Rows(sensors, sparse.csr_array(sparse.vstack(blocks, format="csr")))
 
 
-def affordable(count: int, parameters: int, most: int = MOST_ROWS) -> np.ndarray:
-    """The numbers of all `count` rows, or of a random part of them if their Jacobian would be too large."""
-    limit = int(min(most, MAX_VALUES / parameters, (_MAX_PRODUCTS / parameters) ** 0.5))
-    # One order for all steps, so that a resumed run chooses alike.
-    return np.sort(np.random.default_rng(0).permutation(count)[: max(limit, 1)])
+def affordable_rows(parameters: int) -> int:
+    """The most rows that a Jacobian in so many parameters may have."""
+    return max(1, int(min(MOST_ROWS, MAX_VALUES / (parameters or 1), (_MAX_PRODUCTS / (parameters or 1)) ** 0.5)))
 
 
-def transposed_jacobian(solution: Solution, rows: Rows, in_weights: bool) -> list[Tensor]:
-    """For each learned part, the (·, n) derivatives of the rows, in float32.
+def transposed_jacobian(solution: Solution, rows: Rows) -> list[Tensor]:
+    """For each learned part, the (·, n) derivatives of the rows in its weights, or in its random field's values."""
+    return [torch.cat(own, dim=1) for own in zip(*jacobian_chunks(solution, rows), strict=True)]
 
-    They are in the part's weights. For a random field they are in its values instead, unless `in_weights`.
+
+def chunks_in_weights(solution: Solution, rows: Rows) -> Iterator[Tensor]:
+    """For a few rows at a time, their (parameters, ·) derivatives."""
+    fields = [each.form.field for each in solution.operator.derivatives]
+    for chunk in jacobian_chunks(solution, rows):
+        parts = [part if field is None else field.transposed(part) for field, part in zip(fields, chunk, strict=True)]
+        yield torch.cat(parts) if len(parts) > 1 else parts[0]
+
+
+def jacobian_chunks(solution: Solution, rows: Rows, chosen: list[Tensor] | None = None) -> Iterator[list[Tensor]]:
+    """For a few rows at a time and each learned part, the derivatives in the `chosen` values of `spread`.
+
+    They are in float32. By default the values are all that the weights act on.
     """
-    results: list[Tensor] = []
-    forms, start = [each.form for each in solution.operator.derivatives], 0
-    for chunk in jacobian_chunks(solution, rows, [form.varied() for form in forms]):
-        parts = [
-            form.field.transposed(part) if in_weights and form.field is not None else part
-            for form, part in zip(forms, chunk, strict=True)
-        ]
-        results = results or [part.new_empty(len(part), len(rows)) for part in parts]
-        for result, part in zip(results, parts, strict=True):
-            result[:, start : start + part.shape[1]] = part
-        start += parts[0].shape[1]
-    return results
-
-
-def jacobian_chunks(solution: Solution, rows: Rows, chosen: list[Tensor]) -> Iterator[list[Tensor]]:
-    """For a few rows at a time and each learned part, the derivatives in the `chosen` values of `spread`."""
-    operator, step = solution.operator, max(16, _CHUNK_VALUES // len(solution.operator.parameters))
+    chosen = chosen or [each.form.varied() for each in solution.operator.derivatives]
+    operator, step = solution.operator, 32 * max(1, _CHUNK_VALUES // 32 // len(solution.operator.parameters))
     groups, dtype = operator.factor.groups.cpu().numpy(), solution.fields.dtype
     # The fields of real shifts largely cancel in a frame, which single precision would not survive.
     if dtype.is_complex or len(operator.factor.factors) == 1:
         dtype = torch.complex64 if dtype.is_complex else torch.float32
+    of_sensors, of_drives = (
+        [_Columns(own) for own in each] for each in (solution.response.sensor_fields, solution.operands)
+    )
+    slopes = [
+        derivative.slopes[own, None].to(dtype.to_real())
+        for derivative, own in zip(operator.derivatives, chosen, strict=True)
+    ]
     for start in range(0, len(rows), step):
-        chunk = rows[start : start + step]
-        sums = [own.new_zeros(len(own), len(chunk), dtype=dtype.to_real()) for own in chosen]
-        for group in np.unique(groups[chunk.mixes.indices]).tolist():
+        chunk, sums = rows[start : start + step], None
+        for group in np.unique(groups[chunk.mixes.indices]).tolist() or [0]:
+            adjoints = of_sensors[group].combined(-chunk.sensors, dtype)
             mixes = sparse.csr_array(chunk.mixes.multiply(groups == group))
-            mixes.eliminate_zeros()
-            present = np.flatnonzero(np.diff(mixes.indptr))
-            adjoints = _combined(solution.response.sensor_fields[group], -chunk.sensors[present]).to(dtype)
-            for total, derivative, operand, own in zip(
-                sums, operator.derivatives, solution.operands, chosen, strict=True
-            ):
-                part = derivative.by_column(adjoints, _combined(operand, mixes[present]).to(dtype), own)
-                if len(present) == len(chunk):
-                    total.add_(part)
-                else:
-                    total.index_add_(1, torch.from_numpy(present).to(own), part)
-        yield [
-            total.mul_(derivative.slopes[own, None].to(total)).float()
-            for total, derivative, own in zip(sums, operator.derivatives, chosen, strict=True)
-        ]
+            parts = [
+                derivative.by_column(adjoints, operand.combined(mixes, dtype), own)
+                for derivative, operand, own in zip(operator.derivatives, of_drives, chosen, strict=True)
+            ]
+            sums = parts if sums is None else [*map(Tensor.add_, sums, parts)]
+        assert sums is not None
+        yield [total.mul_(own).float() for total, own in zip(sums, slopes, strict=True)]
 
 
-def _combined(columns: Tensor, combinations: sparse.csr_array) -> Tensor:
-    """columns · combinationsᵀ, without the columns that no combination uses."""
-    used = np.unique(combinations.indices)
-    factors = torch.from_numpy(combinations[:, used].toarray()).to(columns)
-    return columns.index_select(-1, torch.from_numpy(used).to(columns.device)) @ factors.T
+class _Columns:
+    """A (…, b) tensor, stored so that a combination of a few of its columns reads only these."""
+
+    def __init__(self, columns: Tensor) -> None:
+        self._shape, self._rows = columns.shape[:-1], columns.flatten(0, -2).T.contiguous()
+
+    def combined(self, combinations: sparse.csr_array, dtype: torch.dtype) -> Tensor:
+        """columns · combinationsᵀ, rounded to `dtype` only afterwards."""
+        combinations.eliminate_zeros()
+        parts = combinations.indptr, combinations.indices, combinations.data
+        starts, columns, values = (torch.tensor(own, device=self._rows.device) for own in parts)
+        rows = csr_product(csr_tensor(starts, columns, values.to(self._rows), combinations.shape), self._rows)
+        return rows.to(dtype).T.contiguous().view(*self._shape, -1)

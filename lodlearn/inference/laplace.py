@@ -27,6 +27,7 @@ class Laplace:
 
     samples: Tensor
     step: Tensor
+    preconditioner: LinearMap
 
     def departures(self) -> Tensor:
         """Samples whose mean square includes that of the step."""
@@ -45,6 +46,7 @@ def laplace(
     seed: int,
     centre_errors: Tensor | None = None,
     further: tuple[Tensor, Prior] | None = None,
+    preconditioner: LinearMap | None = None,
 ) -> Laplace:
     """Under the misfit's present weights.
 
@@ -55,6 +57,7 @@ def laplace(
         centre_errors: (count, parameters) samples of how wrong the prior's centre is. Each stays in its sample as
             far as the data do not correct it.
         further: the gradient and the curvature of a further block of data.
+        preconditioner: that of an earlier result for much the same weights.
     """
     deviations, prior = variances.sqrt(), prior if further is None else prior.tightened_by(further[1])
     # Every process draws the same from the prior, and noise of its own.
@@ -66,7 +69,7 @@ def laplace(
     for row, error in zip(sides, () if centre_errors is None else centre_errors, strict=False):
         row.sub_(misfit.gradient_of(misfit.decrease(error)) + (0 if further is None else further[1].product(error)))
     sides[count] = -misfit.gradient() - (0 if further is None else further[0])
-    product, preconditioner = _hessian(misfit, prior, sides[0])
+    product, preconditioner = _hessian(misfit, prior, sides[0], preconditioner)
     if scaling is not None:
         sides[-1] = product(scaling)
     solutions = block_conjugate_gradients(product, sides, preconditioner, steps, _TOLERANCE)
@@ -76,7 +79,11 @@ def laplace(
         missed = scaling - solutions[-1]
         if (curvature := float(missed @ product(missed))) > _LEAST_CURVATURE:
             solutions.addr_(sides @ missed / curvature, missed)
-    return Laplace(solutions[:count] if centre_errors is None else solutions[:count] + centre_errors, solutions[count])
+    return Laplace(
+        solutions[:count] if centre_errors is None else solutions[:count] + centre_errors,
+        solutions[count],
+        preconditioner,
+    )
 
 
 def predictive_variances(misfit: Misfit, samples: Tensor) -> Tensor:
@@ -87,15 +94,22 @@ def predictive_variances(misfit: Misfit, samples: Tensor) -> Tensor:
     return total / len(samples)
 
 
-def _hessian(misfit: Misfit, prior: Prior, side: Tensor) -> tuple[LinearMap, LinearMap]:
+def _hessian(misfit: Misfit, prior: Prior, side: Tensor, known: LinearMap | None) -> tuple[LinearMap, LinearMap]:
     """H and its preconditioner. Single precision serves a search direction in more cases than it does a sample."""
     equations = misfit.normal_equations()
-    preconditioner = equations.preconditioner(prior.diagonal)
+    preconditioner = known or equations.preconditioner(prior.diagonal)
     trial = preconditioner(side)
     error = equations.product(trial) - misfit.gradient_of(misfit.decrease(trial))
     if float(error @ preconditioner(error)) > _LARGEST_ROUNDING**2 * float(side @ trial):
         equations = misfit.normal_equations(exact=True)
-    return lambda vector: equations.product(vector).add_(prior.product(vector)), preconditioner
+
+    def product(vectors: Tensor) -> Tensor:
+        images = equations.product(vectors)
+        for image, vector in zip(*(own.view(-1, len(side)) for own in (images, vectors)), strict=True):
+            image.add_(prior.product(vector))
+        return images
+
+    return product, preconditioner
 
 
 def _generator(seed: int, stream: int) -> torch.Generator:

@@ -1,7 +1,7 @@
 """The weighted misfit between simulated and measured values, with its normal equations."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -13,6 +13,7 @@ from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.solution import Solution
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError
+from lodlearn.linalg.dissection import WIDEST_SOLVE
 from lodlearn.nn.operator import Operator
 from lodlearn.nn.stiffness import require_definite
 from lodlearn.nn.terms import Equation
@@ -24,6 +25,8 @@ _SINGLE_PRECISION_RANGE = 1e8
 _LARGEST_CANCELLATION = 2e5
 # A smaller change of the scale is not worth a costly factorisation.
 _LEAST_STRETCH = 5e-4
+# The share of a listed reading's size that float32 may lose, where it is a small difference of large potentials.
+_LARGEST_LOSS = 1e-5
 
 
 class Preconditioner(Protocol):
@@ -64,9 +67,8 @@ class Misfit:
         self.equation, self.stiffness, self.parameters = equation, equation.stiffness, equation.parameters()
         self.experiments, self._preconditioning, self._bulk_loads = experiments, preconditioning, bulk_loads
         self._definite, self._margin = definite, margin
-        # A listed reading is a small difference of large potentials, which float32 would lose.
-        self._exact_products = exact_products or experiments.readings is not None
-        self._single_precision = single_precision and not self._exact_products
+        self._exact_products = exact_products
+        self._single_precision = single_precision and not exact_products and experiments.readings is None
         self._solution: Solution | None = None
         self._with_margin: Tensor | None = None
         self.reweight(experiments.measured.double())
@@ -95,7 +97,7 @@ class Misfit:
 
     def load_response(self) -> Tensor:
         """The part of the predictions that is due to the loads."""
-        return self.solution().response.observe(self.experiments.drive.load)
+        return self.solution().response.observe([self.experiments.drive.load])[0]
 
     def best_stretch(self, slope: float = 0.0, curvature: float = 0.0) -> float:
         """The factor on S that fits best, in closed form since it only divides the response to the loads.
@@ -128,10 +130,10 @@ class Misfit:
 
     def gradient_of(self, residuals: Tensor) -> Tensor:
         """The gradient if the measurements exceeded the predictions by these residuals."""
-        return self._pull_back(self._weighted_solution(), self._unexplained(residuals) * self._weights)
+        return self._pull_back(self._weighted_solution(), [self._unexplained(residuals) * self._weights])[0]
 
     def normal_equations(self, exact: bool = False) -> NormalEquations:
-        """`exact` is `exact_products` for this once."""
+        """`exact` is `exact_products` for this once. Their product also takes rows of directions."""
         weights = self._weights if self._batch is None else self._weights * self._batch
         gradient = self.gradient() if self._batch is None else self._gradient_for(weights)
 
@@ -144,15 +146,27 @@ class Misfit:
             solution = replace(solution, precise_fields=self._weighted_solution().fields[:, used])
         projection = None if solution.bulk is None else solution.bulk.projection(weights)
 
-        def decrease(direction: Tensor) -> Tensor:
-            return solution.decrease(direction) if projection is None else projection(solution.decrease(direction))
+        before, at_once = (
+            self._weighted_solution().predictions,
+            max(1, WIDEST_SOLVE // max(solution.fields.shape[1], 1)),
+        )
 
-        def product(direction: Tensor) -> Tensor:
-            return self._pull_back(solution, decrease(direction).mul_(weights))
+        def decreases(directions: Sequence[Tensor]) -> Sequence[Tensor]:
+            return (
+                solution.decreases(directions)
+                if projection is None
+                else [*map(projection, solution.decreases(directions))]
+            )
+
+        def product(directions: Tensor) -> Tensor:
+            images = []
+            for rows in directions.view(-1, directions.shape[-1]).split(at_once):
+                images += self._pull_back(solution, [own * weights for own in decreases(rows.unbind())])
+            return torch.stack(images) if directions.dim() > 1 else images[0]
 
         def defect(change: Tensor) -> Tensor:
-            nonlinear = self.solution().predictions - solution.predictions + decrease(change)
-            return -self._pull_back(solution, nonlinear.mul_(weights))
+            nonlinear = self.solution().predictions - before + decreases([change])[0]
+            return -self._pull_back(solution, [nonlinear.to(weights).mul_(weights)])[0]
 
         preconditioner, is_listed = self._preconditioning(solution, weights), self.experiments.readings is not None
         return NormalEquations(
@@ -194,11 +208,12 @@ class Misfit:
 
     def _gradient_for(self, weights: Tensor) -> Tensor:
         solution = self._weighted_solution()
-        return self._pull_back(solution, (self.experiments.values - solution.predictions).mul_(weights))
+        return self._pull_back(solution, [(self.experiments.values - solution.predictions).mul_(weights)])[0]
 
-    def _pull_back(self, solution: Solution, residuals: Tensor) -> Tensor:
-        """−Jᵀ · residuals, summed over the processes."""
-        return solution.operator.to_parameters(self.experiments.share.total(solution.gradient(residuals)))
+    def _pull_back(self, solution: Solution, residuals: Sequence[Tensor]) -> list[Tensor]:
+        """−Jᵀ times each of these residuals, summed over the processes."""
+        total = self.experiments.share.total
+        return [solution.operator.to_parameters(total(own)) for own in solution.gradients(residuals)]
 
     def _cancellation(self) -> float:
         """Where S is large, the fields and their adjoints hardly differ from node to node."""
@@ -213,4 +228,15 @@ class Misfit:
         # Without rescaling, the user's units could leave the range of float32.
         magnitudes = highest / lowest if lowest else math.inf, highest, self.experiments.magnitude
         moderate = all(1 / _SINGLE_PRECISION_RANGE < size < _SINGLE_PRECISION_RANGE for size in magnitudes)
-        return torch.float32 if moderate and not exact else diagonal.dtype
+        return torch.float32 if moderate and not exact and self._survives_rounding() else diagonal.dtype
+
+    def _survives_rounding(self) -> bool:
+        if self.experiments.readings is None:
+            return True
+        solution = self._weighted_solution()
+        rounded = solution.observation(
+            solution.fields.to(torch.complex64 if solution.fields.is_complex() else torch.float32)
+        )
+        return (
+            self.experiments.relative_error((rounded - solution.predictions).square_(), self._weights) < _LARGEST_LOSS
+        )

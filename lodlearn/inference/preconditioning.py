@@ -1,20 +1,18 @@
-"""Approximate inverses of a misfit's normal equations."""
+"""An approximate inverse of the normal equations for fields."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lodlearn.inference.jacobian import Rows, affordable, transposed_jacobian
 from lodlearn.inference.solution import Solution
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import random_signs
 from lodlearn.linalg.sparse import side_by_side
 from lodlearn.nn.observation import Observation
-from lodlearn.optim.block_jacobi import BlockJacobi, Tiles
-from lodlearn.optim.data_space import data_space_inverse
+from lodlearn.optim.block_jacobi import BlockJacobi
+from lodlearn.optim.tiles import Tiles
 
 _SKETCH_RANK = 64
 # The most solves that the diagonal of a part without tiles may cost.
@@ -113,23 +111,3 @@ def _shares(observation: Observation, weights: Tensor, summed: Tensor) -> Tensor
     near_node, summed_near_node = observation.near_nodes(weights), observation.near_nodes(summed)
     overall = weights.sum(dim=0) / summed.sum().clamp_min(torch.finfo(weights.dtype).tiny)
     return torch.where(summed_near_node > 0, near_node / summed_near_node, overall)
-
-
-@dataclass(frozen=True)
-class InDataSpace:
-    """For listed readings of these `series`: the exact inverse, or for very many that of a random part of them."""
-
-    series: np.ndarray
-    solution: Solution
-    weights: Tensor
-
-    def diagonal(self) -> None:
-        return None
-
-    def __call__(self, shift: Tensor) -> LinearMap:
-        readings = np.flatnonzero(self.weights[0].cpu().numpy())
-        if not len(readings):
-            return data_space_inverse(torch.zeros_like(shift)[:, None], shift)
-        rows = Rows.of(self.solution, readings, self.weights[0, readings].sqrt()).compressed(self.series[readings])
-        parts = transposed_jacobian(self.solution, rows[affordable(len(rows), len(shift))], in_weights=True)
-        return data_space_inverse(torch.cat(parts) if len(parts) > 1 else parts[0], shift)

@@ -4,6 +4,7 @@ A change P of the operator K changes the fields U by −K⁻¹(P U), and the tra
 on the pattern. One factorisation per rate serves all of them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,6 +22,7 @@ class Solution:
     """The (nodes, b) fields, and what is observed of them.
 
     With `precise_fields`, the sparse products have their precision, and only the solves that of `fields`.
+    Listed readings in single precision round the sensors' fields of the `original`, as their solves would lose more.
     """
 
     operator: Operator
@@ -28,6 +30,7 @@ class Solution:
     observation: Observation | ListedObservation
     bulk: BulkMotion | None = None
     precise_fields: Tensor | None = None
+    original: "Solution | None" = None
 
     @cached_property
     def predictions(self) -> Tensor:
@@ -35,7 +38,11 @@ class Solution:
 
     @cached_property
     def response(self) -> Response:
-        return self.observation.response(self.operator.factor)
+        if self.original is None:
+            return self.observation.response(self.operator.factor)
+        assert isinstance(self.observation, ListedObservation)
+        sensor_fields = tuple(own.to(self.fields.dtype) for own in self.original.response.sensor_fields)
+        return self.observation.response_through(sensor_fields, self.operator.factor.groups)
 
     @cached_property
     def operands(self) -> list[Tensor]:
@@ -43,11 +50,20 @@ class Solution:
 
     def decrease(self, direction: Tensor) -> Tensor:
         """−J · direction."""
-        return self.response.observe(self.operator.derivative(direction, self.operands).to(self.fields.dtype))
+        return self.decreases([direction])[0]
 
     def gradient(self, residuals: Tensor) -> Tensor:
         """−Jᵀ · residuals, in the coefficients."""
-        return self.operator.gradient(self.response.adjoint(residuals).to(self.operands[0].dtype), self.operands)
+        return self.gradients([residuals])[0]
+
+    def decreases(self, directions: Sequence[Tensor]) -> Sequence[Tensor]:
+        """This method and the next share the solves among several arguments."""
+        loads = [self.operator.derivative(own, self.operands).to(self.fields.dtype) for own in directions]
+        return self.response.observe(loads)
+
+    def gradients(self, residuals: Sequence[Tensor]) -> list[Tensor]:
+        adjoints = self.response.adjoint(residuals)
+        return [self.operator.gradient(own.to(self.operands[0].dtype), self.operands) for own in adjoints]
 
     def to(self, dtype: torch.dtype, columns: Tensor | slice) -> "Solution":
         """Some of the fields, in the precision of the products."""
@@ -55,7 +71,9 @@ class Solution:
         if dtype == self.fields.dtype and isinstance(columns, slice):
             return self
         bulk = None if self.bulk is None else self.bulk.part(columns)
-        return Solution(self.operator.to(dtype, columns), self.fields.to(dtype)[:, columns], self.observation, bulk)
+        operator, fields = self.operator.to(dtype, columns), self.fields.to(dtype)[:, columns]
+        original = self if isinstance(self.observation, ListedObservation) else None
+        return Solution(operator, fields, self.observation, bulk, original=original)
 
     def of_drive(self, drive: Drive, sign: int = 1) -> "Solution":
         """For the predictions under another drive at the same rates; with the sign −1, as if K were conjugated."""

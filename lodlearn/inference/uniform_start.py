@@ -24,6 +24,7 @@ from lodlearn.inference.forms import coefficients_of
 from lodlearn.inference.misfit import Misfit
 from lodlearn.inference.port_misfit import PortMisfit
 from lodlearn.inference.preconditioning import ByTiles
+from lodlearn.inference.share import Share
 from lodlearn.mesh.space import Space
 from lodlearn.model.dynamics import Dynamics
 from lodlearn.nn.parametrization import UniformParametrization
@@ -35,6 +36,8 @@ _TRUSTED_SHARE = 0.98
 _MAX_STEPS, _SETTLED = 15, 2e-3
 # The share of the squared loads at the ports that a uniform medium has to explain for its size to mean anything.
 _EXPLAINED = 0.25
+# Every process fits the uniform medium to all experiments. More values would cost memory and not sharpen one factor.
+_MOST_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,10 @@ class UniformFit:
     dynamics: Dynamics | None = None
     robin: float = 0.0
     ratio_std: float = 0.0
+
+    def dealt(self, share: Share, device: torch.device) -> "UniformFit":
+        own = (values[:, share.columns].contiguous().to(device) for values in (self.predictions, self.load_response))
+        return replace(self, predictions=next(own), load_response=next(own))
 
     def with_robin_apart(self, space: Space, reaction: bool) -> "UniformFit":
         """For a matrix with a multiple of `unit_losses` that include one through the boundary."""
@@ -212,11 +219,17 @@ def _best_scale(problem: Misfit, sign: int) -> tuple[float, float, Tensor, Tenso
     # A difference of two predictions would lose a response that is tiny in these units.
     response = solution.of_drive(replace(drive, boundary=0 * drive.boundary, states=None), sign).predictions
     unloaded, mask = solution.of_drive(replace(drive, load=0 * drive.load), sign).predictions, experiments.fitted
-    remainder = experiments.values - unloaded
     if experiments.readings is None:
-        roots = (_precisions(experiments) if drive.is_steady else first_weights(experiments)).sqrt()
-        misfit, inverse = _best_multiple((roots * remainder)[mask].numpy(), (roots * response)[mask].numpy())
+        places = np.flatnonzero(mask.numpy())
+        if len(places) > _MOST_VALUES:
+            places = np.random.default_rng(0).choice(places, _MOST_VALUES)
+        weights = _precisions(experiments) if drive.is_steady else first_weights(experiments)
+        roots, values, at_rest, of_loads = (
+            np.take(own.numpy(), places) for own in (weights.sqrt_(), experiments.values, unloaded, response)
+        )
+        misfit, inverse = _best_multiple(roots * (values - at_rest), roots * of_loads)
     else:
+        remainder = experiments.values - unloaded
         if drive.is_steady:
             _require_usual_sign(experiments, remainder, response)
         ratios = _series_ratios(experiments, remainder, response)

@@ -59,14 +59,14 @@ def block_conjugate_gradients(
 ) -> Tensor:
     """The same for all rows of `right_sides`, each of which also searches along the others' directions (O'Leary, 1980).
 
-    The preconditioner takes all rows at once. The residuals are left in `right_sides`, and the search ends once they
-    are within the tolerance together.
+    The product and the preconditioner take all rows at once. The residuals are left in `right_sides`, and the search
+    ends once they are within the tolerance together.
     """
     solutions, residuals = torch.zeros_like(right_sides), right_sides
     directions = preconditioner(residuals)
     initial = float(residuals.flatten() @ directions.flatten())
     for step in range(1, max_steps + 1):
-        images = _by_row(product, directions)
+        images = product(directions)
         inverse = _inverse_where_independent(directions @ images.T)
         lengths = residuals @ directions.T @ inverse
         solutions.addmm_(lengths, directions)
@@ -78,13 +78,6 @@ def block_conjugate_gradients(
             break
         directions = preconditioned.addmm_(preconditioned @ images.T @ inverse, directions, alpha=-1)
     return solutions
-
-
-def _by_row(function: LinearMap, rows: Tensor) -> Tensor:
-    result = torch.empty_like(rows)
-    for index, row in enumerate(rows):
-        result[index] = function(row)
-    return result
 
 
 def _inverse_where_independent(gram: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Inverses of batches of symmetric matrices."""
+"""Inverses and products for batches of symmetric matrices."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,8 @@ from torch import Tensor
 
 # Up to these sizes LAPACK is faster than halving, for many matrices and for one.
 _BATCHED_LEAF, _SINGLE_LEAF = 32, 128
+# The rows of a symmetric product that are formed at once. Fewer would skip more of it, but at a lower rate.
+_STRIP = 192
 
 
 class FactorizationError(ArithmeticError):
@@ -36,11 +38,34 @@ def _inverse_cholesky(matrices: Tensor) -> Tensor:
 
 
 def general_inverse(matrices: Tensor) -> Tensor:
-    """Of symmetric matrices that may be indefinite or complex."""
-    inverse, failed = torch.linalg.inv_ex(matrices)
-    if failed.any():
-        raise FactorizationError("A diagonal block is singular.")
-    return (inverse + inverse.mT) / 2
+    """Of symmetric matrices that may be indefinite or complex.
+
+    Complex ones are halved without pivoting, which is stable if their real or their imaginary part is definite.
+    """
+    size = matrices.shape[-1]
+    if size <= _SINGLE_LEAF // 2 or not matrices.is_complex():
+        inverse, failed = torch.linalg.inv_ex(matrices)
+        if failed.any():
+            raise FactorizationError("A diagonal block is singular.")
+        return (inverse + inverse.mT) / 2
+    head, tail, result = slice(size // 2), slice(size // 2, None), torch.empty_like(matrices)
+    first = general_inverse(matrices[..., head, head])
+    coupling = matrices[..., tail, head] @ first
+    result[..., tail, tail] = second = general_inverse(matrices[..., tail, tail] - coupling @ matrices[..., head, tail])
+    result[..., tail, head] = corner = -(second @ coupling)
+    result[..., head, tail], result[..., head, head] = corner.mT, first - coupling.mT @ corner
+    return result
+
+
+def add_symmetric_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Adds leftᵀ · right to a batch of symmetric matrices in place, for little more than half of the products."""
+    size = total.shape[-1]
+    step = 1 + size // max(1, size // _STRIP)
+    for start in range(0, size, step):
+        rows, later = slice(start, start + step), slice(start + step, None)
+        total[:, rows, start:].baddbmm_(left[:, :, rows].mT, right[:, :, start:])
+        total[:, later, rows] = total[:, rows, later].mT
+    return total
 
 
 def random_signs(count: int, like: Tensor) -> Iterator[Tensor]:

@@ -5,6 +5,7 @@ batched dense products only, on any device. Pivoting stays within a front, which
 imaginary part of the matrix is definite.
 """
 
+import weakref
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from lodlearn.linalg.dense import definite_inverse, general_inverse
+from lodlearn.linalg.dense import add_symmetric_product, definite_inverse, general_inverse
 from lodlearn.linalg.fronts import Group, dissect, ranges
 from lodlearn.linalg.sparse import csr_tensor, numbered_entries, side_by_side
+
+# The bytes of a cache line. BLAS kernels work on rows of whole lines, and are several times slower on what is left.
+_LINE = 64
+# More columns make a solve no faster, and its work arrays are several times as large as they are.
+WIDEST_SOLVE = 128
 
 
 @dataclass(frozen=True)
@@ -48,24 +54,39 @@ class _Batch:
 
 @dataclass(frozen=True)
 class DissectedFactor:
-    """For each batch of fronts, [A⁻¹, −A⁻¹B] with their blocks A and their couplings B."""
+    """For each batch of fronts, [A⁻¹, −A⁻¹B] with their blocks A and their couplings B.
+
+    `entries` are those of the matrix, unless the panels have been rounded since.
+    """
 
     plan: "Dissection"
     panels: list[Tensor]
+    entries: Tensor | None = None
 
     def solve(self, right_sides: Tensor) -> Tensor:
-        work, width = right_sides.index_select(0, self.plan.order), right_sides.shape[1]
+        if right_sides.shape[1] < 2 * WIDEST_SOLVE:
+            return self._solve(right_sides)
+        result = right_sides.new_empty(right_sides.shape)
+        for out, part in zip(*(own.split(WIDEST_SOLVE, dim=1) for own in (result, right_sides)), strict=True):
+            out.copy_(self._solve(part))
+        return result
+
+    def _solve(self, right_sides: Tensor) -> Tensor:
+        given, per_line = right_sides.shape[1], _LINE // right_sides.element_size()
+        width = given if given < per_line else -(-given // per_line) * per_line
+        padded = right_sides if width == given else torch.nn.functional.pad(right_sides, (0, width - given))
+        work = padded.index_select(0, self.plan.order)
         updates = work.new_empty(self.plan.batches[-1].updates.stop, width)
         real_work, real_updates = (side_by_side(each) if each.is_complex() else each for each in (work, updates))
         owns = [work[batch.slots].view(batch.count, batch.own, width) for batch in self.plan.batches]
         for (batch, _, multipliers, incoming), own in zip(self._steps, owns, strict=True):
             if batch.children and width:
                 real_work[batch.slots].addmm_(incoming, real_updates)
-            torch.bmm(multipliers, own, out=updates[batch.updates].view(batch.count, batch.halo, width))
+            _multiply(multipliers, own, updates[batch.updates].view(batch.count, batch.halo, width))
         for (batch, panels, _, _), own in zip(self._steps[::-1], owns[::-1], strict=True):
             known = work.index_select(0, batch.nodes).view(batch.count, batch.own + batch.halo, width)
-            torch.bmm(panels, known, out=own)
-        return work.index_select(0, self.plan.slots)
+            _multiply(panels, known, own)
+        return work[:, :given].index_select(0, self.plan.slots)
 
     def to(self, dtype: torch.dtype) -> "DissectedFactor":
         return DissectedFactor(self.plan, [panels.to(dtype) for panels in self.panels])
@@ -102,10 +123,26 @@ class Dissection:
         layout = _Layout(groups, numbered, device)
         self.batches = [layout.batch(group) for group in groups]
         self.order, self.slots = layout.tensor(layout.order.clip(min=0)), layout.tensor(layout.slots[:-1])
+        self._in_use: list[tuple[bool, weakref.ref[DissectedFactor]]] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_in_use": []}
 
     @torch.no_grad()
     def factorize(self, entries: Tensor, definite: bool = False) -> DissectedFactor:
-        """`definite` is faster, and raises a `FactorizationError` for any other matrix."""
+        """`definite` is faster, and raises a `FactorizationError` for any other matrix.
+
+        A factor of the very same matrix that is still in use somewhere is shared.
+        """
+        in_use = [(is_definite, reference, reference()) for is_definite, reference in self._in_use]
+        for is_definite, _, factor in in_use:
+            if factor is not None and is_definite == definite and _are_same(factor.entries, entries):
+                return factor
+        factor = DissectedFactor(self, self._panels(entries, definite), entries.clone())
+        self._in_use = [*(own[:2] for own in in_use if own[2] is not None), (definite, weakref.ref(factor))]
+        return factor
+
+    def _panels(self, entries: Tensor, definite: bool) -> list[Tensor]:
         panels: list[Tensor] = []
         updates: list[Tensor] = []
         for batch in self.batches:
@@ -119,15 +156,29 @@ class Dissection:
             couplings = matrices[:, :own, own:]
             multipliers = (inverses @ couplings).neg_()
             passed = matrices[:, own:, own:]
-            updates.append(passed.baddbmm(couplings.mT, multipliers) if batch.children else couplings.mT @ multipliers)
+            updates.append(
+                add_symmetric_product(passed, couplings, multipliers) if batch.children else couplings.mT @ multipliers
+            )
             panels.append(torch.cat([inverses, multipliers], dim=2))
-        return DissectedFactor(self, panels)
+        return panels
+
+
+def _are_same(first: Tensor | None, second: Tensor) -> bool:
+    return first is not None and first.dtype == second.dtype and torch.equal(first, second)
+
+
+def _multiply(matrices: Tensor, columns: Tensor, out: Tensor) -> None:
+    """Columns that do not fill a line are turned into rows, which do."""
+    if columns.shape[2] * columns.element_size() < _LINE:
+        out.copy_(torch.bmm(columns.mT.clone(memory_format=torch.contiguous_format), matrices.mT).mT)
+    else:
+        torch.bmm(matrices, columns, out=out)
 
 
 def _extend_add(matrices: Tensor, rows: Tensor, updates: Tensor) -> None:
     size = matrices.shape[-1]
     widened = updates.new_zeros(*rows.shape, size).scatter_add_(2, (rows % size)[:, None].expand_as(updates), updates)
-    matrices.view(-1, size).index_add_(0, rows.flatten(), widened.view(-1, size))
+    side_by_side(matrices.view(-1, size)).index_add_(0, rows.flatten(), side_by_side(widened.view(-1, size)))
 
 
 class _Layout:

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from lodlearn.linalg.constants import WithConstants
 
+# Torch multiplies shorter rows without vector instructions, which takes up to ten times as long.
+_SHORTEST_ROW = 8
+
 
 def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     with warnings.catch_warnings():
@@ -71,7 +74,7 @@ class ConstantMatrix(WithConstants):
 class SymmetricStructure(WithConstants):
     """A symmetric matrix of the given size, parametrised by its entries at (rows ≤ columns).
 
-    The first `leading` rows and columns are the block that is solved for.
+    The first `leading` rows and columns are the block that is solved for. Entries outside the mask `used` count as 0.
     """
 
     rows: Tensor
@@ -83,10 +86,12 @@ class SymmetricStructure(WithConstants):
     corner_columns: Tensor
     corner_entries: Tensor
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, leading: int) -> None:
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, size: int, leading: int, used: np.ndarray | None = None
+    ) -> None:
         super().__init__()
         self.size = size
-        numbered = numbered_entries(rows, columns, size)
+        numbered = numbered_entries(rows, columns if used is None else np.where(used, columns, size), size)
         self._row_starts, corner = numbered.indptr, numbered[:leading, leading:]
         for name, indices, dtype in (
             ("rows", rows, torch.int64),
@@ -115,6 +120,8 @@ class SymmetricStructure(WithConstants):
         """The gradient of ⟨left, S(entries) · right⟩ in the entries; `left` may lack trailing rows."""
         count = self._row_starts[len(left)]
         sampled = self._leading_rows(left.new_zeros(count), len(left))
+        if 0 < (width := left.shape[1]) < _SHORTEST_ROW:
+            left, right = (torch.nn.functional.pad(own, (0, _SHORTEST_ROW - width)) for own in (left, right))
         if left.numel():
             sampled = torch.sparse.sampled_addmm(sampled, left.contiguous(), right.contiguous().T, beta=0)
         return left.new_zeros(len(self.rows)).scatter_add_(0, self.csr_entries[:count], sampled.values())

@@ -15,27 +15,27 @@ from lodlearn.mesh.network import network_matrix
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness
 
-LAYOUTS = ("line", "area", "boreholes")
+LAYOUTS = ("line", "area", "boreholes", "four_boreholes")
 # Readings whose parts cancel further than this would drown in any real noise.
 _LARGEST_FACTOR = 2000.0
 
 
 def survey_plan(layout: str, sensors: int, readings: int | None, spacing: float, seed: int) -> Survey:
-    """Sensors on a line, on a square array or in three boreholes, with `readings` rows, or six per sensor."""
+    """Sensors on a line, on a square array, in a row of three boreholes, or in four at the corners of a square.
+
+    The plan has `readings` rows, or six per sensor.
+    """
     require_choice("survey.layout", layout, LAYOUTS)
     count = require_integer("survey.sensors", sensors, 6)
     wanted = 6 * count if readings is None else require_integer("survey.readings", readings, 1)
     if count > MAX_SENSORS or wanted > MAX_READINGS:
         raise InputError(f"A survey has at most {MAX_SENSORS:,} sensors and {MAX_READINGS:,} readings. Ask for fewer.")
-    per_row = {"line": count, "area": int(np.ceil(count**0.5)), "boreholes": -(-count // 3)}[layout]
-    (row, place), zero = np.divmod(np.arange(count), per_row), np.zeros(count)
-    columns = (row * round(per_row / 2), zero, -1 - place) if layout == "boreholes" else (place, row, zero)
-    points = np.column_stack(columns).astype(float)
+    points, row = _sensors(layout, count)
     rows = _rows(points, row, wanted, np.random.default_rng(require_integer("seed", seed, 0)))
     if readings is not None and len(rows) < wanted:
         raise InputError(f"{count} sensors give only {len(rows)} useful readings. Ask for fewer, or for more sensors.")
     positions = points * require_number("survey.spacing", spacing, 0, strict=True)
-    return Survey(positions, rows, np.full(len(rows), np.nan), axes="xyz" if layout == "area" else "xz")
+    return Survey(positions, rows, np.full(len(rows), np.nan), axes="xyz" if points[:, 1].any() else "xz")
 
 
 def measure_survey(plan: Survey, medium: np.ndarray, noise: float = 0.0, seed: int = 0, refinement: int = 3) -> Survey:
@@ -57,6 +57,16 @@ def measure_survey(plan: Survey, medium: np.ndarray, noise: float = 0.0, seed: i
     clean = transfer[a, m] - transfer[a, n] - transfer[b, m] + transfer[b, n]
     scatter = require_number("noise", noise, 0) * np.random.default_rng([seed, 1]).uniform(-1, 1, len(clean))
     return Survey(plan.sensors, plan.rows, clean * (1 + scatter), axes=plan.axes)
+
+
+def _sensors(layout: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (count, 3) places in sensor spacings, and the number of the cable that each lies on."""
+    holes = {"boreholes": 3, "four_boreholes": 4}.get(layout)
+    per_cable = -(-count // holes) if holes else count if layout == "line" else int(np.ceil(count**0.5))
+    (cable, place), apart = np.divmod(np.arange(count), per_cable), round(per_cable / 2)
+    y, x = np.divmod(cable, 2) if holes == 4 else (0 * cable, cable)
+    columns = (x * apart, y * apart, -1 - place) if holes else (place, cable, 0 * cable)
+    return np.column_stack(columns).astype(float), cable
 
 
 def _rows(points: np.ndarray, strings: np.ndarray, wanted: int, random: np.random.Generator) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Observations: from nodal fields to what an instrument reports."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,6 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.sparse import ConstantMatrix, csr_product, csr_tensor, row_products, side_by_side
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.operator import GroupedFactor
@@ -15,14 +15,14 @@ from lodlearn.nn.operator import GroupedFactor
 
 @dataclass(frozen=True)
 class Response:
-    """O K⁻¹, from (solved nodes, b) loads to what is observed of their fields, and its transpose.
+    """O K⁻¹, from (solved nodes, b) loads to what is observed of their fields, and its transpose; for several at once.
 
     Listed readings add the (solved nodes, k) fields K⁻¹Eᵀ of their sensors at each rate, which stand in for all
     further solves.
     """
 
-    observe: LinearMap
-    adjoint: LinearMap
+    observe: Callable[[Sequence[Tensor]], Sequence[Tensor]]
+    adjoint: Callable[[Sequence[Tensor]], Sequence[Tensor]]
     sensor_fields: tuple[Tensor, ...] = ()
 
 
@@ -65,7 +65,8 @@ class Observation(nn.Module):
 
     def response(self, factor: GroupedFactor) -> Response:
         return Response(
-            lambda loads: self.of_free(factor.solve(loads)), lambda values: factor.solve(self.to_free(values))
+            lambda loads: [self.of_free(fields) for fields in factor.solve_each(loads)],
+            lambda values: factor.solve_each([self.to_free(own) for own in values]),
         )
 
 
@@ -134,8 +135,12 @@ class ListedObservation(nn.Module):
     def response(self, factor: GroupedFactor) -> Response:
         count = self.weights.shape[1]
         loads = self.at_sensors.to_free(torch.eye(count * (1 + self._is_complex), count).to(self.table.values))
-        sensor_fields = tuple(own.solve(loads) for own in factor.factors)
-        sizes = torch.bincount(factor.groups, minlength=len(sensor_fields)).tolist()
+        return self.response_through(tuple(own.solve(loads) for own in factor.factors), factor.groups)
+
+    def response_through(self, sensor_fields: tuple[Tensor, ...], groups: Tensor) -> Response:
+        """In the precision of these `Response.sensor_fields`, for columns at the rates with the numbers `groups`."""
+        count = self.weights.shape[1]
+        sizes = torch.bincount(groups, minlength=len(sensor_fields)).tolist()
 
         def observe(loads: Tensor) -> Tensor:
             parts = zip(sensor_fields, loads.split(sizes, dim=1), strict=True)
@@ -146,7 +151,7 @@ class ListedObservation(nn.Module):
             parts = [own @ part.T for own, part in zip(sensor_fields, currents.split(sizes), strict=True)]
             return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
 
-        return Response(observe, adjoint, sensor_fields)
+        return Response(lambda loads: [*map(observe, loads)], lambda values: [*map(adjoint, values)], sensor_fields)
 
     def _joined(self, parts: Tensor) -> Tensor:
         return torch.complex(*parts.chunk(2)) if self._is_complex else parts

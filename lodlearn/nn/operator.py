@@ -1,5 +1,6 @@
 """The operator K(s, θ) that turns a drive into fields, with its derivatives in the parameters."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -118,6 +119,13 @@ class GroupedFactor:
             assert isinstance(columns, Tensor)
             result.index_copy_(1, columns, self.factors[group].solve(right_sides.index_select(1, columns)))
         return result
+
+    def solve_each(self, sides: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Several right sides in one pass through the factors."""
+        if len(sides) == 1:
+            return [self.solve(sides[0])]
+        wide = replace(self, groups=self.groups.repeat(len(sides)))
+        return wide.solve(torch.cat(list(sides), dim=1)).tensor_split(len(sides), dim=1)
 
     def to(self, dtype: torch.dtype) -> "GroupedFactor":
         return replace(self, factors=tuple(factor.to(dtype) for factor in self.factors))

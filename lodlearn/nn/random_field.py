@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from lodlearn.linalg.sparse import ConstantMatrix
+from lodlearn.linalg.sparse import ConstantMatrix, SymmetricStructure
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.nn.mode_basis import ModeBasis
 
@@ -73,7 +73,11 @@ def conductance_field(
         "level": part(np.arange(len(support)), is_reaction, 1 + reaction),
         "reaction": independent(np.flatnonzero(is_reaction)),
     }
-    return RandomField(axes, support, parts, covariance)
+    field = RandomField(axes, support, parts, covariance)
+    if basis is None:
+        used = np.isin(np.arange(len(pattern)), edges) | (pattern.distance == 0)
+        field.structure = SymmetricStructure(pattern.rows, pattern.columns, len(pattern.nodes), pattern.num_free, used)
+    return field
 
 
 def capacity_field(pattern: Pattern, covariance: Covariance) -> "RandomField":
@@ -93,6 +97,9 @@ class RandomField(nn.Module):
         axes: the node coordinates of the space's `lattice`.
         parts: by the name of its width in `covariance`, the matrix from each part to the coefficients. The first
             part has one value per node of that, and these are correlated. All other values are independent.
+
+    Attributes:
+        structure: that of the changes which the field makes to a matrix, where it is sparser than the pattern.
     """
 
     support: Tensor
@@ -102,6 +109,7 @@ class RandomField(nn.Module):
     ) -> None:
         super().__init__()
         self.covariance, self.names, self.sizes = covariance, list(parts), [part.shape[1] for part in parts.values()]
+        self.structure: SymmetricStructure | None = None
         self.register_buffer("support", torch.tensor(support), persistent=False)
         scaled = sparse.hstack([getattr(covariance, name) * matrix for name, matrix in parts.items()])
         self.matrix, self.transposed_matrix = ConstantMatrix(scaled), ConstantMatrix(scaled.T)

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from lodlearn.linalg.sparse import rejoined, side_by_side
+from lodlearn.linalg.sparse import SymmetricStructure, rejoined, side_by_side
 from lodlearn.nn.linearization import Linearization
 from lodlearn.nn.parametrization import Learned
 from lodlearn.nn.stiffness import SparseStiffness
@@ -50,16 +50,19 @@ class InMatrix(Derivative):
 
     def __init__(self, matrix: SparseStiffness, factors: Tensor | None) -> None:
         super().__init__(matrix)
-        self._matrix, self._structure, self._factors = matrix, matrix.structure, factors
+        own = None if self.form.field is None else self.form.field.structure
+        self._matrix, self._structure, self._factors = matrix, own or matrix.structure, factors
 
     def operand(self, fields: Tensor, groups: Tensor, states: Tensor | None) -> Tensor:
         return fields if self._factors is None else fields * self._factors[groups].to(fields)
 
     def product(self, change: Tensor, operand: Tensor) -> Tensor:
-        return _solved_rows(self._matrix, self.form.to_entries(self._structure, change), operand)
+        return _solved_rows(self._matrix, self.form.to_entries(self._structure, change), operand, self._structure)
 
     def gradient(self, adjoints: Tensor, operand: Tensor) -> Tensor:
-        return self.form.from_entries_gradient(self._structure, _sampled(self._matrix, adjoints, operand))
+        return self.form.from_entries_gradient(
+            self._structure, _sampled(self._matrix, adjoints, operand, self._structure)
+        )
 
     def by_column(self, adjoints: Tensor, operand: Tensor, chosen: Tensor) -> Tensor:
         adjoints = torch.nn.functional.pad(adjoints, (0, 0, 0, len(operand) - len(adjoints)))
@@ -159,14 +162,21 @@ class ByAutograd(Derivative):
         return torch.stack([(adjoints * self.product(change, operand)).real.sum(dim=0) for change in changes])
 
 
-def _sampled(matrix: SparseStiffness, adjoints: Tensor, fields: Tensor) -> Tensor:
+def _sampled(
+    matrix: SparseStiffness, adjoints: Tensor, fields: Tensor, structure: SymmetricStructure | None = None
+) -> Tensor:
     """The transpose of `_solved_rows` in the entries."""
     if matrix.grid.floating:
         adjoints = adjoints[:-1] - adjoints[-1]
-    return matrix.structure.sample(side_by_side(adjoints.conj().resolve_conj()), side_by_side(fields))
+    return (structure or matrix.structure).sample(side_by_side(adjoints.conj().resolve_conj()), side_by_side(fields))
 
 
-def _solved_rows(matrix: SparseStiffness, entries: Tensor, fields: Tensor) -> Tensor:
-    result = rejoined(matrix.structure.product(entries, side_by_side(fields), matrix.pattern.num_free), fields)
+def _solved_rows(
+    matrix: SparseStiffness, entries: Tensor, fields: Tensor, structure: SymmetricStructure | None = None
+) -> Tensor:
+    """Those of the matrix with these entries, on its own structure or a sparser one, times the fields."""
+    result = rejoined(
+        (structure or matrix.structure).product(entries, side_by_side(fields), matrix.pattern.num_free), fields
+    )
     # The columns of a floating sample's matrix sum to zero, which gives the row of the node that holds it.
     return torch.cat([result, -result.sum(dim=0, keepdim=True)]) if matrix.grid.floating else result

@@ -8,101 +8,15 @@ operator and contrast. Within a tile, each experiment has one weight.
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lodlearn.linalg.cg import LinearMap
 from lodlearn.linalg.dense import FactorizationError, definite_inverse
-from lodlearn.mesh.pattern import Pattern
-from lodlearn.nn.parametrization import Parametrization
+from lodlearn.optim.tiles import Tiles
 
-# Larger tiles save fewer products than they cost to invert.
-_TILE_SIZE = 64
 # Values per temporary array; larger chunks fall out of the cache.
 _CHUNK_VALUES = 2**20
-# Axes that are oblique to those of the grid.
-_TURNS = {1: [[1]], 2: [[1, 1], [1, -1]], 3: [[2, 2, -1], [2, -1, 2], [-1, 2, 2]]}
-# Places are rounded to these, which tells the small cells of a graded mesh apart.
-_STEPS_PER_CELL = 32
-
-
-class Tiles:
-    """Entries between the nodes `first` and `second`, in equally large groups of neighbours.
-
-    The slowest changes are those that cancel across the border of a tile. So the entries that are `near`, which
-    matter most, are covered once more by tiles whose borders run differently.
-
-    Attributes:
-        members: (tiles, size) numbers of the entries, filled up with `count`.
-    """
-
-    def __init__(
-        self, first: np.ndarray, second: np.ndarray, points: np.ndarray, near: np.ndarray, device: torch.device
-    ) -> None:
-        self.count = count = len(points)
-        self.is_diagonal = np.array_equal(first, second)
-        self.size = size = count if count <= 2 * _TILE_SIZE else _TILE_SIZE
-        orders = [_bisect(points, np.arange(count), size)]
-        if count > size:
-            turned = _bisect(points @ _TURNS[points.shape[1]], np.flatnonzero(near), size)
-            orders.append(turned[size // 2 :] if points.shape[1] == 1 else turned)
-        members = np.concatenate([np.pad(order, (0, -len(order) % size), constant_values=count) for order in orders])
-        self.members = torch.tensor(members.reshape(-1, size), device=device)
-        # Filling repeats the nodes of an entry, and `BlockJacobi` gives it the slope 0.
-        ends = np.where(members < count, members, np.repeat(members[::size], size)).reshape(-1, size)
-        self.first, self.second = (
-            torch.tensor(nodes[ends], dtype=torch.int64, device=device) for nodes in (first, second)
-        )
-
-    @classmethod
-    def of_entries(cls, pattern: Pattern, count: int, device: torch.device) -> "Tiles":
-        """Of the first `count` entries of a pattern."""
-        near = pattern.distance[:count] <= 1
-        return cls(pattern.rows, pattern.columns, pattern.midpoints()[:count], near, device)
-
-    @classmethod
-    def of_modes(cls, pattern: Pattern, form: Parametrization, device: torch.device) -> "Tiles":
-        """Of the coefficients of a form with a basis, which are the entries of a matrix between its `modes_of`."""
-        assert form.basis is not None and form.num_edges is not None
-        first, second, _ = form.basis.couplings(form.num_edges)
-        reacting = pattern.free_nodes[: form.num_reactions]
-        points = (form.basis.places(first) + form.basis.places(second)) / 2, pattern.grid.positions(reacting)
-        first, second = (np.append(own, form.basis.num_modes + np.arange(len(reacting))) for own in (first, second))
-        return cls(first, second, np.vstack(points), first == second, device)
-
-    @classmethod
-    def of_nodes(cls, pattern: Pattern, device: torch.device) -> "Tiles":
-        """Of a diagonal matrix."""
-        numbers = np.arange(len(pattern.solved_nodes))
-        return cls(numbers, numbers, pattern.space.points_in_cells[pattern.solved_nodes], numbers >= 0, device)
-
-    def gather(self, vector: Tensor, fill: float = 0.0) -> Tensor:
-        padded = torch.nn.functional.pad(vector, (0, 1), value=fill)
-        return padded.index_select(0, self.members.flatten()).view_as(self.members)
-
-    def summed(self, tiled: Tensor) -> Tensor:
-        """The transpose of `gather`."""
-        return tiled.new_zeros(self.count + 1).scatter_add_(0, self.members.flatten(), tiled.flatten())[:-1]
-
-
-def _bisect(points: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
-    """The `members` in such an order that each run of `size` is compact. All groups of a level are halved at once."""
-    coordinates, starts = np.rint(_STEPS_PER_CELL * points[members].T).astype(np.int32), np.zeros(1, int)
-    while len(members) and (counts := np.diff(starts, append=len(members))).max() > size:
-        lowest = np.minimum.reduceat(coordinates, starts, axis=1)
-        extents = np.maximum.reduceat(coordinates, starts, axis=1) - lowest + 1
-        # Each group is sorted along its longest axis, and ties along the next.
-        strides, by_length = np.ones_like(extents, np.int64), np.argsort(extents, axis=0, kind="stable")
-        np.put_along_axis(strides, by_length[1:], np.take_along_axis(extents, by_length[:-1], 0).cumprod(axis=0), 0)
-        volumes = extents.prod(axis=0, dtype=np.int64)
-        keys = np.repeat(volumes.cumsum() - volumes - (strides * lowest).sum(axis=0), counts)
-        for stride, along in zip(strides, coordinates, strict=True):
-            keys += np.repeat(stride, counts) * along
-        order = np.argsort(keys, kind="stable")
-        members, coordinates = members[order], coordinates.take(order, axis=1)
-        starts = np.union1d(starts, starts + size * (-(-counts // size) // 2))
-    return members
 
 
 class BlockJacobi:

@@ -70,8 +70,8 @@ def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int)
         abandons_trials=True,
         searches_capacity=False,
         fine_scan=False,
-        samples=16,
-        sample_steps=8,
+        samples=12,
+        sample_steps=8 if listed else 16,
         single_precision=grid.dim == 3 or not data.is_steady,
     )
 

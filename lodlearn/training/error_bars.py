@@ -153,7 +153,7 @@ def _for_readings(fitting: Fitting, own: OwnTerms) -> Uncertainty:
         posterior = _posterior(fitting, own, found, noise, usual)
         return Uncertainty(posterior, None, _deviations(fitting, found), coherence=coherence)
     # A reading can be all that the fit knows of its surroundings, so the check needs samples without it.
-    of_model = predictive_variances(misfit, laplace_of(fitting, experiments.fitted).samples)
+    of_model = predictive_variances(misfit, laplace_of(fitting, experiments.fitted, like=found).samples)
     tensors = of_model, fitting.setup.weighting.variance(noise, predictions), sizes, experiments.values
     variances, of_noise, scales, values = (each[experiments.scored].cpu().numpy() for each in tensors)
     check = Check((unseen - values) / scales, np.sqrt(variances + of_noise) / scales)

@@ -78,9 +78,10 @@ def _has_terms(state: FitState) -> bool:
 
 
 def next_stage(fitting: Fitting) -> Fitting:
-    # Two factorisations need not be in memory at once.
+    following = begin(fitting.setup, fitting.state)
+    # Only now, as a stage that starts where this one has ended shares its factorisations.
     fitting.problem.misfit.forget_solution()
-    return begin(fitting.setup, fitting.state)
+    return following
 
 
 @torch.no_grad()

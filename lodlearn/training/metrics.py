@@ -269,7 +269,7 @@ def _capacity_signal(fitting: Fitting) -> float:
     """That of the response to the logarithm of the overall capacity, which is the part after S."""
     solution, capacity = fitting.problem.misfit.solution(), fitting.problem.equation.learned[1]
     change = solution.operator.derivatives[1].product(capacity.coefficients().detach(), solution.operands[1])
-    return _signal(fitting, solution.response.observe(change))
+    return _signal(fitting, solution.response.observe([change])[0])
 
 
 def _noise_metrics(fitting: Fitting) -> NoiseMetrics:

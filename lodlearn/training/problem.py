@@ -16,8 +16,9 @@ from lodlearn.inference.forms import Centre, coefficients_of, correlated_form, l
 from lodlearn.inference.misfit import Misfit, Preconditioning
 from lodlearn.inference.penalties import EntryPenalty, own_penalty, reference_pull
 from lodlearn.inference.port_misfit import PortMisfit
-from lodlearn.inference.preconditioning import ByTiles, InDataSpace
+from lodlearn.inference.preconditioning import ByTiles
 from lodlearn.inference.priors import smoothness_prior
+from lodlearn.inference.reading_preconditioning import InDataSpace
 from lodlearn.nn.parametrization import Parametrization
 from lodlearn.nn.random_field import Covariance
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
@@ -28,6 +29,7 @@ from lodlearn.optim.least_squares import LeastSquares, Penalized, Penalty
 from lodlearn.optim.prior import Prior
 from lodlearn.training.effort import Effort
 from lodlearn.training.fine_tuning import change_covariance
+from lodlearn.training.recipe import Recipe
 from lodlearn.training.setup import Setup
 from lodlearn.training.stages import Stage
 from lodlearn.training.state import FitState, StageRecord
@@ -259,10 +261,14 @@ def _optimizer(setup: Setup, stage: Stage, equation: Equation) -> torch.optim.Op
         damping=recipe.damping,
         adaptive=recipe.adaptive_damping,
         soft_limit=torch.cat([torch.full_like(part.weights.detach(), part.longest_step) for part in equation.learned]),
-        # Smooth changes of S converge last, and the response to a source depends on them most.
-        cg_steps=recipe.cg_steps * (2 if recipe.prior and stage.is_last else 1),
+        cg_steps=most_products(recipe, stage),
         cg_tolerance=recipe.cg_tolerance,
     )
+
+
+def most_products(recipe: Recipe, stage: Stage) -> int:
+    """Of one step. Smooth changes of S converge last, and the response to a source depends on them most."""
+    return recipe.cg_steps * (2 if recipe.prior and stage.is_last else 1)
 
 
 def _units(equation: Equation) -> Tensor:

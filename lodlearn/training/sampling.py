@@ -12,9 +12,10 @@ from lodlearn.inference.priors import combined_prior
 from lodlearn.nn.parametrization import Learned
 from lodlearn.optim.least_squares import flatten
 from lodlearn.optim.prior import Prior
+from lodlearn.training.effort import Effort
 from lodlearn.training.fine_tuning import inherited_errors
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.recipe import AUTO
+from lodlearn.training.recipe import AUTO, Recipe
 from lodlearn.training.records import port_weights
 
 # Priors that are narrow only to protect the nodal values would understate the doubt. Readings have no roughness.
@@ -39,18 +40,28 @@ def final_weights(fitting: Fitting, mask: Tensor) -> Tensor:
     return fitting.setup.weighting.weights(fitting.problem.predictions(), mask, trust, spread)
 
 
+def sample_count(recipe: Recipe, effort: Effort) -> int:
+    return effort.samples if recipe.posterior_samples == AUTO else int(recipe.posterior_samples)
+
+
 def laplace_of(
-    fitting: Fitting, mask: Tensor, widening: float = 1.0, of_ports: float = 1.0, rough: int | None = None
+    fitting: Fitting,
+    mask: Tensor,
+    widening: float = 1.0,
+    of_ports: float = 1.0,
+    rough: int | None = None,
+    like: Laplace | None = None,
 ) -> Laplace:
     """From the values in `mask` and any loads at ports, with their variances times `widening` and `of_ports`.
 
     Args:
         rough: a limit on both the number of samples and the products for each.
+        like: an earlier result, whose preconditioner then serves again.
     """
-    setup, problem, wanted = fitting.setup, fitting.problem, fitting.setup.recipe.posterior_samples
+    setup, problem = fitting.setup, fitting.problem
     problem.misfit.reweight(final_weights(fitting, mask))
     variances = widening * setup.weighting.variance(final_spread(fitting), problem.predictions())
-    count, steps = problem.effort.samples if wanted == AUTO else int(wanted), problem.effort.sample_steps
+    count, steps = sample_count(setup.recipe, problem.effort), problem.effort.sample_steps
     count, steps, ports, further = min(count, rough or count), min(steps, rough or steps), problem.ports, None
     if ports is not None and fitting.assessment.ports is not None:
         ports.weights = port_weights(setup, problem, fitting.assessment, ports.loads.measured)
@@ -58,7 +69,8 @@ def laplace_of(
         further = ports.gradient(point), ports.curvature(point, of_ports * fitting.assessment.ports.variances)
     inherited = None if setup.start is None else inherited_errors(setup.start, problem.equation, count)
     prior, scaling = posterior_prior(fitting)
-    return laplace(problem.misfit, prior, scaling, variances, count, steps, setup.recipe.seed, inherited, further)
+    search, known = (count, steps, setup.recipe.seed), None if like is None else like.preconditioner
+    return laplace(problem.misfit, prior, scaling, variances, *search, inherited, further, known)
 
 
 def posterior_prior(fitting: Fitting) -> tuple[Prior, Tensor | None]:

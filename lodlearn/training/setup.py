@@ -41,7 +41,7 @@ from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.parametrization import Learned
 from lodlearn.nn.stiffness import SparseStiffness, checked_matrix
 from lodlearn.nn.terms import Capacity
-from lodlearn.optim.block_jacobi import Tiles
+from lodlearn.optim.tiles import Tiles
 from lodlearn.training.data_findings import beside_uniform, blaming, culprits_among, examined, premises_of
 from lodlearn.training.effort import Effort, effort_for
 from lodlearn.training.fine_tuning import inherited_dynamics, rescaled
@@ -177,8 +177,7 @@ def set_up(
     if sparse.issparse(recipe.start):
         recipe = for_given_matrix(recipe, initial, local, experiments, dynamics, effort.max_ell)
     experiments = (experiments.with_stiffness_unit(size) if recipe.rescale else experiments).dealt(share, device)
-    own = (values[:, experiments.share.columns].to(device) for values in (constant.predictions, constant.load_response))
-    constant = replace(constant, predictions=next(own), load_response=next(own))
+    constant = constant.dealt(experiments.share, device)
 
     options = WeightOptions(**{option.name: getattr(recipe, option.name) for option in fields(WeightOptions)})
     weighting = (ReadingWeighting if listed else FieldWeighting)(experiments, options, low_rates_first=is_wave)

@@ -1,36 +1,66 @@
-"""How much work a fit is likely to have left."""
+"""How long a fit is likely to go on. Work is counted in the products of a stage with ℓ = 0."""
 
+import time
 from collections.abc import Iterator
 
 from lodlearn.mesh.pattern import entries_per_node
+from lodlearn.training.fitting import Fitting
+from lodlearn.training.problem import most_products
+from lodlearn.training.sampling import sample_count
 from lodlearn.training.schedule import following_stage
 from lodlearn.training.setup import Setup
 from lodlearn.training.stages import Result, Stage
 from lodlearn.training.state import FitState
 
-# The usual steps of the first stage and of a later one, and the steps of the last stage that the posterior is worth.
-_FIRST_STEPS, _LATER_STEPS, _POSTERIOR_STEPS = 15, 2, 2.5
-# The time of a step grows with this power of the number of entries.
+# The usual steps of the first stage of fields and of listed readings, and those of a later stage.
+_FIRST_STEPS, _FIRST_LISTED_STEPS, _LATER_STEPS = 15, 3, 2
+# What a step costs beside its products, for fields and for listed readings: mostly the preconditioner and the factor.
+_BESIDE_PRODUCTS, _BESIDE_LISTED_PRODUCTS = 16, 48
+# Samples share their solves, which makes their products cheaper. They seldom need more steps than this.
+_SHARED_PRODUCT, _USUAL_SAMPLE_STEPS = 0.6, 16
+# The time of a product grows with this power of the number of entries.
 _GROWTH = 0.7
 
 
-def work_of_step(setup: Setup, stage: Stage) -> float:
-    """In steps of a trial with ℓ = 0."""
+class Clock:
+    """Tells the seconds that are left, from the pace since it was made."""
+
+    def __init__(self) -> None:
+        self._start, self._work = time.perf_counter(), 0.0
+
+    def after_step(self, fitting: Fitting) -> float:
+        self._work += work_of_step(fitting.setup, fitting.problem.stage, fitting.state.history[-1].cg_steps or 0)
+        return (time.perf_counter() - self._start) / self._work * work_left(fitting.setup, fitting.state)
+
+
+def work_of_step(setup: Setup, stage: Stage, products: float) -> float:
     entries = entries_per_node(setup.data.grid, stage.ell) / entries_per_node(setup.data.grid, 0)
-    return entries**_GROWTH * (1.6 if stage.is_last else 1)
+    beside = _BESIDE_PRODUCTS if setup.experiments.readings is None else _BESIDE_LISTED_PRODUCTS
+    return entries**_GROWTH * (beside + products)
 
 
 def work_left(setup: Setup, state: FitState) -> float:
-    """In the same unit, if no further trial beats the best so far."""
-    recipe, work = setup.recipe, 0.0
+    """With the posterior, which follows the last step, and if no further trial beats the best so far."""
+    recipe, work, stages = setup.recipe, 0.0, list(_likely_stages(setup, state))
     slowness = 1 if recipe.method == "gauss_newton" else 5
-    for place, stage in enumerate(_likely_stages(setup, state)):
-        steps = (_LATER_STEPS if place or state.stages else _FIRST_STEPS) * slowness
+    first = _FIRST_STEPS if setup.experiments.readings is None else _FIRST_LISTED_STEPS
+    for place, stage in enumerate(stages):
+        steps = (_LATER_STEPS if place or state.stages else first) * slowness
         steps = min(steps, recipe.max_steps) if recipe.tolerance else recipe.max_steps
         steps = steps if place else max(steps - state.steps, 1)
-        has_posterior = stage.is_last and recipe.prior and recipe.posterior_samples != 0
-        work += (steps + _POSTERIOR_STEPS * has_posterior) * work_of_step(setup, stage)
-    return work
+        # Searches that end by themselves go on doing so, and the others take all that they may.
+        latest = state.history[-1].cg_steps or 0
+        work += steps * work_of_step(setup, stage, latest if latest < recipe.cg_steps else most_products(recipe, stage))
+    return work + _work_of_posterior(setup, state, stages[-1] if stages else state.stages[-1].stage)
+
+
+def _work_of_posterior(setup: Setup, state: FitState, last: Stage) -> float:
+    effort = state.effort or setup.first_effort
+    if not (setup.recipe.prior and (count := sample_count(setup.recipe, effort))):
+        return 0.0
+    # Listed readings are checked with a second set of samples.
+    sets = 1 if setup.experiments.readings is None else 2
+    return work_of_step(setup, last, sets * count * min(effort.sample_steps, _USUAL_SAMPLE_STEPS) * _SHARED_PRODUCT)
 
 
 def _likely_stages(setup: Setup, state: FitState) -> Iterator[Stage]:

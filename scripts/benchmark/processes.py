@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 import lodlearn
-from scripts.benchmark.problems import CACHE, Problem
+from scripts.benchmark.problems import CACHE, Case, Problem
 from scripts.benchmark.timing import gigabytes
 
 # The latest release, for speed; and the first, which never traded accuracy for time.
@@ -28,20 +28,19 @@ _ROOT = Path(__file__).resolve().parents[2]
 Row = dict[str, Any]
 
 
-def train(problem: Problem, *words: str, source: Path = _ROOT, threads: int | None = None) -> Row:
+def train(problem: Case, *words: str, source: Path = _ROOT, threads: int | None = None) -> Row:
     """From the start of the process to its end, with the errors in percent on unseen experiments."""
     # A child's peak memory starts from that of its parent.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pool.submit(problem.write).result()
     with tempfile.TemporaryDirectory() as folder:
-        metrics, row = _process(problem.data, words, source, threads, folder)
+        row = _process(problem.data, (*problem.words, *words), source, threads, folder)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            errors = pool.submit(_errors, Path(folder, "run/model.ckpt"), problem).result()
-    return {"cells": " × ".join(map(str, problem.cells)), "ℓ": metrics["ell"], "q": problem.experiments} | row | errors
+            return row | pool.submit(_figures, Path(folder, "run/model.ckpt"), problem).result()
 
 
-def _process(data: Path, words: tuple[str, ...], source: Path, threads: int | None, folder: str) -> tuple[Row, Row]:
-    """The run's metrics, and what it has cost."""
+def _process(data: Path, words: tuple[str, ...], source: Path, threads: int | None, folder: str) -> Row:
+    """How the run has ended, and what it has cost."""
     # As after an installation, even where Python is told to write no bytecode.
     compileall.compile_dir(source / "lodlearn", quiet=1)
     environment = os.environ | {"PYTHONPATH": str(source)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
@@ -55,10 +54,10 @@ def _process(data: Path, words: tuple[str, ...], source: Path, threads: int | No
         raise RuntimeError(Path(log.name).read_text(encoding="utf-8"))
     metrics = json.loads(Path(folder, "run/metrics.json").read_text())
     row = {key: metrics[key] for key in ("status", "steps")}
-    return metrics, row | {"fit s": metrics["seconds"], "seconds": elapsed, "peak GB": gigabytes(usage)}
+    return row | {"fit s": metrics["seconds"], "seconds": elapsed, "peak GB": gigabytes(usage)}
 
 
-def against_latest_release(problem: Problem, *words: str, repeats: int = 1) -> list[Row]:
+def against_latest_release(problem: Case, *words: str, repeats: int = 1) -> list[Row]:
     sources = {LATEST_RELEASE: _checkout(LATEST_RELEASE), "now": _ROOT}
     return _in_turns("code", {name: partial(train, problem, *words, source=sources[name]) for name in sources}, repeats)
 
@@ -73,30 +72,25 @@ def efforts(problem: Problem) -> list[Row]:
     return _in_turns("code", {FIRST_RELEASE: partial(train, problem, source=_checkout(FIRST_RELEASE))} | rivals, 1)
 
 
-def survey_against_latest_release(repeats: int) -> list[Row]:
-    """Three boreholes with 144 sensors and 1,000 readings."""
-    path = CACHE.resolve() / "boreholes.dat"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        size = "survey.layout=boreholes", "survey.sensors=144", "survey.readings=1000", "medium.kind=lognormal"
-        subprocess.run(
-            [sys.executable, "-m", "lodlearn", "generate", f"output={path}", *size, "noise=0.02"], check=True
-        )
-
-    def run(source: Path) -> Row:
-        with tempfile.TemporaryDirectory() as folder:
-            metrics, row = _process(path, (), source, None, folder)
-        return row | {"held-out median %": 100 * metrics["readings"]["median"]}
-
-    return _in_turns(
-        "code", {LATEST_RELEASE: partial(run, _checkout(LATEST_RELEASE)), "now": partial(run, _ROOT)}, repeats
-    )
-
-
 def ranks(problem: Problem, repeats: int) -> list[Row]:
     """With one thread each. The peak memory is that of the larger process."""
     one = partial(train, problem, threads=1)
     return _in_turns("ranks", {"1": one, "2": partial(one, "trainer.devices=2", "trainer.strategy=ddp")}, repeats)
+
+
+def rank_memory(problem: Problem) -> list[Row]:
+    """What the experiments add to the peak memory of the larger process, beyond that of a fit to 16 of them.
+
+    Two steps of each stage reach the peak. Freed arrays go back to the system at once, so that only those in use count.
+    """
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = str(2**20)
+    words, rows = ("model.ell=1", "recipe.max_steps=2", "recipe.effort=quick"), []
+    for count, more in enumerate(((), ("trainer.devices=2", "trainer.strategy=ddp")), 1):
+        few, whole = (
+            train(own, *words, *more, threads=1)["peak GB"] for own in (replace(problem, experiments=16), problem)
+        )
+        rows.append({"ranks": count, "peak GB": whole, "for the experiments": whole - few})
+    return [row | {"share": row["for the experiments"] / rows[0]["for the experiments"]} for row in rows]
 
 
 def scaling(problems: list[Problem], ell: int) -> list[Row]:
@@ -124,14 +118,9 @@ def _in_turns(heading: str, rivals: dict[str, Callable[[], Row]], repeats: int) 
     return [row | {"speed": rows[0]["seconds"] / row["seconds"]} for row in rows]
 
 
-def _errors(checkpoint: Path, problem: Problem) -> dict[str, float]:
-    model, errors = lodlearn.load(checkpoint), {}
-    with np.load(problem.folder / "unseen.npz") as unseen, warnings.catch_warnings(action="ignore"):
-        for kind in (name.removesuffix("_u") for name in unseen.files if name.endswith("_u")):
-            u, free = unseen[f"{kind}_u"], model.grid.free
-            misfit = (model.simulate(u, unseen[f"{kind}_f"]) - u)[:, free]
-            errors[f"{kind} %"] = float(100 * np.linalg.norm(misfit) / np.linalg.norm(u[:, free] - unseen["level"]))
-    return errors
+def _figures(checkpoint: Path, problem: Case) -> Row:
+    with warnings.catch_warnings(action="ignore"):
+        return problem.figures(lodlearn.load(checkpoint))
 
 
 def _idle_gigabytes() -> float:

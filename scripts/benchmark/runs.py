@@ -1,7 +1,5 @@
 """Fits of other kinds of data, and what comes before and after a fit."""
 
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -13,63 +11,12 @@ from lightning.pytorch import Callback
 
 import lodlearn
 from lodlearn import Grid
-from scripts.benchmark.problems import CACHE, example1_medium, fine_medium
+from lodlearn.training.time_left import Clock
+from scripts.benchmark.problems import CACHE, Case, example1_medium, fine_medium
 from scripts.benchmark.timing import seconds
 
 # The noise alone accounts for 2.9 %.
 TARGET_ERROR = 0.031
-
-
-def survey(layout: str) -> dict[str, Any]:
-    """The whole `lodlearn train` process, on 200 sensors and 10,000 readings with noise of ±2 %."""
-    with tempfile.TemporaryDirectory() as folder:
-
-        def command(*words: str) -> float:
-            arguments = [sys.executable, "-m", "lodlearn", *words]
-            return seconds(lambda: subprocess.run(arguments, cwd=folder, check=True, capture_output=True))
-
-        size = f"survey.layout={layout}", "survey.sensors=200", "survey.readings=10000"
-        command("generate", "output=s.dat", *size, "medium.kind=lognormal", "noise=0.02")
-        elapsed = command("train", "data.path=s.dat", "output_dir=run")
-        model = lodlearn.load(Path(folder, "run/model.ckpt"))
-    metrics, readings = model.metrics, model.metrics["readings"]
-    return {
-        "layout": layout,
-        "nodes": model.grid.num_nodes,
-        **{key: metrics[key] for key in ("status", "steps")},
-        "seconds": elapsed,
-        "held-out median": f"{readings['median']:.2%}",
-        "constant": f"{readings['constant_median']:.2%}",
-    }
-
-
-def scan() -> dict[str, Any]:
-    """The whole `lodlearn train` process on 64 × 64 × 16 voxels of 2 mm, with one wave field at each of three
-    frequencies and 5 % noise. The medium has 1.5 to 6 kPa, and as many cells as the scan."""
-    grid = Grid((63, 63, 15), (0.126, 0.126, 0.03))
-    medium, waves = 1500 * lodlearn.random_medium("lognormal", grid.cells, 4), {"density": 1000, "loss": 0.3, "f": 0}
-    data, unseen = (
-        lodlearn.generate(grid, medium, experiments=1, noise_kind="additive", cache=CACHE, **waves, **own)
-        for own in ({"frequency": [30, 45, 60], "noise": 0.05 * 3**0.5}, {"frequency": 52, "noise": 0, "seed": 1})
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "scan.npz"), **data.arrays())
-        words = [
-            sys.executable,
-            "-m",
-            "lodlearn",
-            "train",
-            "data.path=scan.npz",
-            "model.equation=wave",
-            "output_dir=run",
-        ]
-        elapsed = seconds(lambda: subprocess.run(words, cwd=folder, check=True, capture_output=True))
-        model = lodlearn.load(Path(folder, "run/model.ckpt"))
-    metrics = model.metrics
-    errors = {"held-out": metrics["held_out_error"], "constant": metrics["constant_error"]}
-    errors["unseen, exact"] = model.evaluate(unseen)["error"]
-    figures = {name: f"{error:.2%}" for name, error in errors.items()}
-    return {**{key: metrics[key] for key in ("status", "steps")}, "seconds": elapsed, **figures}
 
 
 def film(frames: int) -> dict[str, Any]:
@@ -131,6 +78,32 @@ def time_to_error(method: str) -> dict[str, Any]:
         fit(data, ell=1, method=method, trainer={"callbacks": [watch]})
     outcome = "reached" if watch.best <= TARGET_ERROR else "not reached"
     return {"method": method, f"{TARGET_ERROR:.1%}": outcome, "seconds": watch.seconds, "best": f"{watch.best:.2%}"}
+
+
+class _Forecasts(Callback):
+    """The time left as the progress bar gives it after each step."""
+
+    def on_train_start(self, trainer: Any, learner: Any) -> None:
+        self.clock, self.steps = Clock(), list[tuple[float, float, bool]]()
+
+    def on_train_epoch_end(self, trainer: Any, learner: Any) -> None:
+        fitting = learner.fitting
+        self.steps.append((time.perf_counter(), self.clock.after_step(fitting), fitting.problem.stage.is_last))
+
+
+def time_left(problem: Case) -> dict[str, Any]:
+    """The range of the stated over the true time left: from the second step on, and from the last stage on."""
+    problem.write()
+    forecasts, data = _Forecasts(), lodlearn.read_measurements(problem.data)
+    with warnings.catch_warnings(action="ignore"):
+        lodlearn.fit(data, trainer={"callbacks": [forecasts]})
+    moments, stated, is_last = map(np.array, zip(*forecasts.steps, strict=True))
+    ratios = stated / (time.perf_counter() - moments)
+    ranges = {
+        name: f"{own.min():.2f} to {own.max():.2f}"
+        for name, own in (("all", ratios[1:]), ("last stage", ratios[is_last]))
+    }
+    return {"problem": problem.data.parent.name, "steps": len(ratios)} | ranges
 
 
 def simulation() -> dict[str, Any]:

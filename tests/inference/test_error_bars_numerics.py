@@ -191,7 +191,9 @@ def test_block_conjugate_gradients_solve_even_with_more_rows_than_unknowns(size,
     random = np.random.default_rng(0)
     root, sides = torch.tensor(random.normal(size=(size, size))), torch.tensor(random.normal(size=(count, size)))
     matrix, sides[1] = root @ root.T + torch.eye(size), 0
-    found = block_conjugate_gradients(matrix.mv, sides.clone(), lambda row: row / matrix.diagonal(), 10, 1e-10)
+    found = block_conjugate_gradients(
+        lambda rows: rows @ matrix, sides.clone(), lambda row: row / matrix.diagonal(), 10, 1e-10
+    )
     torch.testing.assert_close(found, torch.linalg.solve(matrix, sides.T).T)
 
 
@@ -200,8 +202,8 @@ def test_block_conjugate_gradients_stay_at_the_solution_once_rounded_products_ha
     root, sides = torch.tensor(random.normal(size=(60, 60))), torch.tensor(random.normal(size=(25, 60)))
     matrix = root @ root.T + torch.eye(60)
 
-    def rounded(vector):
-        return matrix.mv(vector) + 1e-2 * vector.norm() * torch.tensor(random.normal(size=60))
+    def rounded(rows):
+        return rows @ matrix + 1e-2 * rows.norm(dim=1, keepdim=True) * torch.tensor(random.normal(size=rows.shape))
 
     found, exact = (
         block_conjugate_gradients(rounded, sides.clone(), torch.clone, 40, 0),

@@ -1,3 +1,6 @@
+import copy
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -5,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lodlearn.linalg.cg import conjugate_gradients
-from lodlearn.linalg.dense import FactorizationError, definite_inverse
+from lodlearn.linalg.dense import FactorizationError, add_symmetric_product, definite_inverse, general_inverse
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.factorization import PivotedFactor, factorize
 from lodlearn.linalg.sparse import SymmetricStructure
@@ -48,6 +51,53 @@ def test_inverse_by_halving_matches_dense(shape):
     root = torch.tensor(np.random.default_rng(0).normal(size=shape))
     matrices = root @ root.mT + torch.eye(shape[-1])
     torch.testing.assert_close(definite_inverse(matrices), torch.linalg.inv(matrices))
+    lossy = root + root.mT + 0.01j * matrices
+    torch.testing.assert_close(general_inverse(lossy), torch.linalg.inv(lossy))
+
+
+@pytest.mark.parametrize("size", [0, 5, 401, 600])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_symmetric_product_matches_the_whole_one(size, dtype):
+    left, middle, total = (torch.randn(2, *shape, dtype=dtype) for shape in ((7, size), (7, 7), (size, size)))
+    right, total = (middle + middle.mT) @ left, total + total.mT
+    torch.testing.assert_close(add_symmetric_product(total.clone(), left, right), total + left.mT @ right)
+
+
+@pytest.mark.parametrize("width", [0, 1, 7, 8, 13, 300])
+@pytest.mark.parametrize("loss", [0, 1j])
+def test_any_number_of_columns_is_solved_for(width, loss):
+    matrix = (3 + loss) * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1)
+    right_sides = (1 + loss) * np.random.default_rng(0).normal(size=(200, width))
+    np.testing.assert_allclose(matrix @ factor_of(matrix).solve(torch.tensor(right_sides)).numpy(), right_sides)
+
+
+def test_a_factor_is_shared_only_for_the_same_matrix_and_only_while_it_is_in_use():
+    plan, entries = Dissection(np.arange(3), np.arange(3), np.arange(3)[:, None]), torch.tensor([1.0, -2.0, 4.0])
+    factor = plan.factorize(entries)
+    assert plan.factorize(entries.clone()) is factor and plan.factorize(entries.double()) is not factor
+    with pytest.raises(FactorizationError):
+        plan.factorize(entries, definite=True)
+    assert plan.factorize(entries.mul_(2)).solve(torch.ones(3, 1))[:, 0].tolist() == [0.5, -0.25, 0.125]
+    assert copy.deepcopy(factor).solve(torch.ones(3, 1))[:, 0].tolist() == [1, -0.5, 0.25]
+    reference = weakref.ref(factor)
+    del factor
+    assert reference() is None
+
+
+@pytest.mark.parametrize("width", [3, 11])
+def test_entries_that_are_not_used_count_as_zero(width):
+    random, (rows, columns) = np.random.default_rng(0), np.triu_indices(6)
+    used, entries = random.uniform(size=21) < 0.5, torch.tensor(random.normal(size=21), requires_grad=True)
+    structure, (left, right) = (
+        SymmetricStructure(rows, columns, 6, 4, used),
+        torch.tensor(random.normal(size=(2, 6, width))),
+    )
+    upper = (
+        torch.zeros(6, 6).double().index_put((torch.tensor(rows), torch.tensor(columns)), entries * torch.tensor(used))
+    )
+    expected = (upper + upper.triu(1).T)[:4] @ right
+    torch.testing.assert_close(structure.product(entries.detach(), right, 4), expected)
+    torch.testing.assert_close(structure.sample(left[:4], right), torch.autograd.grad(expected, entries, left[:4])[0])
 
 
 def test_conjugate_gradients_converge_and_report_truncation():

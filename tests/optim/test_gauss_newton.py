@@ -4,12 +4,13 @@ import io
 import numpy as np
 import pytest
 import torch
-from support import dense_solution, small_data
+from support import dense_solution, dynamic_data, notched_grid, small_data, tank
 
 import lodlearn
 from lodlearn import DirichletElimination, GaussNewton, InputError, Recipe, SparseStiffness
 from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.optim.gauss_newton import LogarithmicGaussNewton
+from lodlearn.optim.tiles import Tiles
 from lodlearn.training.fitting import advance, begin
 from lodlearn.training.setup import set_up
 
@@ -165,6 +166,28 @@ def test_overlapping_tiles_give_a_symmetric_preconditioner_and_the_diagonal(cell
     inverse = equations.preconditioner(identity.diagonal())(identity)
     torch.testing.assert_close(inverse, inverse.T)
     assert torch.linalg.eigvalsh(inverse).min() > 0 and (inverse != 0).sum(dim=1).max() > 64
+
+
+@pytest.mark.parametrize("ell", [0, 1])
+@pytest.mark.parametrize("grid", [lodlearn.Grid((13, 9)), lodlearn.Grid((5, 6, 4)), notched_grid()], ids=str)
+def test_every_entry_has_a_tile_and_the_near_ones_of_each_node_share_one(grid, ell):
+    pattern = SparseStiffness(grid, ell).pattern
+    tiles = [set(own) - {len(pattern)} for own in Tiles.of_entries(pattern, len(pattern), "cpu").members.tolist()]
+    assert set().union(*tiles) == set(range(len(pattern)))
+    for node in range(len(pattern.nodes)):
+        own = set(np.flatnonzero(((pattern.rows == node) | (pattern.columns == node)) & (pattern.distance <= 1)))
+        assert any(own <= tile for tile in tiles)
+
+
+@pytest.mark.parametrize("kind", ["steady", "wave", "readings"])
+def test_rows_of_directions_get_the_products_that_each_gets_alone(kind):
+    data = DATA if kind == "steady" else dynamic_data("wave") if kind == "wave" else tank(0.01)[0]
+    misfit = begin(set_up(data, Recipe(equation="wave" if kind == "wave" else "diffusion"))).problem.misfit
+    exact, rounded = misfit.normal_equations(exact=True), misfit.normal_equations()
+    rows = torch.tensor(np.random.default_rng(0).normal(size=(30, len(exact.gradient))))
+    alone = torch.stack([exact.product(row) for row in rows])
+    assert (exact.product(rows) - alone).norm() < 1e-12 * alone.norm()
+    assert 1e-9 < (rounded.product(rows) - alone).norm() / alone.norm() < 1e-4
 
 
 @pytest.mark.parametrize(("limit", "is_accurate"), [(None, True), (np.inf, False)])

@@ -13,7 +13,7 @@ from support import changed, dynamic_data, finished, small_data, tank, unseen_er
 
 import lodlearn
 from lodlearn import InputError
-from lodlearn.inference.jacobian import Rows, transposed_jacobian
+from lodlearn.inference.jacobian import Rows, chunks_in_weights
 from lodlearn.mesh.assembly import mass_matrix, node_volumes, stiffness_matrix
 from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.term import entries_of_term
@@ -71,7 +71,7 @@ def test_derivatives_agree_with_finite_differences(kind):
 def test_the_explicit_jacobian_of_readings_has_the_columns_of_the_terms():
     misfit = moved("floating").problem.misfit
     solution, readings = misfit.solution(), np.arange(0, 200, 10)
-    jacobian = torch.cat(transposed_jacobian(solution, Rows.of(solution, readings, torch.ones(20)), True)).double()
+    jacobian = torch.cat([*chunks_in_weights(solution, Rows.of(solution, readings, torch.ones(20)))], 1).double()
     direction = torch.zeros(len(jacobian), dtype=torch.float64)
     direction[-147:] = torch.linspace(-1, 2, 147)
     torch.testing.assert_close(direction @ jacobian, -solution.decrease(direction)[0, readings], rtol=1e-3, atol=1e-5)

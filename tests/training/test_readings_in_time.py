@@ -9,7 +9,7 @@ import lodlearn
 from lodlearn.data.readings import list_readings
 from lodlearn.data.selection import thinned
 from lodlearn.inference.coverage import readings_and_coverage
-from lodlearn.inference.jacobian import Rows, transposed_jacobian
+from lodlearn.inference.jacobian import Rows, chunks_in_weights
 from lodlearn.inference.real_shifts import RealShifts
 from lodlearn.training.fitting import begin
 from lodlearn.training.setup import set_up
@@ -85,7 +85,7 @@ def test_products_and_the_explicit_jacobian_agree_with_finite_differences(kind):
     torch.testing.assert_close(-solution.decrease(direction), slope, **close)
     rows = Rows.of(solution, np.arange(weights.numel()), weights[0].sqrt())
     whole, compressed = (
-        torch.cat(transposed_jacobian(solution, each, True)).double()
+        torch.cat([*chunks_in_weights(solution, each)], 1).double()
         for each in (rows, rows.compressed(setup.experiments.readings.series))
     )
     torch.testing.assert_close(direction @ whole, (slope * weights.sqrt())[0], **close)

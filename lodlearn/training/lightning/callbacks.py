@@ -1,6 +1,5 @@
 """What happens around the steps: checkpoints and the progress bar."""
 
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from tqdm.auto import tqdm
 
 from lodlearn.model.checkpoint import KEY, write_checkpoint
-from lodlearn.training.time_left import work_left, work_of_step
+from lodlearn.training.time_left import Clock
 
 
 class AfterEachStep(Callback):
@@ -54,19 +53,23 @@ class StepBar(AfterEachStep):
         done = learner.fitting.state.all_steps
         layout = "step {n} [{elapsed}{unit}] {desc}{postfix}"
         self._bar = tqdm(bar_format=layout, unit="", initial=done, disable=not trainer.is_global_zero, mininterval=0.5)
-        self._start, self._work = time.perf_counter(), 0.0
+        self._clock = Clock()
 
     def after_step(self, trainer: Trainer, learner: Any) -> None:
         fitting, record = learner.fitting, learner.fitting.state.history[-1]
-        self._work += work_of_step(fitting.setup, fitting.problem.stage)
-        left = (time.perf_counter() - self._start) / self._work * work_left(fitting.setup, fitting.state)
+        left = self._clock.after_step(fitting)
         self._bar.unit = f", about {tqdm.format_interval(left)} left" if left >= 1 else ""
         held_out = "" if record.held_out_error is None else f", held-out {record.held_out_error:.2%}"
-        self._bar.set_description_str(fitting.problem.stage.describe(), refresh=False)
+        self._bar.set_description_str(
+            "results" if fitting.problem.finished else fitting.problem.stage.describe(), refresh=False
+        )
         self._bar.set_postfix_str(f"J_H {record.functional:.2e}{held_out}", refresh=False)
-        self._bar.update()
+        if not self._bar.update() and fitting.problem.finished:
+            # No further step would show this while the posterior is solved for.
+            self._bar.refresh()
 
     def on_train_end(self, trainer: Trainer, learner: Any) -> None:
+        self._bar.unit = ""
         self._bar.close()
 
     def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
