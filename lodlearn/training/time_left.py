@@ -44,13 +44,13 @@ def work_left(setup: Setup, state: FitState) -> float:
     recipe, work, stages = setup.recipe, 0.0, list(_likely_stages(setup, state))
     slowness = 1 if recipe.method == "gauss_newton" else 5
     first = _FIRST_STEPS if setup.experiments.readings is None else _FIRST_LISTED_STEPS
+    # Searches that end by themselves tend to grow towards their limit.
+    usage = min((state.history[-1].cg_steps or 0) / recipe.cg_steps, 1.0) ** 0.5
     for place, stage in enumerate(stages):
         steps = (_LATER_STEPS if place or state.stages else first) * slowness
         steps = min(steps, recipe.max_steps) if recipe.tolerance else recipe.max_steps
         steps = steps if place else max(steps - state.steps, 1)
-        # Searches that end by themselves go on doing so, and the others take all that they may.
-        latest = state.history[-1].cg_steps or 0
-        work += steps * work_of_step(setup, stage, latest if latest < recipe.cg_steps else most_products(recipe, stage))
+        work += steps * work_of_step(setup, stage, usage * most_products(recipe, stage))
     return work + _work_of_posterior(setup, state, stages[-1] if stages else state.stages[-1].stage)
 
 

@@ -14,14 +14,15 @@ from lodlearn.training.time_left import work_left, work_of_step
 
 @pytest.mark.parametrize("settings", [{}, {"name": "paper", "max_steps": 3}], ids=["default", "paper"])
 def test_the_work_left_is_estimated_within_a_factor_of_two(settings):
-    fitting = advance(begin(set_up(small_data()[0], lodlearn.Recipe.named(posterior_samples=0, **settings))))
+    fitting = advance(begin(set_up(small_data()[0], lodlearn.Recipe.named(**settings))))
     done, expected = [], []
     while not fitting.problem.finished:
         expected.append(work_left(fitting.setup, fitting.state))
         fitting = advance(next_stage(fitting) if fitting.is_between_stages else fitting)
         done.append(work_of_step(fitting.setup, fitting.problem.stage, fitting.state.history[-1].cg_steps))
-    ratios = (expected / np.cumsum(done[::-1])[::-1])[: len(done) // 2]
-    assert ratios.min() > 0.5 and ratios.max() < 2 and work_left(fitting.setup, fitting.state) == 0
+    of_posterior = work_left(fitting.setup, fitting.state)
+    ratios = expected / (of_posterior + np.cumsum(done[::-1])[::-1])
+    assert ratios.min() > 0.5 and ratios.max() < 2 and (of_posterior > 0) == fitting.setup.recipe.prior
 
 
 def resumes_to(model, data, **settings):
