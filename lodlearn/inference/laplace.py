@@ -23,6 +23,7 @@ class Laplace:
     """(count, parameters) `samples`, and the `step` that the data would still take if the prior were centred here.
 
     That step is small beside the samples, unless the fit has stopped early or its prior was too narrow.
+    The `preconditioner` of H can serve for further samples.
     """
 
     samples: Tensor
@@ -79,11 +80,8 @@ def laplace(
         missed = scaling - solutions[-1]
         if (curvature := float(missed @ product(missed))) > _LEAST_CURVATURE:
             solutions.addr_(sides @ missed / curvature, missed)
-    return Laplace(
-        solutions[:count] if centre_errors is None else solutions[:count] + centre_errors,
-        solutions[count],
-        preconditioner,
-    )
+    samples = solutions[:count] if centre_errors is None else solutions[:count] + centre_errors
+    return Laplace(samples, solutions[count], preconditioner)
 
 
 def predictive_variances(misfit: Misfit, samples: Tensor) -> Tensor:
@@ -97,7 +95,7 @@ def predictive_variances(misfit: Misfit, samples: Tensor) -> Tensor:
 def _hessian(misfit: Misfit, prior: Prior, side: Tensor, known: LinearMap | None) -> tuple[LinearMap, LinearMap]:
     """H and its preconditioner. Single precision serves a search direction in more cases than it does a sample."""
     equations = misfit.normal_equations()
-    preconditioner = known or equations.preconditioner(prior.diagonal)
+    preconditioner = equations.preconditioner(prior.diagonal) if known is None else known
     trial = preconditioner(side)
     error = equations.product(trial) - misfit.gradient_of(misfit.decrease(trial))
     if float(error @ preconditioner(error)) > _LARGEST_ROUNDING**2 * float(side @ trial):

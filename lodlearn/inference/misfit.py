@@ -145,27 +145,24 @@ class Misfit:
         if dtype == torch.float32 and self._cancellation() > _LARGEST_CANCELLATION:
             solution = replace(solution, precise_fields=self._weighted_solution().fields[:, used])
         projection = None if solution.bulk is None else solution.bulk.projection(weights)
-
-        before, at_once = (
-            self._weighted_solution().predictions,
-            max(1, WIDEST_SOLVE // max(solution.fields.shape[1], 1)),
-        )
+        at_once = max(1, WIDEST_SOLVE // max(solution.fields.shape[1], 1))
 
         def decreases(directions: Sequence[Tensor]) -> Sequence[Tensor]:
-            return (
-                solution.decreases(directions)
-                if projection is None
-                else [*map(projection, solution.decreases(directions))]
-            )
+            changes = solution.decreases(directions)
+            return changes if projection is None else [projection(own) for own in changes]
 
         def product(directions: Tensor) -> Tensor:
-            images = []
-            for rows in directions.view(-1, directions.shape[-1]).split(at_once):
-                images += self._pull_back(solution, [own * weights for own in decreases(rows.unbind())])
-            return torch.stack(images) if directions.dim() > 1 else images[0]
+            images = torch.empty_like(directions)
+            for rows, out in zip(
+                *(own.view(-1, own.shape[-1]).split(at_once) for own in (directions, images)), strict=True
+            ):
+                torch.stack(self._pull_back(solution, [own.mul_(weights) for own in decreases(rows.unbind())]), out=out)
+            return images
 
         def defect(change: Tensor) -> Tensor:
-            nonlinear = self.solution().predictions - before + decreases([change])[0]
+            nonlinear = (
+                self.solution().predictions - (solution.original or solution).predictions + decreases([change])[0]
+            )
             return -self._pull_back(solution, [nonlinear.to(weights).mul_(weights)])[0]
 
         preconditioner, is_listed = self._preconditioning(solution, weights), self.experiments.readings is not None
@@ -234,9 +231,6 @@ class Misfit:
         if self.experiments.readings is None:
             return True
         solution = self._weighted_solution()
-        rounded = solution.observation(
-            solution.fields.to(torch.complex64 if solution.fields.is_complex() else torch.float32)
-        )
-        return (
-            self.experiments.relative_error((rounded - solution.predictions).square_(), self._weights) < _LARGEST_LOSS
-        )
+        rounded = solution.fields.to(torch.complex64 if solution.fields.is_complex() else torch.float32)
+        squares = (solution.observation(rounded) - solution.predictions).square_()
+        return self.experiments.relative_error(squares, self._weights) < _LARGEST_LOSS

@@ -7,6 +7,9 @@ from torch import Tensor
 
 LinearMap = Callable[[Tensor], Tensor]
 
+# The gains of single products alternate, so a pace is taken over this many.
+_LATEST = 4
+
 
 def conjugate_gradients(
     product: LinearMap,
@@ -15,12 +18,14 @@ def conjugate_gradients(
     max_steps: int,
     tolerance: float,
     guess: Tensor | None = None,
+    extra_steps: int = 0,
 ) -> tuple[Tensor, int, float]:
     """Approximate A⁻¹ · right_side from zero, for a symmetric positive semidefinite A.
 
     Returns the solution, the number of products, and the relative residual in the preconditioner's norm.
     Every iterate lowers the quadratic, so a truncated solve still gives a descent direction.
     The first product goes to a `guess` of the direction, to which all others are then conjugate (Saad et al., 2000).
+    Up to `extra_steps` more follow `max_steps`, for as long as the search has not slowed down.
     """
     solution, residual, steps = torch.zeros_like(right_side), right_side.clone(), 0
     if guess is not None:
@@ -32,18 +37,29 @@ def conjugate_gradients(
             preconditioner = _conjugate_to(guess, image / curvature, preconditioner)
     direction = preconditioner(residual).clone()
     energy = initial = float(residual @ direction)
-    while steps < max_steps and energy > tolerance**2 * initial:
+    gains: list[float] = []
+    while energy > tolerance**2 * initial and steps < max_steps + extra_steps * _keeps_pace(gains):
         image = product(direction)
         steps += 1
         curvature = float(direction @ image)
         if not curvature > 0:
             break
+        gains.append(energy**2 / curvature)
         solution.add_(direction, alpha=energy / curvature)
         residual.sub_(image, alpha=energy / curvature)
         preconditioned = preconditioner(residual)
         previous, energy = energy, float(residual @ preconditioned)
         direction = preconditioned.add(direction, alpha=energy / previous)
     return solution, steps, (max(energy, 0.0) / initial) ** 0.5 if initial > 0 else 0.0
+
+
+def _keeps_pace(gains: list[float]) -> bool:
+    """Whether the latest products lower the quadratic at least half as fast as all have (Nash and Sofer, 1990).
+
+    A search speeds up as it gets past the largest eigenvalues, and a new one would have to do that again.
+    """
+    latest = gains[-_LATEST:]
+    return sum(latest) * len(gains) > 0.5 * sum(gains) * len(latest)
 
 
 def _conjugate_to(guess: Tensor, dual: Tensor, preconditioner: LinearMap) -> LinearMap:

@@ -61,6 +61,7 @@ class GaussNewton(torch.optim.Optimizer):
     """
 
     last_step: StepReport | None = None
+    _extra_steps = 0
 
     def __init__(
         self,
@@ -188,7 +189,7 @@ class GaussNewton(torch.optim.Optimizer):
             return equations.product(vector).addcmul(damping, vector)
 
         limits = group["cg_steps"], group["cg_tolerance"]
-        return lambda side, guess: conjugate_gradients(product, side, preconditioner, *limits, guess)
+        return lambda side, guess: conjugate_gradients(product, side, preconditioner, *limits, guess, self._extra_steps)
 
     def _backtrack(
         self,
@@ -256,14 +257,16 @@ class LogarithmicGaussNewton(GaussNewton):
 
     A step of p units multiplies that exponential by 1 + p, or below −½ by 1 / 4|p|, so it follows the linearisation as
     far as it can. Any curvature would err to the same side for all parameters, and that adds up.
+
+    `extra_steps` are those of `conjugate_gradients`.
     """
 
-    def __init__(self, params: Iterable[Tensor], units: Tensor, **options: Any) -> None:
+    def __init__(self, params: Iterable[Tensor], units: Tensor, extra_steps: int = 0, **options: Any) -> None:
         super().__init__(params, **options)
-        self._units = units
+        self._units, self._extra_steps = units, extra_steps
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_units": self._units}
+        return super().__getstate__() | {"_units": self._units, "_extra_steps": self._extra_steps}
 
     def _bend(self, change: Tensor) -> Tensor:
         relative = change / self._units

@@ -40,6 +40,8 @@ _MARGIN = 2e-3
 # A solid has many couplings for each entry of S. Together they soften a mode at little cost to the prior, and a long
 # stage uses such modes to fit the noise.
 _MARGIN_OF_COUPLINGS = 0.1
+# A search that keeps its pace may add this multiple of `Recipe.cg_steps`. Without a prior it would only fit more noise.
+_EXTENSION = 6
 
 
 @dataclass(frozen=True)
@@ -258,6 +260,7 @@ def _optimizer(setup: Setup, stage: Stage, equation: Equation) -> torch.optim.Op
     return LogarithmicGaussNewton(
         parameters,
         _units(equation),
+        extra_steps=_EXTENSION * recipe.cg_steps * recipe.prior,
         damping=recipe.damping,
         adaptive=recipe.adaptive_damping,
         soft_limit=torch.cat([torch.full_like(part.weights.detach(), part.longest_step) for part in equation.learned]),

@@ -113,3 +113,13 @@ def test_a_guess_takes_its_direction_out_of_the_search():
     for guess, products in ((torch.eye(4)[0], 4), (5 / diagonal, 1), (torch.zeros(4), 5)):
         found = conjugate_gradients(diagonal.mul, ones, torch.clone, products, 1e-12, guess.double())[0]
         torch.testing.assert_close(found, 1 / diagonal)
+
+
+@pytest.mark.parametrize(("power", "goes_on"), [(-2.0, True), (1.0, False)])
+def test_a_search_takes_extra_steps_only_while_it_keeps_its_pace(power, goes_on):
+    # The gain that each eigenvector holds goes with this power of its eigenvalue, and the large ones come first.
+    values = torch.linspace(0.05, 400, 4000).double()
+    side = (values * values**power).sqrt()
+    plain, longer = (conjugate_gradients(values.mul, side, torch.clone, 12, 0, None, extra) for extra in (0, 200))
+    assert plain[1] == 12 and (30 < longer[1] < 212 if goes_on else longer[1] == 12)
+    assert longer[0] @ side > 0.8 * (side / values) @ side
