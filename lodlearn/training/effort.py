@@ -62,6 +62,8 @@ def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int)
         return Effort(name="thorough", max_ell=max_ell)
     while recipe.ell == AUTO and max_ell and _size_of_step(grid, max_ell) > _QUICK_ENTRIES:
         max_ell -= 1
+    # The samples of a volume converge slowest. Fewer only scatter more, whereas unfinished ones are too small.
+    samples, sample_steps = (12, 8) if listed else (8, 24) if grid.dim == 3 else (12, 16)
     return Effort(
         name="quick",
         max_ell=max_ell,
@@ -70,8 +72,8 @@ def effort_for(data: Measurements, recipe: Recipe, listed: bool, processes: int)
         abandons_trials=True,
         searches_capacity=False,
         fine_scan=False,
-        samples=12,
-        sample_steps=8 if listed else 16,
+        samples=samples,
+        sample_steps=sample_steps,
         single_precision=grid.dim == 3 or not data.is_steady,
     )
 
