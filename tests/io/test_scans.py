@@ -55,12 +55,13 @@ def test_24_wrapped_phase_images_in_mm_give_the_modulus_of_their_amplitudes_in_m
     save("mask.nii", inside.astype("u1"))
     keys = ["data.axes=[component,phase_offset,x,y,z]", "data.active=mask.nii", "data.dirichlet=rim"]
     keys += [f"data.{key}={value}" for key, value in (PHASES | {"length_unit": "m", "density": 1000}).items()]
-    recipe = {"ell": 0, "max_steps": 4, "posterior_samples": 0}
-    keys += ["model.equation=wave", "model.ell=0", "recipe.max_steps=4", "recipe.posterior_samples=0"]
+    # A search for the roughness could end differently for the two, after so few steps.
+    recipe = {"roughness": 0.1, "max_steps": 4, "posterior_samples": 0}
+    keys += ["model.equation=wave", "model.ell=0", *(f"recipe.{key}={value}" for key, value in recipe.items())]
     cli("train", "data.path=scan", *keys, "output_dir=run", "progress=false")
     active = lodlearn.load("run/model.ckpt").grid.active
     np.savez("exact.npz", u=amplitudes, extent=[0.03, 0.026, 0.01], active=active, frequency=HERTZ, density=1000)
-    reference = lodlearn.fit(read_measurements("exact.npz", dirichlet="rim"), equation="wave", **recipe)
+    reference = lodlearn.fit(read_measurements("exact.npz", dirichlet="rim"), equation="wave", ell=0, **recipe)
     cli("export", "checkpoint=run/model.ckpt", "output=modulus.nii")
     image = nibabel.load("modulus.nii")
     found = np.median(image.get_fdata()[active])

@@ -64,7 +64,7 @@ def test_other_settings_serve_a_survey(settings):
 
 
 def test_a_part_of_the_readings_preconditions_the_step(monkeypatch):
-    monkeypatch.setattr("lodlearn.inference.jacobian.MAX_VALUES", 300_000)
+    monkeypatch.setattr("lodlearn.inference.reading_preconditioning.affordable_rows", lambda parameters: 40)
     model = lodlearn.fit(on_ground(small_survey()[0]))
     assert max(step.get("cg_steps", 0) for step in model.metrics["history"]) > 8 and unseen_median(model) < 0.015
 
