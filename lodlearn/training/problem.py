@@ -264,13 +264,13 @@ def _optimizer(setup: Setup, stage: Stage, equation: Equation) -> torch.optim.Op
         damping=recipe.damping,
         adaptive=recipe.adaptive_damping,
         soft_limit=torch.cat([torch.full_like(part.weights.detach(), part.longest_step) for part in equation.learned]),
-        cg_steps=most_products(recipe, stage),
+        cg_steps=usual_products(recipe, stage),
         cg_tolerance=recipe.cg_tolerance,
     )
 
 
-def most_products(recipe: Recipe, stage: Stage) -> int:
-    """Of one step. Smooth changes of S converge last, and the response to a source depends on them most."""
+def usual_products(recipe: Recipe, stage: Stage) -> int:
+    """Of one step, without any extension. The response to a source depends most on what converges last."""
     return recipe.cg_steps * (2 if recipe.prior and stage.is_last else 1)
 
 

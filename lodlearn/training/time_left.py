@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from lodlearn.mesh.pattern import entries_per_node
 from lodlearn.training.fitting import Fitting
-from lodlearn.training.problem import most_products
+from lodlearn.training.problem import usual_products
 from lodlearn.training.sampling import sample_count
 from lodlearn.training.schedule import following_stage
 from lodlearn.training.setup import Setup
@@ -50,7 +50,7 @@ def work_left(setup: Setup, state: FitState) -> float:
         steps = (_LATER_STEPS if place or state.stages else first) * slowness
         steps = min(steps, recipe.max_steps) if recipe.tolerance else recipe.max_steps
         steps = steps if place else max(steps - state.steps, 1)
-        work += steps * work_of_step(setup, stage, usage * most_products(recipe, stage))
+        work += steps * work_of_step(setup, stage, usage * usual_products(recipe, stage))
     return work + _work_of_posterior(setup, state, stages[-1] if stages else state.stages[-1].stage)
 
 

@@ -11,6 +11,7 @@ import lodlearn
 from lodlearn import FineSolver, Grid, Mesh, Simulator
 from lodlearn.data.placement import survey_of
 from lodlearn.io.surveys.unified import write_survey
+from lodlearn.model.evaluation import median_and_p90
 from lodlearn.multiscale.surveys import measure_survey, survey_plan
 
 CACHE = Path("runs/benchmark/cache")
@@ -56,7 +57,7 @@ class Problem:
     unseen: int = 4
     is_solid: bool = False
     is_mesh: bool = False
-    words: tuple[str, ...] = ()
+    words = ()
 
     @property
     def folder(self) -> Path:
@@ -179,7 +180,7 @@ class Survey:
     def figures(self, model: Simulator) -> dict[str, Any]:
         unseen = lodlearn.read_measurements(self.data.with_name("unseen.dat"))
         exact, predicted = survey_of(unseen), survey_of(model.predict(unseen, fields=False))
-        median, p90 = 100 * np.quantile(np.abs(predicted.resistances / exact.resistances - 1), [0.5, 0.9])
+        median, p90 = (100 * own for own in median_and_p90(predicted.resistances, exact.resistances))
         return {"layout": self.layout, "nodes": model.grid.num_nodes, "median %": median, "90th percentile %": p90}
 
 
