@@ -80,7 +80,9 @@ class Tiles:
 def _around_nodes(first: np.ndarray, second: np.ndarray, points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """For each compact group of the nodes at `points`, the `chosen` entries that end in it."""
     ends = np.concatenate([first[chosen], second[chosen]])
-    per_group = max(1, int(_TILE_SIZE // np.quantile(np.unique(ends, return_counts=True)[1], 0.9)))
+    room = int(_TILE_SIZE // np.quantile(np.unique(ends, return_counts=True)[1], 0.9))
+    # Two nodes share a single edge, which is not worth tiles of twice the size.
+    per_group = room if room > 2 else 1
     groups = np.argsort(_bisect(points, np.arange(len(points)), per_group)) // per_group
     table = sparse.csr_array((np.ones(len(ends), bool), (groups[ends], np.tile(chosen, 2))))
     counts = np.diff(table.indptr)
