@@ -24,7 +24,7 @@ from lodlearn.training.lightning.datamodule import MeasurementsDataModule
 from lodlearn.training.lightning.engine import CHECKPOINT_NAME, make_trainer, quiet_lightning, train
 from lodlearn.training.lightning.module import StiffnessLearner
 from lodlearn.training.lightning.summary import RunContext
-from lodlearn.training.origin import describe_origin, require_same_origin
+from lodlearn.training.origin import describe_origin, on_grid_of_run, require_same_origin
 from lodlearn.training.own_code import write_back
 from lodlearn.training.recipe import Recipe, earlier_model
 
@@ -108,7 +108,9 @@ def run(
             raise InputError(f"{folder} already holds a run. Choose another output_dir, or set resume or overwrite.")
         saved = next((read_checkpoint(path) for path in earlier if resume and path.name == CHECKPOINT_NAME), None)
         if saved is not None and "training" not in saved:
-            require_same_origin(saved, describe_origin(data, recipe, engine.strategy.root_device))
+            require_same_origin(
+                saved, describe_origin(on_grid_of_run(data, saved), recipe, engine.strategy.root_device)
+            )
             with decoding(f"in {folder}"):
                 simulator = Simulator(**vars(StoredModel.from_content(saved)))
             write_back(recipe.terms, simulator.metrics.get("terms", []))
@@ -148,7 +150,7 @@ def _write_results(folder: Path, simulator: Simulator, data: Measurements, recip
 
     with atomic_path(folder / "metrics.json") as temporary:
         temporary.write_text(json.dumps(simulator.metrics, indent=1))
-    if (start := earlier_model(recipe)) is not None or data.grid.is_solid:
+    if (start := earlier_model(recipe)) is not None or data.grid.is_solid or data.survey is not None:
         data = on_grid(data, simulator.grid if start is None else start.grid)
     # The report shows what was fitted.
     data = with_surroundings(data) if recipe.has_loss else data

@@ -11,6 +11,7 @@ from lodlearn.errors import InputError
 from lodlearn.limits import require_array_size
 from lodlearn.mesh.domain import Domain, with_loss, with_masks
 from lodlearn.mesh.grid import Grid
+from lodlearn.mesh.halfspace import FAR_REACH
 
 
 def survey_measurements(survey: Survey, grid: Domain) -> Measurements:
@@ -105,6 +106,10 @@ def _positions(survey: Survey, grid: Domain) -> np.ndarray:
     places, mirrored = site.to_grid(survey.sensors), site.mirrored_axes
     lowest, highest = (np.array([axis[end] for axis in grid.axes]) for end in (0, -1))
     is_remote = (np.abs(survey.sensors[:, None] - site.remote).max(axis=2) < site.spacing).any(axis=1)
+    # A grid that was made without remote sensors ends near the array. Later ones lie on its faces, and so at infinity.
+    reach = FAR_REACH * (np.linalg.norm(np.ptp(site.sensors, axis=0)) + site.spacing)
+    is_beyond = (np.abs(places) > np.maximum(-lowest, highest)).any(axis=1) & (places[:, 2] <= 0.25 * site.spacing)
+    is_remote |= is_beyond & (np.linalg.norm(places, axis=1) < reach)
     # The array cannot tell a remote sensor from its mirror image, nor one beyond the grid from infinity.
     folded = np.clip(np.where(np.isin(range(3), mirrored), np.abs(places), places) * [1, 1, 0], lowest, highest)
     highest[mirrored] = 0

@@ -8,6 +8,7 @@ from lodlearn.mesh.assembly import assemble, stiffness_matrix
 from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import Q1
+from lodlearn.mesh.site import Site
 
 
 def network_matrix(grid: Domain, coefficient: ArrayLike = 1.0) -> sparse.csr_array:
@@ -17,13 +18,34 @@ def network_matrix(grid: Domain, coefficient: ArrayLike = 1.0) -> sparse.csr_arr
     """
     if not isinstance(grid, Grid):
         return stiffness_matrix(grid, coefficient)
-    lumped = assemble(grid, Q1(grid, lumped=True).stiffness(np.asarray(coefficient, float)))
-    edges = sparse.triu(lumped, 1, format="coo")
+    edges = _edges(grid, coefficient)
+    if grid.site is not None:
+        is_far = grid.site.far_faces(grid.shape).ravel()
+        edges.data[is_far[edges.row] != is_far[edges.col]] *= _factor_for_open_ground(grid, grid.site)
+    matrix = edges + edges.T
+    return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
+
+
+def _edges(grid: Grid, coefficient: ArrayLike) -> sparse.coo_array:
+    """The entries above the diagonal."""
+    edges = sparse.triu(assemble(grid, Q1(grid, lumped=True).stiffness(np.asarray(coefficient, float))), 1, "coo")
     edges.eliminate_zeros()
     axes = (grid.positions(edges.row) != grid.positions(edges.col)).argmax(axis=1)
     edges.data *= area_factors(grid)[edges.row, axes]
-    matrix = edges + edges.T
-    return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
+    return edges
+
+
+def _factor_for_open_ground(grid: Grid, site: Site) -> float:
+    """On the edges to a survey's far faces, which then also have the resistance of all ground beyond these.
+
+    A current at the middle of the array leaves through them when their inner nodes have its potential 1 / 2πr.
+    """
+    edges, places, is_far = _edges(grid, 1.0), site.to_grid(site.sensors), site.far_faces(grid.shape).ravel()
+    to_far = -(edges + edges.T) @ is_far * ~is_far
+    # Buried sensors have their images above the ground.
+    middle = (places.min(axis=0) + places.max(axis=0)) / 2 * [1, 1, 0]
+    distances = np.linalg.norm(grid.coordinates().reshape(3, -1).T[to_far > 0] - middle, axis=1)
+    return float(2 * np.pi / 2**site.mirrors / np.sum(to_far[to_far > 0] / distances))
 
 
 def area_factors(grid: Domain) -> np.ndarray:

@@ -32,6 +32,14 @@ class Site:
     def mirrored_axes(self) -> list[int]:
         return [1, 0][: self.mirrors]
 
+    def far_faces(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The mask of a grid's boundary nodes, without those that lie only on the surface or on a mirror plane."""
+        indices, is_far = np.indices(shape), np.zeros(shape, bool)
+        for axis, size in enumerate(shape):
+            is_far |= (indices[axis] == 0) & (axis not in self.mirrored_axes)
+            is_far |= (indices[axis] == size - 1) & (axis != 2)
+        return is_far
+
     def to_grid(self, points: np.ndarray) -> np.ndarray:
         turned = (points - self.origin) @ self.rotation.T
         turned[:, 2] -= self._height(turned)

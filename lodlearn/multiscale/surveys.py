@@ -1,4 +1,4 @@
-"""Synthetic surveys: four-point readings over a known ground, from a finer grid than a fit uses."""
+"""Synthetic surveys: four-point readings over a known ground, from a finer and wider grid than a fit uses."""
 
 import itertools
 
@@ -10,7 +10,7 @@ from lodlearn.errors import InputError, real_array, require_choice, require_inte
 from lodlearn.limits import MAX_READINGS, MAX_SENSORS
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.ground import find_site
-from lodlearn.mesh.halfspace import halfspace_grid
+from lodlearn.mesh.halfspace import FAR_REACH, halfspace_grid
 from lodlearn.mesh.network import network_matrix
 from lodlearn.nn.elimination import DirichletElimination
 from lodlearn.nn.stiffness import SparseStiffness
@@ -45,7 +45,7 @@ def measure_survey(plan: Survey, medium: np.ndarray, noise: float = 0.0, seed: i
     Its outermost values go on for ever. `refinement` is the number of cells per sensor spacing.
     """
     site = find_site(plan.sensors, 0.0)
-    grid = halfspace_grid(site, refinement)
+    grid = halfspace_grid(site, refinement, FAR_REACH)
     places = np.clip(site.to_grid(plan.sensors), [axis[0] for axis in grid.axes], [axis[-1] for axis in grid.axes])
     # Dividing by the same grid's answer for a uniform ground removes most of its error beside the sources.
     actual, uniform = (_transfer(grid, places, values) for values in (_on_cells(grid, places, medium), np.array(1.0)))

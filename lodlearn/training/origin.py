@@ -3,11 +3,14 @@
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from lodlearn.data.measurements import Measurements
+from lodlearn.data.placement import on_grid
 from lodlearn.digest import digest
 from lodlearn.errors import InputError
+from lodlearn.model.checkpoint import StoredModel, decoding
 from lodlearn.training.own_code import describe_penalty, describe_terms
 from lodlearn.training.recipe import STARTS, Recipe, config_key, earlier_model
 
@@ -36,6 +39,20 @@ def data_digest(data: Measurements) -> str:
 def _matrix_digest(matrix: sparse.sparray) -> str:
     entries = sparse.coo_array(matrix)
     return digest(entries.row, entries.col, entries.data)
+
+
+def on_grid_of_run(data: Measurements, content: dict[str, Any]) -> Measurements:
+    """A survey on the grid of the run to resume, which before checkpoint format 5 reached further from the sensors."""
+    if data.survey is None or (site := data.grid.site) is None:
+        return data
+    with decoding("to resume"):
+        grid = StoredModel.from_content(content).grid
+    if grid.site is None or grid.shape == data.grid.shape:
+        return data
+    is_same_site = np.array_equal(grid.site.sensors, site.sensors) and np.allclose(
+        grid.site.to_grid(site.sensors), site.to_grid(site.sensors)
+    )
+    return on_grid(data, grid) if is_same_site else data
 
 
 def require_same_origin(content: dict[str, Any], origin: dict[str, Any]) -> None:

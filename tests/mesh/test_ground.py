@@ -42,9 +42,10 @@ def test_distances_along_an_even_slope_are_kept():
     np.testing.assert_allclose(np.diff(find_site(sensors).to_grid(sensors)[:, 0]), np.hypot(0.8, 0.4))
 
 
-def test_remote_electrodes_add_no_cells():
+def test_remote_electrodes_add_only_a_few_wide_cells():
     near, far = (halfspace_grid(find_site(sensors)) for sensors in (LINE, np.vstack([LINE, [5000, 0, 0], [0, -90, 7]])))
-    assert far.shape == near.shape and len(far.site.remote) == 2
+    assert np.subtract(far.shape, near.shape).max() <= 4 and len(far.site.remote) == 2
+    assert near.axes[2][0] > -5 * np.ptp(LINE) and far.axes[2][0] < -15 * np.ptp(LINE)
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,26 @@ def test_a_remote_electrode_acts_from_where_it_is(remote):
     np.testing.assert_allclose(resistances(sensors, rows, 2), 100 / geometric_factors(sensors, rows), rtol=0.07)
 
 
+@pytest.mark.parametrize(
+    "sensors",
+    [LINE, LINE[:, ::-1] * [0, 0, -1], np.vstack([LINE[:5] + np.array([0, y, 0]) for y in range(5)])],
+    ids=["line", "borehole", "area"],
+)
+def test_the_near_far_faces_of_a_survey_stand_for_infinity(sensors):
+    """A plain u = 0 there would take a fifth or more off these readings between two poles."""
+    rows = np.array([[1, 0, len(sensors), 0], [1, 0, len(sensors) // 2 + 1, 0]])
+    np.testing.assert_allclose(resistances(sensors, rows, 2), 100 / geometric_factors(sensors, rows), rtol=0.05)
+
+
+def test_a_later_electrode_beyond_the_grid_counts_as_infinitely_far():
+    grid = on_ground(Survey(LINE, np.array([[1, 4, 2, 3]]), np.ones(1)), 2).grid
+    plan = Survey(np.vstack([LINE, [-90, 0, 0]]), np.array([[1, 14, 4, 5], [1, 0, 4, 5]]), np.ones(2))
+    with pytest.warns(UserWarning, match="sensor 14 lies far from all"):
+        predicted = survey_of(Simulator(grid, network_matrix(grid)).predict(on_ground(plan), fields=False)).resistances
+    assert grid.axes[0][0] > -90 and predicted[0] == pytest.approx(predicted[1])
+    assert predicted[0] == pytest.approx(1 / geometric_factors(plan.sensors, plan.rows)[0], rel=0.04)
+
+
 def test_buried_sensors_see_the_image_of_their_current():
     sensors = np.outer(np.arange(1.0, 9), [0, 0, -1])
     exact = 100 / (4 * np.pi) * ((1 / 2 + 1 / 4) - (1 / 4 + 1 / 6) - (1 / 4 + 1 / 10) + (1 / 2 + 1 / 12))

@@ -158,14 +158,16 @@ def test_logarithmic_steps_solve_what_is_linear_in_the_exponentials_at_once():
 def test_overlapping_tiles_give_a_symmetric_preconditioner_and_the_diagonal(cells, monkeypatch):
     monkeypatch.setattr("lodlearn.inference.preconditioning._SKETCH_RANK", 4000)
     data = lodlearn.Measurements(np.random.default_rng(0).normal(size=(3, *lodlearn.Grid(cells).shape)))
-    misfit = begin(set_up(data, Recipe(ell=0, holdout=0))).problem.misfit
+    misfit = begin(setup := set_up(data, Recipe(ell=0, holdout=0))).problem.misfit
     equations = misfit.normal_equations(exact=True)
     identity = torch.eye(len(equations.gradient)).double()
     exact = torch.stack([equations.product(column) @ column for column in identity[::20]])
     np.testing.assert_allclose(equations.diagonal()[::20], exact, rtol=0.15)
     inverse = equations.preconditioner(identity.diagonal())(identity)
     torch.testing.assert_close(inverse, inverse.T)
-    assert torch.linalg.eigvalsh(inverse).min() > 0 and (inverse != 0).sum(dim=1).max() > 64
+    # An entry in two tiles is coupled to more entries than one tile has.
+    tile_size = setup.patterns.tiles(misfit.stiffness).size
+    assert torch.linalg.eigvalsh(inverse).min() > 0 and (inverse != 0).sum(dim=1).max() > tile_size
 
 
 @pytest.mark.parametrize("ell", [0, 1])

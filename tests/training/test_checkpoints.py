@@ -11,11 +11,14 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from own_code import Cooling, log_diagonal
-from support import fit_with_interruptions, small_data, tank
+from support import fit_with_interruptions, on_ground, small_data, small_survey, tank
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lodlearn
 from lodlearn import InputError
+from lodlearn.data.placement import survey_measurements
+from lodlearn.mesh.ground import find_site
+from lodlearn.mesh.halfspace import FAR_REACH, halfspace_grid
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore:Not converged")
@@ -175,6 +178,18 @@ def test_files_of_format_version_4_still_give_their_error_bars(name):
     expected = lodlearn.read_measurements(FIXTURES / f"{name}-prediction.npz")
     predicted = lodlearn.load(FIXTURES / f"{name}.ckpt").predict(expected, uncertainty=True)
     np.testing.assert_allclose([predicted.u, predicted.u_std], [expected.u, expected.u_std], rtol=1e-8)
+
+
+def test_a_survey_resumes_on_the_wider_grid_that_earlier_versions_made():
+    survey = small_survey()[0]
+    wide = survey_measurements(survey, halfspace_grid(find_site(survey.sensors), 1, FAR_REACH))
+    assert wide.grid.num_nodes > on_ground(survey).grid.num_nodes
+    lodlearn.fit(wide, output_dir="run", trainer={"max_steps": 2})
+    with pytest.raises(InputError, match="other data"):
+        lodlearn.fit(on_ground(survey, surface=3.0), output_dir="run", resume=True)
+    unbroken = lodlearn.fit(wide)
+    for _ in ("unfinished", "finished"):
+        assert (lodlearn.fit(on_ground(survey), output_dir="run", resume=True).matrix != unbroken.matrix).nnz == 0
 
 
 def test_own_lightning_loop_writes_checkpoints_that_resume_and_simulate(trained):

@@ -9,7 +9,10 @@ from support import graded_axes, on_ground, small_survey, tank, unseen_error
 
 import lodlearn
 from lodlearn import Grid, InputError, Measurements
+from lodlearn.data.placement import survey_measurements
 from lodlearn.data.survey import geometric_factors
+from lodlearn.mesh.ground import find_site
+from lodlearn.mesh.halfspace import FAR_REACH, halfspace_grid
 from lodlearn.mesh.network import network_matrix
 from lodlearn.training.setup import set_up
 
@@ -79,11 +82,14 @@ def test_map_coordinates_and_units_do_not_matter(surveyed):
     np.testing.assert_allclose(1e8 * model.metrics["constant_conductivity"], plain.metrics["constant_conductivity"])
 
 
-def test_a_uniform_ground_maps_to_its_conductivity():
+@pytest.mark.parametrize(("refinement", "reach", "tolerance"), [(1, FAR_REACH, 0.12), (None, 1.0, 0.4)])
+def test_a_uniform_ground_maps_to_its_conductivity(refinement, reach, tolerance):
+    """A line leaves the anisotropy open, so exact readings bend it to take up the error of the cells at the sensors."""
     survey = small_survey()[0]
     uniform = replace(survey, resistances=50 / geometric_factors(survey.sensors, survey.rows))
-    tensors = lodlearn.fit(on_ground(uniform)).conductivity()[8:-8, :2, -4:]
-    np.testing.assert_allclose(np.trace(tensors, axis1=-2, axis2=-1) / 3, 1 / 50, rtol=0.12)
+    grid = halfspace_grid(find_site(survey.sensors), refinement, reach)
+    tensors = lodlearn.fit(survey_measurements(uniform, grid)).conductivity()[8:-8, :2, -4:]
+    np.testing.assert_allclose(np.trace(tensors, axis1=-2, axis2=-1) / 3, 1 / 50, rtol=tolerance)
 
 
 def test_floating_tank_predicts_currents_through_a_sensor_that_never_fed_one():

@@ -22,7 +22,13 @@ from lodlearn.training.lightning.datamodule import MeasurementsDataModule
 from lodlearn.training.lightning.ranks import share_of
 from lodlearn.training.lightning.summary import RunContext, log_summary
 from lodlearn.training.lightning.trainer_options import require_usable
-from lodlearn.training.origin import describe_origin, require_same_origin, shown_settings, stored_settings
+from lodlearn.training.origin import (
+    describe_origin,
+    on_grid_of_run,
+    require_same_origin,
+    shown_settings,
+    stored_settings,
+)
 from lodlearn.training.outcome import model_of
 from lodlearn.training.own_code import write_back
 from lodlearn.training.recipe import Recipe
@@ -186,6 +192,10 @@ class StiffnessLearner(LightningModule):
         content = content_of(checkpoint, "The checkpoint")
         is_resumed = self._fitting is not None and self.trainer.state.fn == "fit"
         if is_resumed:
+            assert self._prepared_for is not None
+            data, validation = self._prepared_for
+            if (placed := on_grid_of_run(data, content)) is not data:
+                self._adopt(begin(self.prepare(placed, self.trainer, validation)))
             require_same_origin(content, self._origin)
         if is_resumed and "training" in content:
             with decoding("to resume"):
