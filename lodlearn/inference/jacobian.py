@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.inference.solution import Solution
+from lodlearn.linalg.dense import single_precision_of
 from lodlearn.linalg.sparse import csr_product, csr_tensor
 from lodlearn.nn.observation import ListedObservation
 
@@ -83,7 +84,7 @@ def jacobian_chunks(solution: Solution, rows: Rows, chosen: list[Tensor] | None 
     groups, dtype = operator.factor.groups.cpu().numpy(), solution.fields.dtype
     # The fields of real shifts largely cancel in a frame, which single precision would not survive.
     if dtype.is_complex or len(operator.factor.factors) == 1:
-        dtype = torch.complex64 if dtype.is_complex else torch.float32
+        dtype = single_precision_of(dtype)
     of_sensors, of_drives = (
         [_Columns(own) for own in each] for each in (solution.response.sensor_fields, solution.operands)
     )

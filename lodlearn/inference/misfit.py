@@ -12,7 +12,7 @@ from lodlearn.inference.bulk import BulkMotion
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.solution import Solution
 from lodlearn.linalg.cg import LinearMap
-from lodlearn.linalg.dense import FactorizationError
+from lodlearn.linalg.dense import FactorizationError, single_precision_of
 from lodlearn.linalg.dissection import WIDEST_SOLVE
 from lodlearn.nn.operator import Operator
 from lodlearn.nn.stiffness import require_definite
@@ -231,6 +231,6 @@ class Misfit:
         if self.experiments.readings is None:
             return True
         solution = self._weighted_solution()
-        rounded = solution.fields.to(torch.complex64 if solution.fields.is_complex() else torch.float32)
+        rounded = solution.fields.to(single_precision_of(solution.fields.dtype))
         squares = (solution.observation(rounded) - solution.predictions).square_()
         return self.experiments.relative_error(squares, self._weights) < _LARGEST_LOSS

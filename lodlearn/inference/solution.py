@@ -71,9 +71,10 @@ class Solution:
         if dtype == self.fields.dtype and isinstance(columns, slice):
             return self
         bulk = None if self.bulk is None else self.bulk.part(columns)
-        operator, fields = self.operator.to(dtype, columns), self.fields.to(dtype)[:, columns]
-        original = self if isinstance(self.observation, ListedObservation) else None
-        return Solution(operator, fields, self.observation, bulk, original=original)
+        fields = self.fields.to(dtype)[:, columns]
+        if isinstance(self.observation, ListedObservation):
+            return Solution(self.operator, fields, self.observation, bulk, original=self)
+        return Solution(self.operator.to(dtype, columns), fields, self.observation, bulk)
 
     def of_drive(self, drive: Drive, sign: int = 1) -> "Solution":
         """For the predictions under another drive at the same rates; with the sign −1, as if K were conjugated."""

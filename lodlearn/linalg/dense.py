@@ -15,6 +15,10 @@ class FactorizationError(ArithmeticError):
     """The matrix is singular, or not positive definite where that was required."""
 
 
+def single_precision_of(dtype: torch.dtype) -> torch.dtype:
+    return torch.complex64 if dtype.is_complex else torch.float32
+
+
 def definite_inverse(matrices: Tensor) -> Tensor:
     inverse_factor = _inverse_cholesky(matrices)
     return inverse_factor.mT @ inverse_factor

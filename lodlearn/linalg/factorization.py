@@ -9,11 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from lodlearn.linalg.dense import FactorizationError
+from lodlearn.linalg.dense import FactorizationError, single_precision_of
 from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.sparse import SymmetricStructure
-
-_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 class Factor(Protocol):
@@ -56,10 +54,10 @@ class _RefinedFactor:
         return first + self._roughly(right_sides - self.structure.product(self.entries, padded, len(first)))
 
     def to(self, dtype: torch.dtype) -> Factor:
-        return self.single if dtype == _SINGLE[self.entries.dtype] else self
+        return self.single if dtype == single_precision_of(self.entries.dtype) else self
 
     def _roughly(self, right_sides: Tensor) -> Tensor:
-        return self.single.solve(right_sides.to(_SINGLE[self.entries.dtype])).to(right_sides.dtype)
+        return self.single.solve(right_sides.to(single_precision_of(self.entries.dtype))).to(right_sides.dtype)
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ def factorize(
     """
     if not entries.isfinite().all():
         raise FactorizationError("The matrix has entries that are not finite.")
-    if quick and entries.dtype in _SINGLE and (refined := _refined(structure, plan, entries)) is not None:
+    if quick and entries.real.dtype == torch.float64 and (refined := _refined(structure, plan, entries)) is not None:
         return refined
     if not entries.is_complex():
         try:
@@ -110,7 +108,7 @@ def factorize(
 def _refined(structure: SymmetricStructure, plan: Dissection, entries: Tensor) -> Factor | None:
     """None where single precision does not suffice."""
     try:
-        single = plan.factorize(entries.to(_SINGLE[entries.dtype]), definite=not entries.is_complex())
+        single = plan.factorize(entries.to(single_precision_of(entries.dtype)), definite=not entries.is_complex())
     except FactorizationError:
         return None
     factor = _RefinedFactor(single, structure, entries)

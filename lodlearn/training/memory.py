@@ -13,6 +13,8 @@ from lodlearn.mesh.pattern import factor_values, num_entries, num_weights
 from lodlearn.training.recipe import AUTO, Recipe
 
 _BYTES_PER_VALUE, _BYTES_PER_SAMPLED_ENTRY, _USUAL_SAMPLES = 250.0, 48.0, 24
+# At worst in double precision, and half of them twice while a round of the preconditioner adds them.
+_BYTES_PER_DERIVATIVE = 12
 # The usual number of complex columns that stand for a film of fields.
 _RATES_OF_FILMS = 4
 
@@ -38,7 +40,9 @@ def training_bytes(data: Measurements, ell: int, listed: bool, processes: int = 
     jacobian = min(MAX_VALUES, listed_rows(data) * num_entries(grid, ell))
     drives = len(data.sensor_positions if data.sensor_positions is not None else ()) + 2 * len(data) * data.has_u
     fields = 100.0 * grid.num_nodes * drives * max(1, _factors(data, listed))
-    return processes * (_matrix_bytes(grid, ell) + _factor_bytes(data, grid, ell, listed) + fields + 20 * jacobian)
+    return processes * (
+        _matrix_bytes(grid, ell) + _factor_bytes(data, grid, ell, listed) + fields + _BYTES_PER_DERIVATIVE * jacobian
+    )
 
 
 def _field_bytes(data: Measurements, grid: Domain, ell: int, processes: int, observations: int) -> float:

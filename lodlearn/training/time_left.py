@@ -16,8 +16,10 @@ from lodlearn.training.state import FitState
 _FIRST_STEPS, _FIRST_LISTED_STEPS, _LATER_STEPS = 15, 3, 2
 # What a step costs beside its products, for fields and for listed readings: mostly the preconditioner and the factor.
 _BESIDE_PRODUCTS, _BESIDE_LISTED_PRODUCTS = 16, 48
-# Samples share their solves, which makes their products cheaper. They seldom need more steps than this.
-_SHARED_PRODUCT, _USUAL_SAMPLE_STEPS = 0.6, 16
+# Samples share their solves, which makes their products a little cheaper. They seldom need more steps than this.
+_SHARED_PRODUCT, _USUAL_SAMPLE_STEPS = 0.85, 24
+# Drawing the samples, checking them and predicting with them takes as long as this many of their steps.
+_BESIDE_SAMPLE_STEPS = 6
 # The time of a product grows with this power of the number of entries.
 _GROWTH = 0.7
 
@@ -45,12 +47,14 @@ def work_left(setup: Setup, state: FitState) -> float:
     slowness = 1 if recipe.method == "gauss_newton" else 5
     first = _FIRST_STEPS if setup.experiments.readings is None else _FIRST_LISTED_STEPS
     # Searches that end by themselves tend to grow towards their limit.
-    usage = min((state.history[-1].cg_steps or 0) / recipe.cg_steps, 1.0) ** 0.5
+    latest = state.history[-1].cg_steps or 0
+    usage = min(latest / recipe.cg_steps, 1.0) ** 0.5
     for place, stage in enumerate(stages):
         steps = (_LATER_STEPS if place or state.stages else first) * slowness
         steps = min(steps, recipe.max_steps) if recipe.tolerance else recipe.max_steps
         steps = steps if place else max(steps - state.steps, 1)
-        work += steps * work_of_step(setup, stage, usage * usual_products(recipe, stage))
+        products = max(usage * usual_products(recipe, stage), latest if state.steps and not place else 0)
+        work += steps * work_of_step(setup, stage, products)
     return work + _work_of_posterior(setup, state, stages[-1] if stages else state.stages[-1].stage)
 
 
@@ -58,9 +62,9 @@ def _work_of_posterior(setup: Setup, state: FitState, last: Stage) -> float:
     effort = state.effort or setup.first_effort
     if not (setup.recipe.prior and (count := sample_count(setup.recipe, effort))):
         return 0.0
-    # Listed readings are checked with a second set of samples.
-    sets = 1 if setup.experiments.readings is None else 2
-    return work_of_step(setup, last, sets * count * min(effort.sample_steps, _USUAL_SAMPLE_STEPS) * _SHARED_PRODUCT)
+    steps = min(effort.sample_steps, _USUAL_SAMPLE_STEPS) + _BESIDE_SAMPLE_STEPS
+    # The step that is left and the scale are solved for beside the samples.
+    return work_of_step(setup, last, (count + 2) * steps * _SHARED_PRODUCT)
 
 
 def _likely_stages(setup: Setup, state: FitState) -> Iterator[Stage]:
