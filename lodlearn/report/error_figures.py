@@ -11,6 +11,7 @@ from lodlearn.model.probes import KINDS
 from lodlearn.report.charts import Chart
 from lodlearn.report.panels import panels, spread_choice
 
+DRAWN_READINGS = 100
 _BAND: dict[str, Any] = {"color": "C0", "alpha": 0.35}
 
 
@@ -37,7 +38,7 @@ def reading_bands_figure(
 ) -> Figure:
     """Some readings in the order of their predictions, relative to their `sizes`."""
     usable = np.flatnonzero(sizes)
-    shown = usable[np.argsort(np.abs(predicted[usable]))][spread_choice(len(usable), 100)]
+    shown = usable[np.argsort(np.abs(predicted[usable]))][spread_choice(len(usable), DRAWN_READINGS)]
     figure = Figure(figsize=(9.5, 3.2), layout="constrained")
     panel, radii = figure.subplots(), 100 * REAL_RADIUS * deviations[shown] / sizes[shown]
     panel.fill_between(np.arange(len(shown)), -radii, radii, step="mid", linewidth=0, **_BAND)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from html import escape
 from typing import Any
@@ -45,6 +46,7 @@ _ON_RESIDUALS = (
     "These experiments took part in the final fit. Residuals with a visible pattern are model error; speckle is noise."
 )
 _DOUBT_LABEL = "standard deviation in %"
+_FEWEST_EXPERIMENTS = 8
 
 
 def report_page(simulator: Simulator, data: Measurements, name: str, start: Simulator | None = None) -> str:
@@ -231,8 +233,8 @@ def _on_dynamics(
 def _on_error_bars(model: Simulator, data: Measurements) -> list[str]:
     bars = model.metrics["error_bars"]
     if model.metrics.get("readings"):
-        rows = _reading_bands(model, thinned(data))
-        explanation = "The 90% interval of a new measurement, and the readings that were fitted."
+        rows = _reading_bands(model, thinned(_with_few_readings(data)))
+        explanation = "The 90% interval of a new measurement, and some of the readings that were fitted."
         explanation += " Each is relative to the largest prediction of its series." * (data.time is not None)
         figure = error_figures.reading_bands_figure(*rows)
     else:
@@ -252,6 +254,13 @@ def _on_error_bars(model: Simulator, data: Measurements) -> list[str]:
         figure = error_figures.calibration_figure(bars["stated"], bars["actual"])
         sections.append(_section("Stated against actual errors", explanation, figure))
     return sections
+
+
+def _with_few_readings(data: Measurements) -> Measurements:
+    """Enough experiments for the figure of bands. Each sensor that feeds a current costs a solve for every sample."""
+    experiments, counts = np.unique(list_readings(data).experiments, return_counts=True)
+    wanted = max(math.ceil(error_figures.DRAWN_READINGS / counts.mean()), _FEWEST_EXPERIMENTS)
+    return data if wanted >= len(data) else selected(data, experiments[spread_choice(len(experiments), wanted)])
 
 
 def _reading_bands(model: Simulator, data: Measurements) -> np.ndarray:

@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.survey import geometric_factors
 from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
 from lodlearn.report.figures import log_scale
+from lodlearn.report.panels import labelled_ticks
 from lodlearn.report.sections import draw_section, window
 
 # The picture fades over these decades of coverage, counted from its level at the sensors.
@@ -34,6 +37,7 @@ def layout_figure(data: Measurements) -> Figure:
         for chosen, colour in ((positive, "C0"), (negative, "C3")):
             axes[-1].plot(np.flatnonzero(chosen) + 1, np.abs(apparent[chosen]), ".", markersize=2, color=colour)
         axes[-1].set(xlabel="row", yscale="log" if positive.any() else "linear")
+        _mark_round_values(axes[-1].yaxis)
         axes[-1].set_title(f"apparent resistivity ({negative.sum()} negative, in red)", fontsize=10)
     return figure
 
@@ -58,6 +62,8 @@ def fit_figure(measured: np.ndarray, predicted: np.ndarray, held_out: np.ndarray
     errors.set(xscale="log", xlabel="|measured|", ylabel="error in %")
     errors.set_yscale("symlog", linthresh=1)
     errors.yaxis.set_major_formatter("{x:g}")
+    for axis in (scatter.xaxis, scatter.yaxis, errors.xaxis):
+        _mark_round_values(axis, most=4)
     return figure
 
 
@@ -73,8 +79,19 @@ def sections_figure(data: Measurements, conductivity: np.ndarray, coverage: np.n
         _draw(panel, data, values, normal, at, alpha=alpha, **scale)
         panel.set_title(title, fontsize=10)
     if grid.dim > 1:
-        figure.colorbar(ScalarMappable(scale.get("norm")), ax=list(axes), label=label, shrink=0.8)
+        bar = figure.colorbar(ScalarMappable(scale.get("norm")), ax=list(axes), label=label, shrink=0.8)
+        _mark_round_values(bar.ax.yaxis)
     return figure
+
+
+def _mark_round_values(axis: Axis, most: int = 8) -> None:
+    """On a logarithmic axis, whose usual ticks take longer to lay out than all the rest of a figure."""
+    if axis.get_scale() == "log":
+        lowest, highest = axis.get_view_interval()
+        ticks = labelled_ticks(lowest, highest, logarithmic=True)
+        ticks = ticks[:: 1 + (len(ticks) > most)]
+        axis.set_ticks([lowest * (highest / lowest) ** share for share, _ in ticks], [label for _, label in ticks])
+        axis.set_minor_locator(NullLocator())
 
 
 def _planes(data: Measurements) -> list[tuple[str, int, float | None]]:
