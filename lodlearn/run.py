@@ -19,13 +19,13 @@ from lodlearn.io.paths import user_path
 from lodlearn.model.checkpoint import StoredModel, decoding, read_checkpoint
 from lodlearn.model.simulator import Simulator
 from lodlearn.settings import warn_of_no_effect
-from lodlearn.training.data_findings import culprits_among, examined
 from lodlearn.training.lightning.datamodule import MeasurementsDataModule
 from lodlearn.training.lightning.engine import CHECKPOINT_NAME, make_trainer, quiet_lightning, train
 from lodlearn.training.lightning.module import StiffnessLearner
 from lodlearn.training.lightning.summary import RunContext
-from lodlearn.training.origin import describe_origin, on_grid_of_run, require_same_origin
-from lodlearn.training.own_code import write_back
+from lodlearn.training.preparing.data_findings import culprits_among, examined
+from lodlearn.training.preparing.origin import describe_origin, on_grid_of_run, require_same_origin
+from lodlearn.training.preparing.own_code import write_back
 from lodlearn.training.recipe import Recipe, earlier_model
 
 _RUN_FILES = (CHECKPOINT_NAME, "metrics.json", "report.html", "config.yaml", "hparams.yaml", "events.out.tfevents.*")

@@ -17,8 +17,8 @@ from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import halfspace_grid
 from lodlearn.mesh.network import network_matrix
 from lodlearn.multiscale.surveys import measure_survey, survey_plan
-from lodlearn.training.fitting import advance, begin, next_stage
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import advance, begin, next_stage
 
 
 def small_data(cells=(8, 6), experiments=16, kind="lognormal", contrast=30, **options):

@@ -16,7 +16,7 @@ from lodlearn.cli.main import exit_status
 from lodlearn.cli.process import import_lightning, tune_memory
 from lodlearn.errors import InputError
 from lodlearn.report.comparison import read_metrics
-from lodlearn.training.scores import scores_of
+from lodlearn.training.results.scores import scores_of
 
 
 def run_job(settings: Given) -> float:

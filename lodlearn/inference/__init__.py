@@ -1,1 +1,1 @@
-"""Misfit, noise, priors and the held-out split, in plain torch."""
+"""What a fit minimises, in plain torch: the misfit of the experiments, its priors, and its posterior."""

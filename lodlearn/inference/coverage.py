@@ -7,7 +7,7 @@ from lodlearn.data.measurements import Measurements
 from lodlearn.inference.equations import TermOptions, equation_about
 from lodlearn.inference.forms import coefficients_of
 from lodlearn.inference.jacobian import Rows, jacobian_chunks
-from lodlearn.inference.preparation import prepare_experiments
+from lodlearn.inference.layouts.preparation import prepare_experiments
 from lodlearn.inference.solution import Solution
 from lodlearn.model.simulator import Simulator
 from lodlearn.nn.operator import Operator

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lodlearn.inference.experiments import Experiments
 from lodlearn.inference.misfit import Misfit
-from lodlearn.inference.noise import SMALLEST_DEVIATION
 from lodlearn.inference.solution import Solution
+from lodlearn.inference.weights.noise import SMALLEST_DEVIATION
 from lodlearn.mesh.variation import squared_variation
 from lodlearn.nn.observation import Observation
 

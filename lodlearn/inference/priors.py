@@ -1,4 +1,4 @@
-"""The priors on the weights of S and of a capacity, and the paper's pull towards a reference matrix."""
+"""The priors on the weights of S and of a capacity."""
 
 from functools import reduce
 

@@ -1,1 +1,1 @@
-"""Grids, the ℓ-pattern and Q1 assembly, written once for every dimension."""
+"""Grids and meshes, their finite elements and the ℓ-pattern, written once for every dimension."""

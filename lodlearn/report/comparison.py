@@ -8,7 +8,7 @@ from typing import Any
 
 from lodlearn.errors import InputError
 from lodlearn.io.atomic import atomic_path
-from lodlearn.training.scores import SCORES, scores_of
+from lodlearn.training.results.scores import SCORES, scores_of
 
 _DETAILS = ("held_out_error", "ell", "steps", "seconds", "status")
 _UNREADABLE = "unreadable"

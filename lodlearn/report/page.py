@@ -27,7 +27,7 @@ from lodlearn.model.simulator import Simulator
 from lodlearn.model.transient import sketched_films
 from lodlearn.report import dynamic_figures, error_figures, figures, material_figures, reading_figures, solid_figures
 from lodlearn.report.panels import spread_choice
-from lodlearn.training.change_metrics import CLEAR_CHANGE
+from lodlearn.training.results.change_metrics import CLEAR_CHANGE
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 62rem; margin: 2rem auto;

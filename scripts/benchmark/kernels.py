@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 
 import lodlearn
 from lodlearn import DirichletElimination, Grid, Recipe, SparseStiffness
-from lodlearn.training.fitting import advance, begin
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import advance, begin
 from scripts.benchmark.timing import label, seconds
 
 LAYERS = ("lodlearn", "torch-sla", "torch-sla, splu", "torchsparsegradutils", "torchsparsegradutils, splu", "dense")

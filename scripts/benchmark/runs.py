@@ -11,7 +11,7 @@ from lightning.pytorch import Callback
 
 import lodlearn
 from lodlearn import Grid
-from lodlearn.training.time_left import Clock
+from lodlearn.training.stepping.time_left import Clock
 from scripts.benchmark.problems import CACHE, Case, example1_medium, fine_medium
 from scripts.benchmark.timing import seconds
 

@@ -21,7 +21,7 @@ from lodlearn.cli.launch import config_folder, run_command
 from lodlearn.cli.schema import SCHEMAS, register_schemas
 from lodlearn.io.writing import write_measurements
 from lodlearn.settings import Settings
-from lodlearn.training.relevance import NEEDS
+from lodlearn.training.preparing.relevance import NEEDS
 
 SYNTHETIC = {
     **{"medium.path": "medium.npy", "medium.variable": "k", "medium.phases": [1, 5], "medium.cells": [16, 12]},

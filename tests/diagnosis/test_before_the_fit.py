@@ -9,7 +9,7 @@ from support import changed, dynamic_data, on_ground, pumping_tests, small_data,
 
 import lodlearn
 from lodlearn.io.surveys.unified import write_survey
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
 
 KEYS = {"nodes": "u", "cells": "cell_averages", "sensors": "sensor_values"}
 

@@ -24,7 +24,7 @@ from support import (
 
 import lodlearn
 from lodlearn.data.survey import Survey, geometric_factors
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(set aside|sensor|source|level|part|frame|scale)")
 

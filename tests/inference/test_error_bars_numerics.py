@@ -18,8 +18,8 @@ from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.mesh.variation import neighbour_means, squared_variation
 from lodlearn.model.posterior import Posterior
 from lodlearn.nn.parametrization import Parametrization
-from lodlearn.training.outcome import matrices_of, model_of
-from lodlearn.training.sampling import final_weights, posterior_prior
+from lodlearn.training.results.outcome import matrices_of, model_of
+from lodlearn.training.results.sampling import final_weights, posterior_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 QUICK = {"holdout": 0, "robust": False, "max_steps": 12}
@@ -88,8 +88,8 @@ def problem(kind):
 @torch.no_grad()
 def test_deviations_agree_with_a_dense_posterior(kind, monkeypatch):
     monkeypatch.setattr("lodlearn.model.posterior._LUMPING", 0.0)
-    monkeypatch.setattr("lodlearn.training.error_bars._LARGEST_COHERENCE", 0.0)
-    monkeypatch.setattr("lodlearn.training.outcome.with_error_bars", lambda metrics, *_: metrics)
+    monkeypatch.setattr("lodlearn.training.results.error_bars._LARGEST_COHERENCE", 0.0)
+    monkeypatch.setattr("lodlearn.training.results.outcome.with_error_bars", lambda metrics, *_: metrics)
     data, settings, other = problem(kind)
     fitting = finished(data, posterior_samples=200, **QUICK, **settings)
     model, misfit, experiments = model_without_detail(fitting), fitting.problem.misfit, fitting.setup.experiments

@@ -6,7 +6,7 @@ from support import on_ground, small_survey, tank
 
 from lodlearn import Recipe
 from lodlearn.data.readings import list_readings
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
 
 
 def with_reciprocals_repeats_and_twins():

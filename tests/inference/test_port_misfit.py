@@ -10,9 +10,9 @@ from support import changed, graded_axes
 import lodlearn
 from lodlearn.inference.share import Share
 from lodlearn.optim.least_squares import flatten
-from lodlearn.training.fitting import begin
-from lodlearn.training.outcome import model_of
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.results.outcome import model_of
+from lodlearn.training.stepping.fitting import begin
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

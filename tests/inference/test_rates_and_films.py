@@ -7,13 +7,13 @@ from support import changed, dynamic_data
 
 import lodlearn
 from lodlearn.data.spikes import without_spikes
-from lodlearn.inference.columns import columns_of
-from lodlearn.inference.holdout import split_columns
+from lodlearn.inference.layouts.columns import columns_of
+from lodlearn.inference.layouts.holdout import split_columns
 from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.optim.least_squares import flatten
-from lodlearn.training.fitting import begin
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import begin
 
 
 def floating(data):

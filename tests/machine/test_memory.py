@@ -10,7 +10,7 @@ from support import small_data
 
 import lodlearn
 from lodlearn import limits
-from lodlearn.training.memory import affordable_ell
+from lodlearn.training.planning.memory import affordable_ell
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def too_much(kind):
 def test_a_failed_allocation_says_so_and_never_blames_the_file(kind, trained, cli, monkeypatch):
     np.savez("data.npz", **trained[1].arrays())
     with monkeypatch.context() as patch:
-        patch.setattr("lodlearn.training.setup.fit_steady", too_much(kind))
+        patch.setattr("lodlearn.training.preparing.setup.fit_steady", too_much(kind))
         assert "error: Out of memory" in cli("train", "data.path=data.npz", "output_dir=run", fails=True)
     monkeypatch.setattr(torch, "load", too_much("torch"))
     monkeypatch.setattr(np.lib.format, "read_array", too_much(kind))

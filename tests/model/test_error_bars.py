@@ -14,7 +14,7 @@ from support import changed, finished, on_ground, small_data, small_survey
 import lodlearn
 from lodlearn import InputError
 from lodlearn.io.surveys.unified import write_survey
-from lodlearn.training.outcome import model_of
+from lodlearn.training.results.outcome import model_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -8,8 +8,8 @@ from lodlearn.linalg.cg import conjugate_gradients
 from lodlearn.mesh.assembly import mean_weights
 from lodlearn.multiscale.surveys import measure_survey, survey_plan
 from lodlearn.optim.data_space import DataSpaceInverse, gram_matrix
-from lodlearn.training.fitting import begin
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import begin
 
 
 @pytest.mark.parametrize("shape", [(700, 300), (20, 300)])

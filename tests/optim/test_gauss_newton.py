@@ -11,8 +11,8 @@ from lodlearn import DirichletElimination, GaussNewton, InputError, Recipe, Spar
 from lodlearn.mesh.assembly import stiffness_matrix
 from lodlearn.optim.gauss_newton import LogarithmicGaussNewton
 from lodlearn.optim.tiles import Tiles
-from lodlearn.training.fitting import advance, begin
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import advance, begin
 
 DATA = small_data((4, 3), 5, contrast=2, f=2.0)[0]
 

@@ -9,11 +9,11 @@ from support import dense_solution, notched_grid, small_data, unseen_error
 
 import lodlearn
 from lodlearn import Grid, InputError, Measurements
-from lodlearn.inference.noise import Noise
+from lodlearn.inference.weights.noise import Noise
 from lodlearn.mesh.assembly import stiffness_matrix
-from lodlearn.training.fitting import advance, begin, next_stage
-from lodlearn.training.memory import affordable_ell
-from lodlearn.training.setup import set_up
+from lodlearn.training.planning.memory import affordable_ell
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import advance, begin, next_stage
 
 
 def test_default_model_is_definite_and_far_better_than_a_constant(trained):

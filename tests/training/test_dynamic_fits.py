@@ -11,8 +11,8 @@ from support import changed, dynamic_data, small_data, tank
 import lodlearn
 from lodlearn import InputError
 from lodlearn.inference.share import Share
-from lodlearn.training.fitting import advance, begin
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import advance, begin
 
 QUICK = {"signed_stage": False, "roughness": 0.5}
 WAVE_CELLS = (16, 13)

@@ -19,9 +19,9 @@ from lodlearn.nn.autograd_term import AutogradTerm
 from lodlearn.nn.term import entries_of_term
 from lodlearn.nn.terms import Capacity
 from lodlearn.optim.least_squares import flatten
-from lodlearn.training.fitting import begin
-from lodlearn.training.outcome import model_of
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.results.outcome import model_of
+from lodlearn.training.stepping.fitting import begin
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -14,7 +14,7 @@ from lodlearn.data.survey import geometric_factors
 from lodlearn.mesh.ground import find_site
 from lodlearn.mesh.halfspace import FAR_REACH, halfspace_grid
 from lodlearn.mesh.network import network_matrix
-from lodlearn.training.setup import set_up
+from lodlearn.training.preparing.setup import set_up
 
 
 def unseen_median(model, survey=None):

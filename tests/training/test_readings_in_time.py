@@ -10,9 +10,9 @@ from lodlearn.data.readings import list_readings
 from lodlearn.data.selection import thinned
 from lodlearn.inference.coverage import readings_and_coverage
 from lodlearn.inference.jacobian import Rows, chunks_in_weights
-from lodlearn.inference.real_shifts import RealShifts
-from lodlearn.training.fitting import begin
-from lodlearn.training.setup import set_up
+from lodlearn.inference.layouts.real_shifts import RealShifts
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import begin
 
 pytestmark = pytest.mark.filterwarnings("ignore:The first frame", "ignore:The training data never probed")
 

@@ -4,12 +4,12 @@ import torch
 from support import small_data, unseen_error
 
 import lodlearn
-from lodlearn.training.effort import effort_for
-from lodlearn.training.fitting import advance, begin, next_stage
-from lodlearn.training.schedule import following_stage
-from lodlearn.training.setup import set_up
-from lodlearn.training.stages import Result
-from lodlearn.training.time_left import work_left, work_of_step
+from lodlearn.training.planning.effort import effort_for
+from lodlearn.training.planning.schedule import following_stage
+from lodlearn.training.planning.stages import Result
+from lodlearn.training.preparing.setup import set_up
+from lodlearn.training.stepping.fitting import advance, begin, next_stage
+from lodlearn.training.stepping.time_left import work_left, work_of_step
 
 
 @pytest.mark.parametrize("settings", [{}, {"name": "paper", "max_steps": 3}], ids=["default", "paper"])
@@ -43,7 +43,7 @@ def test_a_quick_fit_takes_fewer_steps_for_nearly_the_same_model_says_so_and_res
 
 
 def test_the_effort_follows_the_size_unless_it_is_given(monkeypatch):
-    monkeypatch.setattr("lodlearn.training.memory.machine_memory", lambda: 64e9)
+    monkeypatch.setattr("lodlearn.training.planning.memory.machine_memory", lambda: 64e9)
     large = lodlearn.Measurements(np.zeros((8, 301, 301)))
     automatic, thorough, paper = (
         effort_for(large, recipe, False, 1)
@@ -83,8 +83,8 @@ def test_the_searches_find_the_lowest_point_of_a_known_score(roughness, width, e
 
 
 def test_the_first_trial_goes_on_while_its_held_out_error_falls(monkeypatch):
-    monkeypatch.setattr("lodlearn.training.fitting.is_negligible", lambda *arguments: True)
-    monkeypatch.setattr("lodlearn.inference.field_weighting._ANNEALING_STEPS", 2)
+    monkeypatch.setattr("lodlearn.training.stepping.fitting.is_negligible", lambda *arguments: True)
+    monkeypatch.setattr("lodlearn.inference.weights.field_weighting._ANNEALING_STEPS", 2)
     history = lodlearn.fit(small_data(kind="channels")[0], ell=0, posterior_samples=0).metrics["history"]
     errors = [record["held_out_error"] for record in history if record["stage"] == 0]
     assert len(errors) > 5 and errors[-3] < 1.02 * errors[-1] and errors[-4] > 1.02 * errors[-2]

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from tqdm.auto import tqdm
 
 from lodlearn.model.checkpoint import KEY, write_checkpoint
-from lodlearn.training.time_left import Clock
+from lodlearn.training.stepping.time_left import Clock
 
 
 class AfterEachStep(Callback):

@@ -10,9 +10,9 @@ from scipy.spatial import cKDTree
 from lodlearn.data.selection import selected, thinned
 from lodlearn.mesh.domain import Domain
 from lodlearn.model.transient import sketched_films, time_courses
-from lodlearn.training.fitting import Fitting
 from lodlearn.training.lightning.callbacks import AfterEachStep
-from lodlearn.training.outcome import matrices_of
+from lodlearn.training.results.outcome import matrices_of
+from lodlearn.training.stepping.fitting import Fitting
 
 _IMAGE_SIZE = 256
 

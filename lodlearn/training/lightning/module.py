@@ -17,25 +17,25 @@ from lodlearn.model.checkpoint import KEY, StoredModel, content_of, decoding, re
 from lodlearn.model.migrations import Content
 from lodlearn.model.simulator import Simulator
 from lodlearn.nn.stiffness import SparseStiffness
-from lodlearn.training.fitting import Fitting, advance, begin, next_stage
 from lodlearn.training.lightning.datamodule import MeasurementsDataModule
 from lodlearn.training.lightning.ranks import share_of
 from lodlearn.training.lightning.summary import RunContext, log_summary
 from lodlearn.training.lightning.trainer_options import require_usable
-from lodlearn.training.origin import (
+from lodlearn.training.preparing.origin import (
     describe_origin,
     on_grid_of_run,
     require_same_origin,
     shown_settings,
     stored_settings,
 )
-from lodlearn.training.outcome import model_of
-from lodlearn.training.own_code import write_back
+from lodlearn.training.preparing.own_code import write_back
+from lodlearn.training.preparing.relevance import warn_of_idle_settings
+from lodlearn.training.preparing.setup import Setup, set_up
 from lodlearn.training.recipe import Recipe
-from lodlearn.training.relevance import warn_of_idle_settings
-from lodlearn.training.setup import Setup, set_up
-from lodlearn.training.state import FitState
-from lodlearn.training.validation import Validation
+from lodlearn.training.results.outcome import model_of
+from lodlearn.training.results.validation import Validation
+from lodlearn.training.stepping.fitting import Fitting, advance, begin, next_stage
+from lodlearn.training.stepping.state import FitState
 
 
 class StiffnessLearner(LightningModule):

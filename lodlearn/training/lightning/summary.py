@@ -8,7 +8,7 @@ from typing import Any
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from lodlearn.model.simulator import Simulator
-from lodlearn.training.scores import scores_of
+from lodlearn.training.results.scores import scores_of
 
 
 @dataclass(frozen=True)

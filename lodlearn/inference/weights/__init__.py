@@ -1,0 +1,1 @@
+"""How much each measured value counts: its noise, and whether it is an outlier."""

@@ -1,0 +1,1 @@
+"""From one state of a fit to the next. `fitting.py` takes a step."""
