@@ -50,7 +50,7 @@ def test_the_samples_of_the_posterior_count(monkeypatch):
     data = small_data((24, 24), 2)[0]
     with pytest.raises(lodlearn.InputError, match=r"Lower recipe\.posterior_samples"):
         lodlearn.fit(data, posterior_samples=10**9)
-    for module in ("limits", "training.memory"):
+    for module in ("limits", "training.planning.memory"):
         monkeypatch.setattr(f"lodlearn.{module}.machine_memory", lambda: 1e9)
     widest = [affordable_ell(data, lodlearn.Recipe(posterior_samples=count), False, 1) for count in ("auto", 500)]
     assert widest == [3, 1]

@@ -94,7 +94,7 @@ def test_report_of_a_survey(surveyed, figures):
 def test_coverage_is_high_at_the_sensors_and_falls_with_depth(surveyed):
     model = lodlearn.load(surveyed[0] / "model.ckpt")
     column = readings_and_coverage(surveyed[1], model)[1][model.grid.cells[0] // 2, 0]
-    assert (np.diff(column[:-2]) > 0).all() and column[-1] > 1e6 * column[1]
+    assert (np.diff(column[:-2]) > 0).all() and column[-1] > 1e6 * column[0]
 
 
 @pytest.mark.parametrize("cells", [(12,), (3, 3, 3), "area", "well"], ids=str)

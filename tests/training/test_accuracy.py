@@ -198,7 +198,7 @@ def test_the_final_fit_and_the_trials_that_it_goes_on_from_cannot_cancel_the_sti
 
 
 def test_a_fit_that_is_too_large_suggests_the_binning_that_fits(monkeypatch):
-    for module in ("limits", "training.memory"):
+    for module in ("limits", "training.planning.memory"):
         monkeypatch.setattr(f"lodlearn.{module}.machine_memory", lambda: 1e9)
     np.save("images.npy", np.random.default_rng(0).random((4, 400, 300)))
     with pytest.raises(InputError, match=r"data\.bin=3 it would fit, on \(132, 99\) cells"):
