@@ -29,9 +29,11 @@ def halfspace_grid(site: Site, refinement: int | None = None, reach: float = 1.0
     # Rounding keeps the grid the same wherever on the map the survey lies.
     places = (site.to_grid(site.sensors) / site.spacing).round(6)
     places[:, site.mirrored_axes], places[:, 2] = 0, np.minimum(places[:, 2], 0)
-    axes = _axes(places, site, refinement or 2, reach)
-    if refinement is None and math.prod(map(len, axes)) > (_REFINED_NODES_IN_PLANE if site.mirrors else _REFINED_NODES):
-        axes = _axes(places, site, 1, reach)
+    if refinement is None:
+        # Without the further reach, so that remote sensors do not coarsen the cells among the others.
+        nodes = math.prod(map(len, _axes(places, site, 2, 1.0)))
+        refinement = 2 if nodes <= (_REFINED_NODES_IN_PLANE if site.mirrors else _REFINED_NODES) else 1
+    axes = _axes(places, site, refinement, reach)
     # The matrix and its factor, without which the grid is of no use.
     shape = tuple(map(len, axes))
     require_memory(8e3 * math.prod(shape), f"The survey's grid of {shape} nodes", "Split the survey.")

@@ -42,6 +42,11 @@ def test_distances_along_an_even_slope_are_kept():
     np.testing.assert_allclose(np.diff(find_site(sensors).to_grid(sensors)[:, 0]), np.hypot(0.8, 0.4))
 
 
+def test_remote_electrodes_do_not_coarsen_the_cells_among_the_others():
+    sensors = np.vstack([np.outer(np.arange(24.0), [1, 0, 0]), [5000, 0, 0]])
+    assert np.diff(halfspace_grid(find_site(sensors)).axes[0]).min() == pytest.approx(0.5)
+
+
 def test_remote_electrodes_add_only_a_few_wide_cells():
     near, far = (halfspace_grid(find_site(sensors)) for sensors in (LINE, np.vstack([LINE, [5000, 0, 0], [0, -90, 7]])))
     assert np.subtract(far.shape, near.shape).max() <= 4 and len(far.site.remote) == 2

@@ -47,7 +47,7 @@ def on_grid_of_run(data: Measurements, content: dict[str, Any]) -> Measurements:
         return data
     with decoding("to resume"):
         grid = StoredModel.from_content(content).grid
-    if grid.site is None or grid.shape == data.grid.shape:
+    if grid.site is None or np.array_equal(grid.coordinates(), data.grid.coordinates()):
         return data
     is_same_site = np.array_equal(grid.site.sensors, site.sensors) and np.allclose(
         grid.site.to_grid(site.sensors), site.to_grid(site.sensors)
