@@ -21,7 +21,7 @@ def network_matrix(grid: Domain, coefficient: ArrayLike = 1.0) -> sparse.csr_arr
     edges = _edges(grid, coefficient)
     if grid.site is not None:
         is_far = grid.site.far_faces(grid.shape).ravel()
-        edges.data[is_far[edges.row] != is_far[edges.col]] *= _factor_for_open_ground(grid, grid.site)
+        edges.data[is_far[edges.row] != is_far[edges.col]] *= _factor_for_open_ground(grid, grid.site, is_far)
     matrix = edges + edges.T
     return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
 
@@ -35,12 +35,12 @@ def _edges(grid: Grid, coefficient: ArrayLike) -> sparse.coo_array:
     return edges
 
 
-def _factor_for_open_ground(grid: Grid, site: Site) -> float:
+def _factor_for_open_ground(grid: Grid, site: Site, is_far: np.ndarray) -> float:
     """On the edges to a survey's far faces, which then also have the resistance of all ground beyond these.
 
     A current at the middle of the array leaves through them when their inner nodes have its potential 1 / 2πr.
     """
-    edges, places, is_far = _edges(grid, 1.0), site.to_grid(site.sensors), site.far_faces(grid.shape).ravel()
+    edges, places = _edges(grid, 1.0), site.to_grid(site.sensors)
     to_far = -(edges + edges.T) @ is_far * ~is_far
     # Buried sensors have their images above the ground.
     middle = (places.min(axis=0) + places.max(axis=0)) / 2 * [1, 1, 0]

@@ -34,10 +34,9 @@ class Site:
 
     def far_faces(self, shape: tuple[int, ...]) -> np.ndarray:
         """The mask of a grid's boundary nodes, without those that lie only on the surface or on a mirror plane."""
-        indices, is_far = np.indices(shape), np.zeros(shape, bool)
-        for axis, size in enumerate(shape):
-            is_far |= (indices[axis] == 0) & (axis not in self.mirrored_axes)
-            is_far |= (indices[axis] == size - 1) & (axis != 2)
+        is_far = np.ones(shape, bool)
+        x, y = (slice(0 if axis in self.mirrored_axes else 1, -1) for axis in (0, 1))
+        is_far[x, y, 1:] = False
         return is_far
 
     def to_grid(self, points: np.ndarray) -> np.ndarray:
