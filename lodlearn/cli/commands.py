@@ -31,7 +31,7 @@ from lodlearn.io.writing import (
     write_matrices,
     write_measurements,
 )
-from lodlearn.mesh.completion import has_row_sums
+from lodlearn.mesh.edges import has_row_sums
 from lodlearn.mesh.probing import usual_resolution
 from lodlearn.settings import Settings, warn_of_no_effect
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lodlearn.errors import InputError
 from lodlearn.mesh.assembly import nearest_free
-from lodlearn.mesh.completion import without_row_sums
+from lodlearn.mesh.edges import without_row_sums
 from lodlearn.mesh.elasticity import mean_moduli, mode_moduli
 from lodlearn.nn.mode_basis import ModeBasis
 from lodlearn.nn.parametrization import Parametrization

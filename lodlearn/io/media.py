@@ -39,9 +39,7 @@ def read_medium(
         with reading(path):
             medium, spacing = read_deck(path, cells, text.encoding)
         warn_of_no_effect(["medium.variable"] * (variable is not None), "on an Eclipse file")
-        extent = _extent(
-            labelled(medium, steps=None if spacing is None else {f"axis {k}": step for k, step in enumerate(spacing)})
-        )
+        extent = _extent(labelled(medium, steps={f"axis {k}": step for k, step in enumerate(spacing)}))
     else:
         contents = read_contents(path, text, Request(variables, has_extent=has_extent, is_medium=True))
         warn_of_no_effect(["medium.cells"] * (cells is not None), f"on {path}, which has a shape of its own")

@@ -19,7 +19,7 @@ from lodlearn.io.formats.hdf5 import write_hdf5
 from lodlearn.io.formats.matlab import write_matlab
 from lodlearn.io.formats.nifti import write_cell_values, write_fields
 from lodlearn.io.formats.numpy_files import write_npz
-from lodlearn.io.formats.vtk import write_pvd, write_series, write_vti, write_vtk
+from lodlearn.io.formats.vtk import Arrays, write_pvd, write_series, write_vti, write_vtk
 from lodlearn.io.meshes.writing import write_unstructured
 from lodlearn.io.paths import NIFTI, SURVEY, ending
 from lodlearn.io.surveys.unified import write_survey
@@ -37,7 +37,6 @@ FIELD_ENDINGS = (*_COMPLETE_WRITERS, ".csv", *NIFTI, *PARAVIEW_ENDINGS, ".pvd", 
 MATRIX_ENDINGS = (".mtx", ".npz", ".mat")
 CONDUCTIVITY_ENDINGS = (".vtk", *_UNSTRUCTURED, *NIFTI)
 MAP_ENDINGS = (*_COMPLETE_WRITERS, *CONDUCTIVITY_ENDINGS)
-Arrays = dict[str, np.ndarray]
 
 
 def write_measurements(

@@ -11,9 +11,8 @@ from scipy import sparse
 from lodlearn.mesh.assembly import elements_of, exposed_sides, nearest_free, node_volumes, stiffness_matrix
 from lodlearn.mesh.conductivity import nodal_tensors
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.edges import ROUNDING, edge_matrix
 
-# Row sums below this share of the diagonal are rounding.
-ROUNDING = 1e-10
 _POOLED_CELLS = 3
 
 
@@ -50,26 +49,6 @@ def uncoupled_boundary_node(grid: Domain, matrix: sparse.csr_array) -> int | Non
         is_lone &= (np.abs(unit[first, second]) > ROUNDING * unit.diagonal()[first]).reshape(len(faces), -1).any(axis=1)
     lone = faces[is_lone]
     return int(lone[grid.free.ravel()[lone]][0]) if len(lone) else None
-
-
-def edge_matrix(first: np.ndarray, second: np.ndarray, conductances: np.ndarray, size: int) -> sparse.csr_array:
-    """That of these edges, whose rows sum to zero."""
-    half = sparse.csr_array((-conductances, (first, second)), shape=(size, size))
-    return without_row_sums(half + half.T)
-
-
-def without_row_sums(matrix: sparse.sparray) -> sparse.csr_array:
-    """The part that only conducts, without any loss."""
-    return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
-
-
-def has_row_sums(matrix: sparse.csr_array, nodes: np.ndarray) -> bool:
-    return bool((np.abs(matrix.sum(axis=1)) > ROUNDING * np.abs(matrix.diagonal()))[nodes].any())
-
-
-def has_gains(matrix: sparse.csr_array) -> bool:
-    """Whether a row has a negative sum, which no loss gives it."""
-    return bool((matrix.sum(axis=1) < -ROUNDING * np.abs(matrix.diagonal())).any())
 
 
 def stand_ins(grid: Domain) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from lodlearn.mesh.assembly import assemble, stiffness_matrix
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.edges import without_row_sums
 from lodlearn.mesh.grid import Grid
 from lodlearn.mesh.q1 import Q1
 from lodlearn.mesh.site import Site
@@ -22,8 +23,7 @@ def network_matrix(grid: Domain, coefficient: ArrayLike = 1.0) -> sparse.csr_arr
     if grid.site is not None:
         is_far = grid.site.far_faces(grid.shape).ravel()
         edges.data[is_far[edges.row] != is_far[edges.col]] *= _factor_for_open_ground(grid, grid.site, is_far)
-    matrix = edges + edges.T
-    return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
+    return without_row_sums(edges + edges.T)
 
 
 def _edges(grid: Grid, coefficient: ArrayLike) -> sparse.coo_array:

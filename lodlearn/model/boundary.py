@@ -10,8 +10,9 @@ from scipy import sparse
 from lodlearn.errors import NO_ROBIN_FOR_WAVES, InputError, require_number
 from lodlearn.linalg.dense import FactorizationError
 from lodlearn.mesh.assembly import exposed_areas, robin_matrix
-from lodlearn.mesh.completion import has_gains, has_row_sums, uncoupled_boundary_node
+from lodlearn.mesh.completion import uncoupled_boundary_node
 from lodlearn.mesh.domain import Domain, dirichlet_mask, node_in_words, with_loss, with_masks, with_ports_held
+from lodlearn.mesh.edges import has_gains, has_row_sums
 from lodlearn.mesh.ports import port_labels
 from lodlearn.model.checkpoint import StoredModel
 from lodlearn.model.unseen import with_changed_roles

@@ -11,9 +11,9 @@ from scipy import sparse
 from lodlearn.data.timing import checked_density, checked_property
 from lodlearn.errors import NO_CAPACITY_FOR_SOLIDS, InputError, require_flag, require_number
 from lodlearn.mesh.assembly import inertia_matrix, mass_matrix, node_volumes
-from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.conductivity import mean_over_directions
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.edges import without_row_sums
 from lodlearn.mesh.space import space_of
 from lodlearn.model.tabulated import TabulatedTerm
 from lodlearn.nn.terms import modulus_factor, modulus_slopes

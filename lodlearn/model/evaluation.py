@@ -10,6 +10,7 @@ import numpy as np
 from lodlearn.data.blocks import measured_blocks
 from lodlearn.data.deformation import free_motion, moved
 from lodlearn.data.measurements import DEVIATION_KEYS, Measurements, has_port_loads, measurements_on, require_values
+from lodlearn.data.rates import without_oscillation
 from lodlearn.diagnosis.finding import frames_of
 from lodlearn.diagnosis.later_use import Errors
 from lodlearn.errors import InputError
@@ -107,7 +108,7 @@ def _at_ports(predicted: np.ndarray, data: Measurements, variances: np.ndarray |
 
 def interval_radii(data: Measurements) -> np.ndarray:
     """For each experiment."""
-    return np.where(np.zeros(len(data)) if data.frequency is None else data.frequency, _COMPLEX_RADIUS, REAL_RADIUS)
+    return np.where(without_oscillation(data), REAL_RADIUS, _COMPLEX_RADIUS)
 
 
 def _variances(posterior: Posterior, predicted: Measurements, data: Measurements) -> Values:

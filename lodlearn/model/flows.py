@@ -10,8 +10,9 @@ from scipy import sparse
 from lodlearn.data.measurements import Measurements
 from lodlearn.data.rates import rate_of_change
 from lodlearn.mesh.assembly import flux_matrix
-from lodlearn.mesh.completion import completed, without_row_sums
+from lodlearn.mesh.completion import completed
 from lodlearn.mesh.domain import port_sums
+from lodlearn.mesh.edges import without_row_sums
 from lodlearn.model.dynamics import Dynamics, modulus_of
 from lodlearn.model.posterior import Change, Posterior
 from lodlearn.model.prediction import Response

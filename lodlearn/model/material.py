@@ -13,8 +13,8 @@ from scipy.spatial import cKDTree
 
 from lodlearn.errors import InputError
 from lodlearn.linalg.dense import FactorizationError
-from lodlearn.mesh.completion import without_row_sums
 from lodlearn.mesh.domain import Domain, with_loss, with_masks
+from lodlearn.mesh.edges import without_row_sums
 from lodlearn.mesh.network import network_matrix
 from lodlearn.mesh.probing import Probes
 from lodlearn.mesh.space import space_of

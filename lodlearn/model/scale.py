@@ -7,8 +7,8 @@ from scipy import sparse
 from torch import Tensor
 
 from lodlearn.mesh.assembly import mean_weights
-from lodlearn.mesh.completion import has_row_sums
 from lodlearn.mesh.domain import Domain, with_loss
+from lodlearn.mesh.edges import has_row_sums
 from lodlearn.mesh.elasticity import elastic_matrix, mean_moduli, strained_fields, voigt_strains, young_and_poisson
 from lodlearn.model.posterior import Change
 from lodlearn.nn.elimination import DirichletElimination

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from lodlearn.mesh.assembly import elements_of
-from lodlearn.mesh.completion import edge_matrix
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.edges import edge_matrix
 from lodlearn.mesh.probing import Solve
 
 # A mode that is nearly singular stands far apart from the others, so inverse iteration finds it quickly.

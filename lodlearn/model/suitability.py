@@ -10,8 +10,8 @@ from lodlearn.diagnosis.drives import Premises
 from lodlearn.diagnosis.finding import Finding
 from lodlearn.diagnosis.later_use import level_of, moved_sensors
 from lodlearn.errors import InputError
-from lodlearn.mesh.completion import has_row_sums
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.edges import has_row_sums
 from lodlearn.model.posterior import Posterior
 
 if TYPE_CHECKING:

@@ -101,7 +101,7 @@ def generate(
     reaction = real_array("reaction", reaction) if np.ndim(reaction) else reaction
     problem = (grid, real_array("The medium", medium), refinement, reaction, boundary, source, observe, points)
     options = material | timing | _further(robin, poisson=poisson)
-    exact = _observe(*problem, **options) if cache is None else _observe_cached(Path(cache), *problem, **options)
+    exact = _observe_cached(cache, *problem, **options)
 
     def with_noise(values: np.ndarray, size: float, counted: np.ndarray | bool = True) -> np.ndarray:
         measured = np.isfinite(values) & counted
@@ -115,7 +115,7 @@ def generate(
     noisy, setup = with_noise(exact, noise, grid.free if observe == "nodes" else True), dict(timing)
     if grid.ports is not None:
         problem = (*problem[:-2], "ports", None)
-        loads = _observe(*problem, **options) if cache is None else _observe_cached(Path(cache), *problem, **options)
+        loads = _observe_cached(cache, *problem, **options)
         setup["port_loads"] = with_noise(loads, require_number("load_noise", load_noise, 0))
     elif load_noise != _USUAL_LOAD_NOISE:
         warn_of_no_effect(["load_noise"], "without ports")
@@ -160,7 +160,7 @@ def exact_fields(
     )
     options = _material(frequency is not None, **material) | ({} if frequency is None else {"frequency": frequency})
     options |= _further(robin, ambient, poisson)
-    return _observe(*problem, **options) if cache is None else _observe_cached(cache, *problem, **options)
+    return _observe_cached(cache, *problem, **options)
 
 
 def _material(is_dynamic: bool, capacity: Any, density: Any, loss: float | None) -> dict[str, Any]:
@@ -261,9 +261,11 @@ def _observe(
     return np.concatenate(batches)
 
 
-def _observe_cached(folder: Path, grid: Domain, *problem: Any, **options: Any) -> np.ndarray:
+def _observe_cached(folder: str | Path | None, grid: Domain, *problem: Any, **options: Any) -> np.ndarray:
+    if folder is None:
+        return _observe(grid, *problem, **options)
     key = digest(_CACHE_VERSION, *grid.arguments().values(), *problem, *options, *options.values())
-    path = folder / f"{key[:32]}.npz"
+    path = Path(folder, f"{key[:32]}.npz")
     try:
         with np.load(path) as stored:
             return stored["values"]

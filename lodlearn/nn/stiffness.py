@@ -12,8 +12,9 @@ from lodlearn.linalg.dissection import Dissection
 from lodlearn.linalg.factorization import Factor, factorize
 from lodlearn.linalg.sparse import SymmetricStructure
 from lodlearn.mesh.assembly import elements_of
-from lodlearn.mesh.completion import completed, is_complete, without_row_sums
+from lodlearn.mesh.completion import completed, is_complete
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.edges import without_row_sums
 from lodlearn.mesh.elasticity import USUAL_POISSON, mode_moduli, rigid_motions, shear_and_bulk
 from lodlearn.mesh.pattern import Pattern, distances_between
 from lodlearn.nn.free_motions import FreeMotions

@@ -11,7 +11,7 @@ from scipy import sparse
 import lodlearn
 from lodlearn import Dynamics, Grid, InputError, Measurements, Simulator
 from lodlearn.mesh.assembly import stiffness_matrix
-from lodlearn.mesh.completion import edge_matrix
+from lodlearn.mesh.edges import edge_matrix
 from lodlearn.model.posterior import Posterior
 
 GRID = between_faces()

@@ -11,7 +11,7 @@ from support import graded_axes, notched_grid
 import lodlearn
 from lodlearn import Grid, InputError, Simulator
 from lodlearn.mesh.assembly import gradient_matrices, mass_matrix, stiffness_matrix
-from lodlearn.mesh.completion import edge_matrix
+from lodlearn.mesh.edges import edge_matrix
 from lodlearn.mesh.probing import Probes
 from lodlearn.model.material import Conduction
 from lodlearn.model.posterior import Posterior

@@ -19,7 +19,7 @@ from lodlearn.io.contents import Contents, Request, TextOptions, axis_names, lab
 from lodlearn.io.files.opening import read_contents
 from lodlearn.io.meshes.reading import read_mesh
 from lodlearn.io.paths import MESHES, ending, naming, reading, user_path
-from lodlearn.io.tables.gridding import SOURCE_AT_SENSORS
+from lodlearn.io.tables.gridding import AT_SENSORS
 from lodlearn.io.units import length_factor
 from lodlearn.mesh.assembly import elements_of
 from lodlearn.mesh.cloud import triangulated
@@ -31,7 +31,6 @@ POINTS = "points"
 
 # In the lengths of a node's shortest edge: how far from it a point is still that node.
 _ON_NODE = 0.01
-_AT_SENSORS = {"u": "sensor_values", "u_std": "sensor_values_std", "f": SOURCE_AT_SENSORS}
 
 
 def mesh_from_setting(given: Mesh | str | Path | None, text: TextOptions) -> Mesh | str | None:
@@ -136,7 +135,7 @@ def _at_nodes(contents: Contents, places: np.ndarray, mesh: Mesh) -> Contents:
     _report_outside(mesh, places, np.setdiff1d(others, sensors), len(sensors) + (nodes >= 0).sum())
     variables, arrays = dict(contents.variables), {}
     about = metadata(variables.pop("sensor_positions").array) if contents.is_scattered else None
-    for key, at_sensors in _AT_SENSORS.items():
+    for key, at_sensors in AT_SENSORS.items():
         stored = variables.pop(at_sensors if contents.is_scattered else key, None)
         if stored is None or (axis := _axis_of_points(stored.array, len(places))) is None:
             variables |= {} if stored is None else {key: stored}

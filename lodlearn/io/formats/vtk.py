@@ -7,6 +7,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.grid import Grid
 
 Arrays = dict[str, np.ndarray]
@@ -68,11 +69,17 @@ def write_vti(path: Path, grid: Grid, on_nodes: Arrays, on_cells: Arrays | None 
         stream.write("</Piece></ImageData></VTKFile>\n")
 
 
+def in_three_dimensions(grid: Domain, values: np.ndarray) -> np.ndarray:
+    """Values on the nodes or cells, with a last axis of 1, 3 or 9: vectors and tensors are filled up with zeros."""
+    axes = len(grid.shape)
+    filled = np.pad(values.astype(float), [(0, 0)] * axes + [(0, 3 - grid.dim)] * (values.ndim - axes))
+    return filled.reshape(*values.shape[:axes], -1)
+
+
 def _rows(grid: Grid, values: np.ndarray) -> np.ndarray:
-    """One for each place, with x running fastest. Vectors and tensors are filled up to three dimensions."""
-    rank = values.ndim - grid.dim
-    filled = np.pad(values, [(0, 0)] * grid.dim + [(0, 3 - grid.dim)] * rank)
-    return np.moveaxis(filled, range(grid.dim), range(grid.dim)[::-1]).reshape(-1, 3**rank)
+    """One for each place, with x running fastest."""
+    filled = in_three_dimensions(grid, values)
+    return filled.reshape(-1, filled.shape[-1], order="F")
 
 
 def write_pvd(path: Path, times: dict[str, float]) -> None:

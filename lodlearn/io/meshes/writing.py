@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lodlearn.io.formats.vtk import Arrays, in_three_dimensions
 from lodlearn.io.paths import ending
 from lodlearn.mesh.domain import Domain
 from lodlearn.mesh.simplices import Simplices
 
-Arrays = dict[str, np.ndarray]
 # By the dimension and the number of corners: the name of a cell, and the order in which these formats list them.
 _CELLS = {
     (1, 2): ("line", [0, 1]),
@@ -47,7 +47,6 @@ def write_unstructured(path: Path, grid: Domain, on_nodes: Arrays, on_cells: Arr
 
 
 def _rows(grid: Domain, values: np.ndarray) -> np.ndarray:
-    """One for each place. Vectors and tensors are filled up to three dimensions."""
-    rank = values.ndim - len(grid.shape)
-    filled = np.pad(values.astype(float), [(0, 0)] * len(grid.shape) + [(0, 3 - grid.dim)] * rank)
-    return filled.reshape(-1, 3**rank) if rank else filled.ravel()
+    """One for each place; of a scalar, just its values."""
+    filled = in_three_dimensions(grid, values)
+    return filled.reshape(-1, filled.shape[-1]) if filled.shape[-1] > 1 else filled.ravel()

@@ -18,7 +18,7 @@ from lodlearn.io.tables.points import Points
 from lodlearn.limits import require_array_size
 
 SOURCE_AT_SENSORS = "f at the sensors"
-_AT_SENSORS = {"u": "sensor_values", "u_std": "sensor_values_std", "f": SOURCE_AT_SENSORS}
+AT_SENSORS = {"u": "sensor_values", "u_std": "sensor_values_std", "f": SOURCE_AT_SENSORS}
 
 Part = Contents | Points
 """A file as it is read. Tables are joined before they are put on a grid."""
@@ -180,7 +180,7 @@ def _at_sensors(points: Points, chosen: np.ndarray, keys: Collection[str]) -> tu
     if len(first) * (int(points.groups.max()) + 1) > 200 * len(places) + 1_000_000:
         raise InputError("Nearly every experiment has points of its own. Check the column of the experiments.")
     positions = np.column_stack([axis.levels[axis.indices[first]] for axis in axes])
-    tables = {_AT_SENSORS[key]: _gathered(points, key, chosen, (places,), (len(first),)) for key in keys}
+    tables = {AT_SENSORS[key]: _gathered(points, key, chosen, (places,), (len(first),)) for key in keys}
     return positions, tables
 
 

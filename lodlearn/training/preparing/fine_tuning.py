@@ -12,7 +12,7 @@ from torch import Tensor
 from lodlearn.data.measurements import Measurements, measurements_on
 from lodlearn.data.placement import on_grid
 from lodlearn.errors import InputError
-from lodlearn.mesh.completion import ROUNDING
+from lodlearn.mesh.edges import ROUNDING
 from lodlearn.mesh.space import Space
 from lodlearn.model.boundary import with_parts, without_robin
 from lodlearn.model.dynamics import Dynamics

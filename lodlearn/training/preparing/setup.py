@@ -30,8 +30,8 @@ from lodlearn.inference.starts.wave_start import fit_waves
 from lodlearn.inference.weights.field_weighting import FieldWeighting
 from lodlearn.inference.weights.reading_weighting import ReadingWeighting
 from lodlearn.inference.weights.weighting import Weighting, WeightOptions
-from lodlearn.mesh.completion import has_row_sums
 from lodlearn.mesh.domain import Domain
+from lodlearn.mesh.edges import has_row_sums
 from lodlearn.mesh.pattern import Pattern
 from lodlearn.mesh.variation import neighbour_means
 from lodlearn.model.boundary import without_robin
