@@ -21,23 +21,30 @@ from the docstrings.
 
 
 def page() -> str:
-    sections = [_HEAD]
+    sections, described = [_HEAD], set()
     for name in sorted(lodlearn.__all__, key=str.casefold):
         owner = getattr(lodlearn, name)
         sections += [f"## {name}\n", _entry(name, owner)]
-        for key, member in _members(owner).items():
-            is_routine = isinstance(member, property | cached_property | classmethod) or inspect.isfunction(member)
-            if is_routine and not key.startswith("_") and member.__doc__:
-                sections += [f"### {name}.{key}\n", _entry(key, getattr(owner, key))]
+        members = _members(owner)
+        if shared := [f"`{key}`" for key, member in members.items() if member in described]:
+            sections.append(f"It has these as a `Grid` does: {', '.join(shared)}.\n")
+        for key in (key for key, member in members.items() if member not in described):
+            sections += [f"### {name}.{key}\n", _entry(key, getattr(owner, key))]
+        described |= set(members.values())
     return "\n".join(sections)
 
 
 def _members(owner: Any) -> dict[str, Any]:
-    """A grid and a mesh have most of theirs from `Domain`."""
+    """The public and described ones. A grid and a mesh have most of theirs from `Domain`."""
     if not inspect.isclass(owner):
         return {}
     inherited = vars(Domain) if issubclass(owner, Domain) else {}
-    return {**inherited, **vars(owner)}
+    return {
+        key: member
+        for key, member in {**inherited, **vars(owner)}.items()
+        if isinstance(member, property | cached_property | classmethod) or inspect.isfunction(member)
+        if not key.startswith("_") and member.__doc__
+    }
 
 
 def _entry(name: str, member: Any) -> str:
