@@ -21,16 +21,16 @@ from the docstrings.
 
 
 def page() -> str:
-    sections, described = [_HEAD], set()
+    sections = [_HEAD]
     for name in sorted(lodlearn.__all__, key=str.casefold):
         owner = getattr(lodlearn, name)
         sections += [f"## {name}\n", _entry(name, owner)]
-        members = _members(owner)
-        if shared := [f"`{key}`" for key, member in members.items() if member in described]:
-            sections.append(f"It has these as a `Grid` does: {', '.join(shared)}.\n")
-        for key in (key for key, member in members.items() if member not in described):
-            sections += [f"### {name}.{key}\n", _entry(key, getattr(owner, key))]
-        described |= set(members.values())
+        members, of_grid = _members(owner), _members(lodlearn.Grid) if owner is lodlearn.Mesh else {}
+        if shared := [key for key, member in members.items() if member is of_grid.get(key)]:
+            sections.append(f"It has these as a `Grid` does: {', '.join(f'`{key}`' for key in shared)}.\n")
+        for key in members:
+            if key not in shared:
+                sections += [f"### {name}.{key}\n", _entry(key, getattr(owner, key))]
     return "\n".join(sections)
 
 

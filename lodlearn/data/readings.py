@@ -7,6 +7,7 @@ from scipy import sparse
 
 from lodlearn.data.blocks import SensorBlock, measured_blocks
 from lodlearn.data.measurements import Measurements, has_port_loads, require_values
+from lodlearn.data.rates import without_oscillation
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def list_readings(data: Measurements, suffix: str = "") -> ReadingList:
     blocks = [(block, table) for block, table in measured_blocks(data) if isinstance(block, SensorBlock)]
     first = int(data.time is not None)
     require_values(data, [table[:, first:] for _, table in blocks])
-    oscillates, parts = np.zeros(len(data), bool) if data.frequency is None else data.frequency > 0, []
+    oscillates, parts = ~without_oscillation(data), []
     for (block, table), before in zip(blocks, np.cumsum([0, *(own.shape[-1] for _, own in blocks)]), strict=False):
         # (q, r, frames) tables put the frames of a place next to each other.
         table, wanted = (
